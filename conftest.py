@@ -1,0 +1,36 @@
+"""Settings shared by the tests, the doctests and nbval."""
+
+import os
+from pathlib import Path
+
+import pytest
+from hypothesis import settings
+
+settings.register_profile("quick", max_examples=25, deadline=None, derandomize=True, database=None)
+settings.load_profile("quick")
+
+# nbval starts each kernel in its notebook's folder, where a relative path would point elsewhere.
+if folder := os.environ.get("IVKIT_DATA"):
+    os.environ["IVKIT_DATA"] = str(Path(folder).resolve())
+
+
+def pytest_ignore_collect(collection_path):
+    """A notebook is tested through its .ipynb; importing its .py source would run it again."""
+    notebooks = Path(__file__).parent / "notebooks"
+    if collection_path.suffix == ".py" and notebooks in collection_path.parents:
+        return True
+    return None
+
+
+@pytest.fixture
+def need():
+    """Call a loader of ivkit.data, or skip the test and say how to get the data."""
+    from ivkit.data import MissingDataError
+
+    def load(loader, *arguments):
+        try:
+            return loader(*arguments)
+        except MissingDataError as error:
+            pytest.skip(str(error))
+
+    return load

@@ -1,0 +1,9 @@
+"""Instrumental-variable estimation with weak, many or a continuum of instruments.
+
+The public names are listed in ``__init__.pyi``. Each loads on first use, so importing is instant.
+"""
+
+import lazy_loader
+
+__getattr__, __dir__, __all__ = lazy_loader.attach_stub(__name__, __file__)
+__version__ = "0.1.0"

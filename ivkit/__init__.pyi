@@ -1,0 +1,14 @@
+from . import data as data
+from .core.errors import IVError as IVError
+from .core.errors import IVWarning as IVWarning
+from .core.model import Model as Model
+from .core.result import Result as Result
+from .estimators.k_class import b2sls as b2sls
+from .estimators.k_class import fuller as fuller
+from .estimators.k_class import kclass as kclass
+from .estimators.k_class import liml as liml
+from .estimators.k_class import ols as ols
+from .estimators.k_class import tsls as tsls
+from .montecarlo.engine import simulate as simulate
+
+__version__: str

@@ -1,0 +1,1 @@
+"""Compiled loops, and the thin Python layers that validate and allocate for them."""

@@ -1,0 +1,1 @@
+"""Instrument strength, specification tests and weak-instrument-robust confidence sets."""
