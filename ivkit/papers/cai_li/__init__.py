@@ -1,0 +1,1 @@
+"""Designs and printed numbers of this paper."""

@@ -1,0 +1,145 @@
+"""Tables, figures and sentences that put our numbers beside the printed ones."""
+
+import html
+import math
+from collections import Counter
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from . import judge
+from .display import figure, show, show_table
+
+MARKS = {"match": "✓", "differs": "✗", "constant": "=", "noise": "~", "unreadable": "?"}
+MEANINGS = {
+    "match": "matches",
+    "differs": "differs",
+    "constant": "true by construction",
+    "noise": "the printed value hangs on a few draws",
+    "unreadable": "unreadable in the scan",
+}
+
+
+def show_cells(cells: pd.DataFrame, caption: str, columns: str, fold: bool) -> None:
+    """One block of rows per design; each entry is printed value, ours, error and verdict."""
+    if cells.empty:
+        return
+    rows = "estimator" if columns == "statistic" else "statistic"
+    heads = list(cells[columns].unique())
+    top = "".join(f'<th colspan="2">{_label(head)}</th>' for head in heads)
+    lines = [f'<table class="cells"><thead><tr><th></th>{top}</tr>']
+    lines.append(f"<tr><th></th>{'<th>printed</th><th>ours</th>' * len(heads)}</tr></thead>")
+    blocks: dict[str, dict[str, dict[str, str]]] = {}
+    for cell in cells.to_dict("records"):
+        blocks.setdefault(cell["design"], {}).setdefault(cell[rows], {})[cell[columns]] = _entry(
+            cell
+        )
+    for design, block in blocks.items():
+        title = html.escape(design.replace(";", ", ").replace("=", " = "))
+        lines.append(
+            f'<tbody><tr class="design"><th colspan="{2 * len(heads) + 1}">{title}</th></tr>'
+        )
+        for name, entries in block.items():
+            body = "".join(entries.get(head, "<td></td><td></td>") for head in heads)
+            lines.append(f"<tr><th>{_label(name)}</th>{body}</tr>")
+        lines.append("</tbody>")
+    key = [f"{MARKS[v]} {MEANINGS[v]}" for v in MARKS if (cells["verdict"] == v).any()]
+    if cells["mc_se"].notna().any():
+        key.insert(0, "Monte Carlo errors in parentheses")
+    if cells["ours_stated"].notna().any():
+        key.append("† an inferred reading, with what the text gives in brackets")
+    legend = f" {'; '.join(key)}." if key else ""
+    show_table("".join([*lines, "</table>"]), caption + legend, fold=fold)
+
+
+def show_agreement(cells: pd.DataFrame) -> None:
+    """Ours against printed, for the cells that are judged."""
+    if cells.empty or not (judged := cells["verdict"].isin(["match", "differs"])).any():
+        return
+    groups = list(cells[judged].groupby("statistic", sort=False))
+    across = min(len(groups), 3)
+    fig, axes = figure(math.ceil(len(groups) / across), across, height=2.6, squeeze=False)
+    for ax in axes.flat[len(groups) :]:
+        ax.set_visible(False)
+    for ax, (statistic, group) in zip(axes.flat, groups, strict=False):
+        ends = [group["published"].min(), group["published"].max()]
+        ax.plot(ends, ends, color="C7", linewidth=0.8)
+        for verdict, marker, colour in (("match", ".", "C0"), ("differs", "x", "C1")):
+            some = group[group["verdict"] == verdict]
+            ax.plot(some["published"], some["ours"], marker, color=colour, alpha=0.7)
+        if ends[0] > 0 and ends[1] > 30 * ends[0]:
+            ax.set(xscale="log", yscale="log")
+        elif ends[1] > 30 * max(np.median(np.abs(group["published"])), 0.1):
+            ax.set(xscale="symlog", yscale="symlog")
+        ax.set(title=str(statistic).replace("_", " "), xlabel="printed")
+    axes[0, 0].set_ylabel("ours")
+    show(fig, "Ours against the printed values. Dots match, crosses differ; the line is equality.")
+
+
+def claims_table(claims: Sequence[Mapping[str, Any]]) -> pd.DataFrame:
+    """The claims in words."""
+    outcomes = {
+        (True, True): "✓ holds",
+        (False, False): "✓ false as printed",
+        (True, False): "✗ does not hold",
+        (False, True): "✗ holds, unexpectedly",
+    }
+    rows = {
+        claim["claim"]: {
+            "measured": claim["measured"],
+            "expected": claim["expected"],
+            "verdict": outcomes[claim["should_hold"], claim["holds"]],
+            "control": claim["control"]
+            + (" (fails ✓)" if claim["control_fails"] else " (passes ✗)"),
+        }
+        for claim in claims
+    }
+    return pd.DataFrame.from_dict(rows, orient="index")
+
+
+def tally(cells: Sequence[Mapping[str, Any]], floor: float) -> str:
+    """The notebook's score, in Markdown."""
+    matched, judged = judge.match_count(cells)
+    inferred = sum(c["verdict"] == "match" and c["reading"] == "inferred" for c in cells)
+    text = "**Scorecard.** "
+    if judged:
+        reading = f", {inferred} of them under an inferred reading" if inferred else ""
+        text += f"{matched} of {judged} compared cells match{reading}; the floor is {floor:.0%}. "
+    others = Counter(c["verdict"] for c in cells if c["verdict"] not in ("match", "differs"))
+    if others:
+        text += f"Not compared: {', '.join(f'{n} `{verdict}`' for verdict, n in others.items())}. "
+    if any(cell["few_reps"] for cell in cells):
+        text += (
+            "This run has far fewer replications than the paper, so its errors are wide and a "
+            "match tests little; `--profile paper` runs the full count."
+        )
+    return text
+
+
+def _label(name: str) -> str:
+    return html.escape(name.replace("_", " "))
+
+
+def _entry(cell: Mapping[Any, Any]) -> str:
+    printed = cell["printed"]
+    digits = len(printed.partition(".")[2]) if "." in printed and "e" not in printed else 4
+
+    def number(value: float) -> str:
+        return (
+            "–"
+            if math.isnan(value)
+            else f"{value:.{digits}f}"
+            if "." in printed
+            else f"{value:.4g}"
+        )
+
+    digits = max(digits, 5 if "e" in printed else 3 if cell["mc_se"] < 0.1 else 1)
+    ours = number(cell["ours"])
+    if not math.isnan(cell["mc_se"]):
+        ours += f" <small>({number(cell['mc_se'])})</small>"
+    if cell["reading"] == "inferred":
+        ours += f"† <small>[{number(cell['ours_stated'])}]</small>"
+    style = ' class="differs"' if cell["verdict"] == "differs" else ""
+    return f"<td>{html.escape(printed)}</td><td{style}>{ours} {MARKS.get(cell['verdict'], '')}</td>"
