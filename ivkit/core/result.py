@@ -43,6 +43,7 @@ class Result:
         names: Sequence[str] | None = None,
         cov_type: str = "robust",
         cov_label: str = "robust (HC0)",
+        lags: int | None = None,
         notes: Sequence[str] = (),
         details: dict[str, Any] | None = None,
     ) -> None:
@@ -51,7 +52,7 @@ class Result:
         self.details = details or {}
         self._names = list(names or (model.param_names if model else ()))
         self._params, self._cov, self._resids = params, cov, resids
-        self._cov_label, self._notes = cov_label, list(notes)
+        self._cov_label, self._lags, self._notes = cov_label, lags, list(notes)
         variances = cov.diagonal()
         if variances.min() < 0:
             self._notes.append(
