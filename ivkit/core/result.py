@@ -11,6 +11,7 @@ import pandas as pd
 from scipy.special import ndtr, ndtri
 
 from .errors import check_level, warn
+from .export import Target, csv_table, save
 from .inputs import Array
 from .summary import Summary
 from .wald import TestResult, wald_test
@@ -115,7 +116,7 @@ class Result:
 
     def summary(self, level: float = 0.95) -> Summary:
         """The coefficient table with how it was obtained, as text or, in a notebook, HTML."""
-        columns = [self.params, self.std_errors, self.tstats, self.pvalues, self.conf_int(level)]
+        table = self._table(level)
         outcome = f" of {self.model.y_name}" if self.model else ""
         dropped = self.model.dropped if self.model else 0
         notes = [
@@ -123,10 +124,55 @@ class Result:
             f"Covariance: {self._cov_label}; normal {100 * level:g}% intervals.",
             *self._notes,
         ]
-        return Summary(f"{self.method} estimates{outcome}", pd.concat(columns, axis=1), notes)
+        return Summary(f"{self.method} estimates{outcome}", table, notes)
+
+    def to_latex(self, path: Target = None, *, level: float = 0.95) -> str:
+        """Return the summary as LaTeX, which needs booktabs, and write it to `path` if given."""
+        return self.summary(level).to_latex(path)
+
+    def to_html(self, path: Target = None, *, level: float = 0.95) -> str:
+        """Return the summary as an HTML fragment, and write it to `path` if given."""
+        return self.summary(level).to_html(path)
+
+    def to_csv(self, path: Target = None, *, level: float = 0.95) -> str:
+        """Return the coefficients as CSV at full precision, and write it to `path` if given."""
+        table = self._table(level)
+        rows = [["parameter", *table.columns], *table.itertuples(name=None)]
+        return save(csv_table(rows), path, spreadsheet=True)
 
     def __repr__(self) -> str:
         return str(self.summary())
 
     def _repr_html_(self) -> str:
         return self.summary()._repr_html_()
+
+    def _table(self, level: float) -> pd.DataFrame:
+        columns = [self.params, self.std_errors, self.tstats, self.pvalues, self.conf_int(level)]
+        return pd.concat(columns, axis=1)
+
+    # The plug-in interface of maketables, so that maketables.ETable([fit, ...]) works.
+
+    @property
+    def __maketables_coef_table__(self) -> pd.DataFrame:
+        return self._table(0.95).set_axis(["b", "se", "t", "p", "ci95l", "ci95u"], axis=1)
+
+    @property
+    def __maketables_depvar__(self) -> str:
+        return self.model.y_name if self.model else "Dependent variable"
+
+    @property
+    def __maketables_vcov_info__(self) -> dict[str, str]:
+        return {"vcov_type": self.cov_type}
+
+    @property
+    def __maketables_stat_labels__(self) -> dict[str, str]:
+        return {"method": "Estimator"}
+
+    @property
+    def __maketables_default_stat_keys__(self) -> list[str]:
+        return ["method", "N", "se_type"]
+
+    def __maketables_stat__(self, key: str) -> Any:
+        if key == "n_clusters" and self.cov_type == "clustered" and self.model:
+            return len(pd.unique(self.model.clusters))
+        return {"method": self.method, "N": self.nobs, "se_type": self._cov_label}.get(key)
