@@ -1,4 +1,5 @@
 from . import data as data
+from .core.comparison import compare as compare
 from .core.errors import IVError as IVError
 from .core.errors import IVWarning as IVWarning
 from .core.model import Model as Model
