@@ -4,6 +4,11 @@ from .core.errors import IVError as IVError
 from .core.errors import IVWarning as IVWarning
 from .core.model import Model as Model
 from .core.result import Result as Result
+from .estimators.continuum import md as md
+from .estimators.continuum import wciv as wciv
+from .estimators.continuum import wcivf as wcivf
+from .estimators.continuum import wmd as wmd
+from .estimators.continuum import wmdf as wmdf
 from .estimators.k_class import b2sls as b2sls
 from .estimators.k_class import fuller as fuller
 from .estimators.k_class import kclass as kclass
