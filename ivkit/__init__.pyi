@@ -9,6 +9,9 @@ from .estimators.continuum import wciv as wciv
 from .estimators.continuum import wcivf as wcivf
 from .estimators.continuum import wmd as wmd
 from .estimators.continuum import wmdf as wmdf
+from .estimators.jackknife import hful as hful
+from .estimators.jackknife import hlim as hlim
+from .estimators.jackknife import jive as jive
 from .estimators.k_class import b2sls as b2sls
 from .estimators.k_class import fuller as fuller
 from .estimators.k_class import kclass as kclass
