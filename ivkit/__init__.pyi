@@ -21,6 +21,8 @@ from .estimators.k_class import tsls as tsls
 from .inference.ar import anderson_rubin as anderson_rubin
 from .inference.jackknife import jackknife_ar as jackknife_ar
 from .inference.likelihood_ratio import clr as clr
+from .inference.specification import overidentification as overidentification
+from .inference.specification import wu_hausman as wu_hausman
 from .inference.strength import first_stage as first_stage
 from .montecarlo.engine import simulate as simulate
 
