@@ -4,6 +4,8 @@ from .core.errors import IVError as IVError
 from .core.errors import IVWarning as IVWarning
 from .core.model import Model as Model
 from .core.result import Result as Result
+from .estimators.conditional_moments import dominguez_lobato as dominguez_lobato
+from .estimators.conditional_moments import fourier as fourier
 from .estimators.continuum import md as md
 from .estimators.continuum import wciv as wciv
 from .estimators.continuum import wcivf as wcivf
