@@ -23,6 +23,7 @@ from .estimators.k_class import tsls as tsls
 from .estimators.wid import pwid_2sls as pwid_2sls
 from .estimators.wid import wid_2sls as wid_2sls
 from .estimators.wid_bc import wid_bc_2sls as wid_bc_2sls
+from .estimators.xid import xid_gmm as xid_gmm
 from .inference.ar import anderson_rubin as anderson_rubin
 from .inference.jackknife import jackknife_ar as jackknife_ar
 from .inference.likelihood_ratio import clr as clr
