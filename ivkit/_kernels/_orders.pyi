@@ -1,0 +1,16 @@
+import numpy as np
+from numpy.typing import NDArray
+
+from ..core.inputs import Array
+
+def shuffle(keys: NDArray[np.uint64], orders: NDArray[np.int32]) -> None:
+    """Write to orders[p] a uniformly random permutation that depends on keys[p] alone."""
+
+def gather(rows: Array, orders: NDArray[np.int32], out: Array) -> None:
+    """Write out[p] = rows[:, orders[p]]."""
+
+def scatter(bread: Array, weighted: Array, orders: NDArray[np.int32], total: Array) -> None:
+    """Add bread[p] @ weighted[p] to total[:, orders[p]], for every p."""
+
+def brownian(rows: Array, bridge: bool, out: Array) -> None:
+    """Write out = rows @ K, where K is min(u, v), less uv for the bridge, on the grid j / s."""

@@ -1,0 +1,56 @@
+"""The multiplier-bootstrap J test of Cho and Phillips (2026), Theorem 2 and its Remark (ii)."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+
+import numpy as np
+
+from ..core.errors import IVError, check_count
+from ..core.inputs import Array
+from ..core.limits import check_cost
+from ..core.linalg import BLOCK_CELLS
+from ..core.model import WIDE
+from ..core.wald import TestResult
+from .moment_kernels import Kernel
+
+
+@dataclass(frozen=True, eq=False)
+class BootstrapJ:
+    """What a kernel fit keeps as ``_j_test``. It can be pickled, and does nothing until called.
+
+    `scores()` returns the sum g of the moments at the estimate, and independent rows whose Gram
+    matrix estimates its variance. `slopes` and `influence` are P and W of `solve_orders`.
+    """
+
+    kernel: Kernel
+    slopes: Array
+    influence: Array
+    nobs: int
+    scores: Callable[[], tuple[Array, Array]]
+
+    def __call__(self, *, draws: int = 999, seed: int = 0) -> TestResult:
+        """Compare J = g'Kg / (ns) with its values when each row has a standard normal multiplier.
+
+        A draw g* is re-estimated by the fit's own linear map, which leaves g* - PW'g*.
+        """
+        draws = check_count("draws", draws, 1)
+        rng = np.random.default_rng(check_count("seed", seed))
+        size, params = self.slopes.shape
+        if np.count_nonzero(self.kernel.diagonal) <= params:
+            raise IVError(
+                "The model is exactly identified under this kernel, so there is no "
+                "overidentifying restriction to test. Add instruments."
+            )
+        total, rows = self.scores()
+        if size <= WIDE and len(rows) > 2 * size:
+            rows = np.linalg.qr(rows, mode="r")  # the same normal law from s multipliers
+        seconds = draws * (rows.size / 1e10 + 5e-8 * (len(rows) + size))
+        check_cost(f"A J test with {draws:,} draws", seconds=seconds)
+        statistic, larger = float(self.kernel.form(total, total)), 0
+        step = max(BLOCK_CELLS // max(rows.shape), 32)
+        for done in range(0, draws, step):
+            star = rng.standard_normal((min(step, draws - done), len(rows))) @ rows
+            star -= (star @ self.influence) @ self.slopes.T
+            larger += int((self.kernel.form(star, star) >= statistic).sum())
+        name = f"Kernel J test ({draws} multiplier-bootstrap draws)"
+        return TestResult(name, statistic / (self.nobs * size), (1 + larger) / (1 + draws))
