@@ -1,0 +1,183 @@
+"""A test of the endogenous coefficients, and its inversion into a confidence set."""
+
+import abc
+import html
+import math
+import numbers
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from scipy.optimize import brentq
+
+from ..core.errors import IVError, check_level, check_number, quoted
+from ..core.inputs import Array
+from ..core.style import styled_axes
+from ..core.summary import number
+from .confidence_set import ConfidenceSet
+from .output import json_number, pvalue_text
+from .reduced_form import ReducedForm
+
+# Rounding can turn two close real roots into a complex pair, so nearly real ones are tried too.
+NEARLY_REAL = 1e-2
+
+
+class RobustTest(abc.ABC):
+    """A test of a value of the endogenous coefficients whose size does not need strong instruments.
+
+    Attributes
+    ----------
+    name, cov_type : the test, and the kind of covariance it uses.
+    df : the rank of the excluded instruments.
+    notes : the assumptions and reference distribution, in words.
+    """
+
+    name: str
+
+    def __init__(self, form: ReducedForm, cov_type: str, notes: list[str]) -> None:
+        form.refuse_exact_fit()
+        self.cov_type, self.df = cov_type, form.rank
+        self.notes = [*notes, *form.projection.notes]
+        self._names, self._triangle = form.model.endog_names, form.triangle
+        self._sets: dict[float, list[tuple[float, float]]] = {}
+
+    @abc.abstractmethod
+    def _test(self, a: Array) -> tuple[float, float]:
+        """The statistic and p-value when the errors are U a, for a unit vector a."""
+
+    @abc.abstractmethod
+    def _roots(self, level: float) -> np.ndarray:
+        """Every s, perhaps among others, at which a = (-s, 1) has the p-value 1 - level."""
+
+    def statistic(self, beta: Any = 0.0) -> float:
+        """The statistic for the hypothesis that the coefficients equal `beta`, as in `pvalue`."""
+        return self._test(self._direction(beta))[0]
+
+    def pvalue(self, beta: Any = 0.0) -> float:
+        """The p-value of the hypothesis that the endogenous coefficients equal `beta`.
+
+        `beta` holds one number per endogenous regressor, in order or by name. A bare zero tests
+        that all are zero.
+        """
+        return self._test(self._direction(beta))[1]
+
+    def confidence_set(self, level: float = 0.95) -> ConfidenceSet:
+        """The values whose p-value is at least 1 - level, for one endogenous regressor.
+
+        Its ends are roots of a polynomial, so no piece is missed however narrow or remote.
+        """
+        level = check_level(level)
+        if len(self._names) > 1:
+            raise IVError(
+                f"A confidence set needs one endogenous regressor, and the model has "
+                f"{quoted(self._names)}. Test values of them jointly with pvalue([...])."
+            )
+        if level not in self._sets:
+            centre, unit = self._scale
+            ends = [float(centre + unit * s) for s in self._ends(level)]
+            self._sets[level] = list(zip(ends[::2], ends[1::2], strict=True))
+        return ConfidenceSet(list(self._sets[level]), level, self._names[0], self.name)
+
+    def plot(
+        self,
+        ax: Any = None,
+        *,
+        level: float = 0.95,
+        limits: tuple[float, float] | None = None,
+        color: Any = "C0",
+    ) -> Any:
+        """Draw the p-value against the coefficient, with the confidence set. Returns the axes."""
+        found = self.confidence_set(level)
+        centre, unit = self._scale
+        limits = limits or found._limits(centre, 5 * unit)
+        grid = np.linspace(*limits, 301)
+        with styled_axes(ax) as axes:
+            axes.plot(grid, [self.pvalue(beta) for beta in grid], color=color, label=self.name)
+            axes.axhline(1 - level, color="0.6", lw=0.8, ls="--")
+            found.plot(axes, y=1 - level, limits=limits, color=color)
+            axes.set_xlabel(f"coefficient of {found.parameter}", parse_math=False)
+            axes.set_ylabel("p-value")
+            if ax is None:
+                axes.set_title(f"{found._title}: {found.to_text()}", parse_math=False)
+        return axes
+
+    def to_dict(self, level: float = 0.95) -> dict[str, Any]:
+        """For strict JSON: the test that the coefficients are zero, and the set if there is one."""
+        statistic, pvalue = self._test(self._direction(0.0))
+        single = len(self._names) == 1
+        return {
+            "name": self.name,
+            "cov_type": self.cov_type,
+            "df": self.df,
+            "null": dict.fromkeys(self._names, 0.0),
+            "statistic": json_number(statistic),
+            "pvalue": json_number(pvalue),
+            "confidence_set": self.confidence_set(level).to_dict() if single else None,
+            "notes": list(self.notes),
+        }
+
+    def __repr__(self) -> str:
+        found = [repr(self.confidence_set())] if len(self._names) == 1 else []
+        return "\n".join([self._headline, *found, *self.notes])
+
+    def _repr_html_(self) -> str:
+        found = self.confidence_set().to_html() if len(self._names) == 1 else ""
+        notes = "<br>".join(map(html.escape, self.notes))
+        return f"<p>{html.escape(self._headline)}</p>{found}<p><small>{notes}</small></p>"
+
+    @property
+    def _headline(self) -> str:
+        statistic, pvalue = self._test(self._direction(0.0))
+        return (
+            f"{self.name} test of {' = '.join(self._names)} = 0: statistic {number(statistic)}, "
+            f"p-value {pvalue_text(pvalue)}"
+        )
+
+    @property
+    def _scale(self) -> tuple[float, float]:
+        """The OLS estimate and the unit for which beta = estimate + unit * s."""
+        centre, unit = self._triangle[:, 1] / self._triangle[0, 0]
+        return float(centre), float(unit)
+
+    def _direction(self, beta: Any) -> Array:
+        names = self._names
+        if isinstance(beta, Mapping | pd.Series):
+            if missing := [name for name in names if name not in beta]:
+                raise IVError(f"beta has no value for {quoted(missing)}. Give one for each.")
+            beta = [beta[name] for name in names]
+        elif isinstance(beta, numbers.Real) and beta == 0:
+            beta = [beta] * len(names)
+        values = [check_number("beta", value) for value in np.ravel(np.array(beta, dtype=object))]
+        if len(values) != len(names):
+            raise IVError(
+                f"beta has {len(values)} value(s). Give one for each of {quoted(names)}, and test "
+                "one hypothesis at a time."
+            )
+        weights = np.array([*values, -1.0])
+        a = self._triangle @ (weights / -np.abs(weights).max())
+        return np.asarray(a / math.hypot(*a))
+
+    def _ends(self, level: float) -> list[float]:
+        """Probe at, between and beyond the roots, and polish each change of verdict."""
+
+        def margin(s: float) -> float:
+            return self._test(np.array([-s, 1.0]) / math.hypot(s, 1.0))[1] - (1 - level)
+
+        roots = self._roots(level)
+        roots = roots[np.isfinite(roots)]
+        real = np.abs(roots.imag) <= NEARLY_REAL * (1 + np.abs(roots.real))
+        knots = np.unique(np.r_[0.0, roots.real[real]])
+        outer = [2 * knots[0] - 1, 2 * knots[-1] + 1]
+        probes = np.unique(np.r_[knots, (knots[1:] + knots[:-1]) / 2, outer])
+        inside = np.array([margin(s) >= 0 for s in probes])
+        ends = [
+            brentq(margin, probes[j], probes[j + 1], xtol=1e-15, maxiter=500)
+            for j in np.flatnonzero(inside[1:] != inside[:-1])
+        ]
+        return [-math.inf] * int(inside[0]) + ends + [math.inf] * int(inside[-1])
+
+
+def in_powers(form: Array) -> Array:
+    """The coefficients of a'(form)a at a = (-s, 1), highest power of s first."""
+    return np.array([form[0, 0], -form[0, 1] - form[1, 0], form[1, 1]])

@@ -1,0 +1,112 @@
+"""Moreira's conditional likelihood-ratio test."""
+
+import functools
+import math
+
+import numpy as np
+from scipy.linalg import null_space
+from scipy.optimize import brentq
+from scipy.special import chdtrc, chdtri, fdtrc, fdtri, gammaincinv, gammaln
+
+from ..core.covariance import Covariance
+from ..core.errors import IVError
+from ..core.inputs import Array
+from ..core.model import Model
+from .ar import f_ratio, f_ratio_roots
+from .inversion import RobustTest
+from .reduced_form import SINGULAR, ReducedForm
+
+TAIL = 1e-40  # the probability left out at each end of the integral in `conditional_pvalue`
+
+
+def clr(model: Model, *, cov: str = "unadjusted") -> RobustTest:
+    """Test a value of the endogenous coefficients by Moreira's (2003) conditional likelihood ratio.
+
+    With the controls partialled out, let r(beta) = (n - L) e'Pe / e'(I - P)e for
+    e = y - endog @ beta. The statistic is r(beta) less its minimum, which LIML attains. Its
+    critical value is conditional on a measure of the instruments' strength, so it spends no power
+    on the over-identifying restrictions, and the confidence set always holds LIML.
+
+    The errors must be homoskedastic: any other `cov` is refused, and `anderson_rubin` allows it.
+    With several endogenous regressors the p-value is Kleibergen's (2007) upper bound. A
+    just-identified model gives the classical Anderson-Rubin p-value.
+
+    Returns
+    -------
+    A test with ``pvalue(beta)``, ``statistic(beta)``, ``confidence_set(level)`` and ``plot()``.
+
+    >>> import ivkit
+    >>> formula = "lwage ~ exper + expersq + [educ ~ motheduc + fatheduc]"
+    >>> ivkit.clr(ivkit.Model.from_formula(formula, ivkit.data.mroz())).confidence_set()
+    95% CLR confidence set for educ: [-0.0041, 0.1223]
+    """
+    form = ReducedForm(model, "clr")
+    Covariance(model, cov, None, form.method, valid=("unadjusted",))
+    return _LikelihoodRatio(form)
+
+
+def conditional_pvalue(statistic: float, strength: float, tested: int, spare: int) -> float:
+    """P(A / statistic + B / (statistic + strength) > 1), A and B independent chi-squared.
+
+    Their degrees of freedom are `tested` and `spare`. The integral is over B, written as
+    (statistic + strength) sin^2(angle), which makes the integrand smooth at both ends.
+    """
+    total = statistic + strength
+    if not 0 < statistic < math.inf or math.isinf(strength):
+        return float(chdtrc(tested, statistic))
+    support = np.array([2 * gammaincinv(spare / 2, TAIL), chdtri(spare, TAIL)])
+    low, high = np.arcsin(np.sqrt(np.minimum(support / total, 1.0)))
+    nodes, weights = _gauss_legendre()
+    angle = low + (high - low) * (nodes + 1) / 2
+    half = total * np.sin(angle) ** 2 / 2
+    density = 2 * np.exp(spare / 2 * np.log(half) - half - gammaln(spare / 2)) / np.tan(angle)
+    integral = weights @ (density * chdtrc(tested, statistic * np.cos(angle) ** 2))
+    return min(float(chdtrc(spare, total) + (high - low) / 2 * integral), 1.0)
+
+
+@functools.cache
+def _gauss_legendre() -> tuple[Array, Array]:
+    return np.polynomial.legendre.leggauss(128)
+
+
+class _LikelihoodRatio(RobustTest):
+    name = "CLR"
+
+    def __init__(self, form: ReducedForm) -> None:
+        super().__init__(form, "unadjusted", ["Assumes homoskedastic errors."])
+        self._form, self._tested = form, len(self._names)
+        self._spare = form.rank - self._tested
+        if self._tested > 1 and self._spare:
+            self.notes.append("With several endogenous regressors the p-value is an upper bound.")
+        left, directions = np.linalg.svd(form.unexplained)[1:]
+        if left[1] ** 2 < SINGULAR:
+            raise IVError(
+                "The instruments fit a combination of y and the regressors exactly, so clr has no "
+                "likelihood to compare. Use fewer instruments, or anderson_rubin."
+            )
+        self._least, self._most = (f_ratio(form, directions[j]) for j in (0, -1))
+
+    def _test(self, a: Array) -> tuple[float, float]:
+        form = self._form
+        statistic = max(f_ratio(form, a) - self._least, 0.0)
+        if not self._spare:
+            return statistic, float(fdtrc(form.rank, form.dof, statistic / form.rank))
+        # The weakest first stage among the combinations whose errors are uncorrelated with e.
+        free = null_space((form.unexplained.T @ form.unexplained @ a)[None, :])
+        weakest = free @ np.linalg.svd(form.unexplained @ free)[2][0]
+        strength = f_ratio(form, weakest)
+        return statistic, conditional_pvalue(statistic, strength, self._tested, self._spare)
+
+    def _roots(self, level: float) -> np.ndarray:
+        """Statistic and strength have a fixed sum, so the set is where r(beta) is small enough."""
+        if not self._spare:
+            return f_ratio_roots(self._form, fdtri(1, self._form.dof, level))
+
+        def margin(statistic: float) -> float:
+            pvalue = conditional_pvalue(statistic, self._most - statistic, 1, self._spare)
+            return pvalue - (1 - level)
+
+        largest = self._most - self._least
+        if margin(largest) >= 0:
+            return np.empty(0)
+        return f_ratio_roots(self._form, self._least + brentq(margin, 0, largest, maxiter=500))

@@ -1,0 +1,158 @@
+"""Tests of the model itself: are the instruments valid, and are they needed?"""
+
+import math
+
+import numpy as np
+from scipy.special import chdtrc, fdtrc
+
+from ..core.covariance import Covariance
+from ..core.errors import IVError, check_count
+from ..core.inputs import Array
+from ..core.model import Model
+from ..core.result import Result
+from ..core.wald import TestResult
+from ..estimators.k_class import tsls
+from .output import Diagnostic
+from .reduced_form import (
+    SINGULAR,
+    ReducedForm,
+    refuse_few_clusters,
+    singular_moments,
+    whitener,
+)
+
+EFFICIENT = ("tsls", "liml", "fuller", "b2sls")
+# These need not be asymptotically 2SLS, so their own residuals would not give a chi-squared.
+THROUGH_TSLS = ("kclass", "model_average")
+JACKKNIFED = ("jive", "hlim", "hful")
+
+
+def overidentification(fit: Result, *, draws: int = 10_000, seed: int = 0) -> Diagnostic:
+    """Test that all instruments agree on the coefficients, by the J test that is valid for `fit`.
+
+    - The k-class with ``cov="unadjusted"``: Sargan's n e'Pe / e'e.
+    - The k-class with another covariance: Hansen's J, the least value of the GMM criterion whose
+      weight is that covariance of the moments at the fit's residuals. `kclass` and `model_average`
+      take the residuals of 2SLS on all the instruments, for either test.
+    - `jive`, `hlim` and `hful`: the test of Chao, Hausman, Newey, Swanson and Woutersen (2014),
+      which allows many instruments and heteroskedasticity. It is L plus the sum of P_ij e_i e_j
+      over i != j, divided by the root of the sum of P_ij^2 e_i^2 e_j^2 / L.
+    - The kernel and Fourier estimators: their own tests. Those that simulate a null distribution
+      use `draws` and `seed`.
+
+    The first three are chi-squared on the rank of the instruments less the number of endogenous
+    regressors. Any other fit, and a just-identified model, is refused. No such test can detect
+    instruments that are all invalid in the same way, and weak instruments distort their size.
+
+    >>> import ivkit
+    >>> formula = "lwage ~ exper + expersq + [educ ~ motheduc + fatheduc]"
+    >>> model = ivkit.Model.from_formula(formula, ivkit.data.mroz())
+    >>> ivkit.overidentification(ivkit.tsls(model, cov="unadjusted"))
+    Sargan test: statistic 0.3781 on 1 df, p-value 0.5386
+    """
+    if not isinstance(fit, Result):
+        raise IVError(
+            f"overidentification takes a fitted estimator, not {type(fit).__name__}. Pass one, "
+            "such as ivkit.tsls(model)."
+        )
+    check_count("draws", draws, 1)
+    if hasattr(fit, "_j_test"):
+        own: TestResult = fit._j_test(draws=draws, seed=seed)
+        return Diagnostic(own.name, own.statistic, own.pvalue, own.df)
+    known = fit.method in (*EFFICIENT, *THROUGH_TSLS, *JACKKNIFED)
+    if fit.model is None or not known or fit.details.get("kappa") == 0:
+        raise IVError(
+            f"No over-identification test is valid for this {fit.method} fit, which does not solve "
+            "a fixed set of instruments' moment conditions. Test the instruments with a fit by "
+            "tsls, liml or hful."
+        )
+    form = ReducedForm(fit.model, "overidentification")
+    form.refuse_exact_fit()
+    df = form.rank - len(fit.model.endog_names)
+    if not df:
+        raise IVError(
+            f"The model is just identified, with {form.rank} independent instrument(s) for as many "
+            "endogenous regressors, so it has no over-identifying restriction to test. Add "
+            "instruments."
+        )
+    errors = (tsls(fit.model) if fit.method in THROUGH_TSLS else fit)._resids
+    if fit.method in JACKKNIFED:
+        name, statistic = "Jackknife J test (Chao et al.)", _jackknife_j(form, errors)
+    elif fit.cov_type == "unadjusted":
+        name, statistic = "Sargan test", _sargan(form, errors)
+    else:
+        covariance = Covariance(fit.model, fit.cov_type, fit._lags, form.method)
+        name = f"Hansen's J test, {covariance.label}"
+        statistic = _hansen(form, covariance, errors)
+    return Diagnostic(name, statistic, float(chdtrc(df, max(statistic, 0.0))), df)
+
+
+def wu_hausman(model: Model, *, cov: str = "robust", lags: int | None = None) -> Diagnostic:
+    """Test that the regressors called endogenous are exogenous (Durbin, Wu and Hausman).
+
+    The first-stage residuals are added to the OLS regression, and their coefficients tested. With
+    ``cov="unadjusted"`` this is Wu's F test, exact for normal errors; otherwise it is a chi-squared
+    Wald test under `cov`, with `lags` as in `kclass`. The degrees of freedom are the rank of those
+    residuals. It takes the instruments to be valid, and has little power when they are weak.
+
+    >>> import ivkit
+    >>> formula = "lwage ~ exper + expersq + [educ ~ motheduc + fatheduc]"
+    >>> ivkit.wu_hausman(ivkit.Model.from_formula(formula, ivkit.data.mroz()), cov="unadjusted")
+    Durbin-Wu-Hausman F test: statistic 2.7926 on 1 df, p-value 0.0954
+    """
+    form = ReducedForm(model, "wu_hausman")
+    covariance = Covariance(model, cov, lags, form.method)
+    form.refuse_exact_fit()
+    u, v = form.rows
+    # Along the canonical directions the residuals stay orthogonal once X is partialled out.
+    lengths, directions = np.linalg.svd(form.unexplained[:, :-1])[1:]
+    kept = lengths**2 > SINGULAR
+    added = v[:, :-1] @ directions[kept].T - u[:, :-1] @ directions[kept].T * lengths[kept] ** 2
+    norms, df = np.linalg.norm(added, axis=0), int(kept.sum())
+    dof = model.nobs - len(model.param_names) - df
+    if dof < 1 or (norms < SINGULAR).any():
+        raise IVError(
+            "wu_hausman has no 2SLS estimate to compare with OLS: the rows are too few, or the "
+            "instruments are uncorrelated with a regressor. Add rows or relevant instruments."
+        )
+    added /= norms
+    coefficients = added.T @ u[:, -1]
+    errors = u[:, -1] - added @ coefficients
+    if cov == "unadjusted":
+        f = float(coefficients @ coefficients / df / (errors @ errors / dof))
+        return Diagnostic("Durbin-Wu-Hausman F test", f, float(fdtrc(df, dof, f)), df)
+    refuse_few_clusters(covariance, df, form.method)
+    whiten = whitener(covariance.meat([(added, errors)]))
+    if whiten is None:
+        raise singular_moments(covariance, form.method)
+    wald = float(((whiten @ coefficients) ** 2).sum())
+    name = f"Durbin-Wu-Hausman test, {covariance.label}"
+    return Diagnostic(name, wald, float(chdtrc(df, wald)), df)
+
+
+def _sargan(form: ReducedForm, errors: Array) -> float:
+    moments = np.asarray(sum(errors[rows] @ q for rows, q in form.basis()))
+    return float(len(errors) * (moments @ moments) / (errors @ errors))
+
+
+def _hansen(form: ReducedForm, covariance: Covariance, errors: Array) -> float:
+    """The controls' own moments can always be met, so only the partialled ones enter."""
+    refuse_few_clusters(covariance, form.rank, form.method)
+    whiten = whitener(form.meat(covariance, errors[:, None] / form.triangle[-1, -1])[0, :, 0])
+    if whiten is None:
+        raise singular_moments(covariance, form.method)
+    return float(np.linalg.qr(whiten @ form.explained, mode="r")[-1, -1] ** 2)
+
+
+def _jackknife_j(form: ReducedForm, errors: Array) -> float:
+    """Sums over all pairs are norms of Q'e and Q'diag(e^2)Q, so P itself is never formed."""
+    rank = form.projection.rank
+    errors = errors / np.linalg.norm(errors)
+    moments, gram, own = np.zeros(rank), np.zeros((rank, rank)), np.empty(len(errors))
+    for rows, q in form.basis(controls=True):
+        q *= errors[rows, None]
+        moments += q.sum(axis=0)
+        gram += q.T @ q
+        own[rows] = np.einsum("ij,ij->i", q, q)
+    variance = ((gram**2).sum() - own @ own) / rank
+    return float((moments @ moments - own.sum()) / math.sqrt(variance) + rank)
