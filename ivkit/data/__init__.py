@@ -10,6 +10,7 @@ from .datasets import (
     yogo,
 )
 from .files import MissingDataError
+from .reader import read
 
 __all__ = [
     "MissingDataError",
@@ -18,6 +19,7 @@ __all__ = [
     "card",
     "goyal_welch",
     "mroz",
+    "read",
     "us_quarterly",
     "yogo",
 ]

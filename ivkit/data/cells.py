@@ -1,0 +1,165 @@
+"""Turn columns of text into numbers, under one decimal mark for the whole file."""
+
+import numbers
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import pyarrow as pa
+import pyarrow.compute as pc
+
+from ..core.errors import IVError
+
+MISSING = frozenset(
+    ["", ".", "NA", "N/A", "n/a", "NaN", "nan", "<NA>", "NULL", "null"]
+    + ["#N/A", "#NV", "#DIV/0!", "#NUM!", "#VALUE!", "#REF!", "#NAME?", "#NULL!"]
+)
+# Among numbers these are missing too. Among words, "None" or "na" may be a category.
+_MISSING_NUMBER = r"^(?i:na|n/a|n\.a\.|#n/a|nan|none|null|\.\.|\.[a-z])$"
+_OTHER = {".": ",", ",": "."}
+_UNSURE = r"^[-+]?[1-9]\d{0,2}[.,]\d{3}$"  # 1,234 and 1.234 are numbers under either mark
+_SAMPLE = 2000
+_EXACT = 2**53
+
+
+def convert(table: pd.DataFrame, decimal: str | None, separator: str) -> pd.DataFrame:
+    """Give each column of text the type of its values. Columns that have a type keep it."""
+    columns = [table.iloc[:, j] for j in range(table.shape[1])]
+    texts = {j: _text(column) for j, column in enumerate(columns) if _holds_text(column)}
+    mark = decimal or _decimal_mark(table, texts, separator)
+    for j, text in texts.items():
+        if columns[j].dtype == object:
+            text = _text(columns[j], mark)
+        columns[j] = _typed(text, mark, certain=decimal is not None).set_axis(table.index)
+    return pd.concat(columns, axis=1).set_axis(table.columns, axis=1) if columns else table
+
+
+def _holds_text(column: pd.Series) -> bool:
+    return column.dtype.kind in "OU" and not isinstance(column.dtype, pd.CategoricalDtype)
+
+
+def _text(column: pd.Series, mark: str | None = None) -> pa.Array:
+    """Trimmed strings. A sheet's own numbers are written with `mark`, or left out without one."""
+
+    def write(cell: Any) -> str | None:
+        if isinstance(cell, str):
+            return cell
+        if pd.api.types.is_scalar(cell) and pd.isna(cell):
+            return None
+        if isinstance(cell, numbers.Number):
+            return str(cell).replace(".", mark) if mark else None
+        return str(cell)
+
+    values = [write(cell) for cell in column] if column.dtype == object else column
+    text = pa.array(values, pa.large_string())
+    text = text.combine_chunks() if isinstance(text, pa.ChunkedArray) else text
+    text = pc.utf8_trim_whitespace(text)
+    return _blank(text, pc.is_in(text, pa.array(list(MISSING), pa.large_string())))
+
+
+def _blank(text: pa.Array, where: pa.Array) -> pa.Array:
+    return pc.if_else(where, None, text) if pc.any(where).as_py() else text
+
+
+def _matches(text: pa.Array, pattern: str) -> pa.Array:
+    return pc.fill_null(pc.match_substring_regex(text, pattern), False)
+
+
+def _pattern(mark: str) -> str:
+    """A number whose decimal mark is `mark`, with or without groups of thousands."""
+    groups = "|".join(rf"(?:[{g}]\d{{3}})+" for g in (_OTHER[mark], " ", "'’"))
+    digits = rf"(?:\d+|[1-9]\d{{0,2}}(?:{groups}))(?:[{mark}]\d*)?|[{mark}]\d+"
+    return rf"^[-+]?(?:(?:{digits})(?:[eE][-+]?\d+)?|(?i:inf|infinity))$"
+
+
+def _plain(text: pa.Array) -> pa.Array:
+    """Write full-width digits, no-break spaces and the typographic minus in ASCII."""
+    if pc.all(pc.string_is_ascii(text)).as_py() is not False:
+        return text
+    return pc.replace_substring(pc.utf8_normalize(text, "NFKC"), "−", "-")
+
+
+def _decimal_mark(table: pd.DataFrame, texts: dict[int, pa.Array], separator: str) -> str:
+    """The mark that more cells need. If none needs either, 1,234 cannot be read."""
+    for rows in (_SAMPLE, len(table)):
+        votes, unsure = dict.fromkeys(_OTHER, 0), []
+        for j, whole in texts.items():
+            text = _plain(whole[:rows])
+            if not pc.any(_matches(text, "[.,]")).as_py():
+                continue
+            fits = {mark: _matches(text, _pattern(mark)) for mark in _OTHER}
+            if 2 * pc.or_(*fits.values()).true_count < len(text) - text.null_count:
+                continue
+            for mark, other in _OTHER.items():
+                votes[mark] += pc.and_not(fits[mark], fits[other]).true_count
+            marked = _UNSURE if separator == ";" else _UNSURE.replace("[.,]", ",")
+            if (i := pc.index(_matches(text, marked), True).as_py()) >= 0:
+                unsure.append((j, i))
+        # A lone cell may be a slip of the finger, so it cannot speak for others.
+        if abs(votes["."] - votes[","]) > bool(unsure):
+            return max(votes, key=votes.__getitem__)
+    for j, i in unsure:
+        raise IVError(
+            f"Column {table.columns[j]!r} holds {texts[j][i].as_py()!r} in row {table.index[i]}, "
+            "and nothing shows whether that mark groups thousands. Give the decimal mark: "
+            "decimal='.' or decimal=','."
+        )
+    return "."
+
+
+def _typed(text: pa.Array, mark: str, *, certain: bool) -> pd.Series:
+    present = len(text) - text.null_count
+    if not present:
+        return pd.Series(np.full(len(text), np.nan))
+    if mark == "." or not pc.any(pc.match_substring(text, ".")).as_py():
+        quick = text if mark == "." else pc.replace_substring(text, ",", ".")
+        if (column := _cast(quick)) is not None:
+            return column
+    plain = _plain(text)
+    plain = _blank(plain, _matches(plain, _MISSING_NUMBER))
+    present = len(plain) - plain.null_count
+    truth = _matches(plain, "^(?i:true|false)$")
+    if present and truth.true_count == present:
+        return _series(pc.cast(pc.equal(pc.utf8_lower(plain), "true"), pa.int64()))
+    fits = _matches(plain, _pattern(mark))
+    if fits.true_count < present and not certain and not _matches(plain, _UNSURE).true_count:
+        other = _matches(plain, _pattern(_OTHER[mark]))
+        if other.true_count == present:  # a whole column in the other style, beyond doubt
+            mark, fits = _OTHER[mark], other
+    words = pc.utf8_normalize(text, "NFC").to_numpy(zero_copy_only=False)
+    words[pd.isna(words)] = np.nan
+    if not fits.true_count or 2 * fits.true_count < present:
+        return pd.Series(words)
+    digits = pc.if_else(fits, plain, None)
+    digits = pc.replace_substring_regex(digits, rf"[{_OTHER[mark]} '’]|^\+", "")
+    column = _cast(pc.replace_substring(digits, ",", "."))
+    if column is None or fits.true_count == present:
+        return pd.Series(words) if column is None else column
+    stray = pc.and_not(pc.is_valid(plain), fits).to_numpy(zero_copy_only=False)
+    return pd.Series(np.where(stray, words, column.to_numpy(object)), dtype=object)
+
+
+def _cast(text: pa.Array) -> pd.Series | None:
+    """Numbers, unless some cell is none or they are codes that numbers would run together."""
+    try:
+        values = pc.cast(text, pa.float64())
+    except pa.ArrowInvalid:
+        return None
+    if not pc.all(pc.equal(pc.floor(values), values)).as_py():
+        return _series(values)
+    largest = pc.max(pc.abs(values)).as_py()
+    if largest < _EXACT:
+        padded = _matches(text, r"^0\d").true_count
+        if padded and pc.count_distinct(values).as_py() < pc.count_distinct(text).as_py():
+            return None
+        return _series(pc.cast(values, pa.int64()))
+    if _matches(text, r"^-?\d+$").true_count < len(text) - text.null_count:
+        return _series(values)
+    try:
+        return pc.cast(text, pa.int64()).to_pandas(types_mapper={pa.int64(): pd.Int64Dtype()}.get)
+    except pa.ArrowInvalid:
+        return None
+
+
+def _series(values: pa.Array) -> pd.Series:
+    return pd.Series(values.to_numpy(zero_copy_only=False), copy=True)
