@@ -20,6 +20,7 @@ from .estimators.k_class import kclass as kclass
 from .estimators.k_class import liml as liml
 from .estimators.k_class import ols as ols
 from .estimators.k_class import tsls as tsls
+from .estimators.model_average import model_average as model_average
 from .estimators.wid import pwid_2sls as pwid_2sls
 from .estimators.wid import wid_2sls as wid_2sls
 from .estimators.wid_bc import wid_bc_2sls as wid_bc_2sls
