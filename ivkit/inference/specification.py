@@ -81,7 +81,8 @@ def overidentification(fit: Result, *, draws: int = 10_000, seed: int = 0) -> Di
     elif fit.cov_type == "unadjusted":
         name, statistic = "Sargan test", _sargan(form, errors)
     else:
-        covariance = Covariance(fit.model, fit.cov_type, fit._lags, form.method)
+        lags = fit._lags if fit.cov_type == "hac" else None
+        covariance = Covariance(fit.model, fit.cov_type, lags, form.method)
         name = f"Hansen's J test, {covariance.label}"
         statistic = _hansen(form, covariance, errors)
     return Diagnostic(name, statistic, float(chdtrc(df, max(statistic, 0.0))), df)

@@ -93,7 +93,7 @@ def first_stage(model: Model, *, cov: str = "robust", lags: int | None = None) -
 
     One regressor's instruments are called weak unless the effective F rejects, at 5%, that the
     bias of 2SLS exceeds 10% of its worst case. The critical value is the authors' simplified one:
-    23.1 for one instrument, falling towards 11 for many, so it is stricter than the rule F > 10.
+    23.1 for one instrument, falling towards 10 for many, so it is stricter than the rule F > 10.
 
     Several regressors can each have a large F and yet not be told apart. The Cragg-Donald and
     Kleibergen-Paap statistics measure their weakest combination, and the latter decides. It has no
