@@ -1,0 +1,136 @@
+"""Minimise h'Wh from many starts, and tell the minima apart."""
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+from scipy.optimize import least_squares
+
+from ..core.inputs import Array
+from .moment_weights import Weight
+from .residual_function import Residual
+
+ROUNDS = 5
+EVALUATIONS = 100  # in one round, for each parameter and one more
+PROBE = 1e-3  # how far to look around an end point, relative to each parameter's size
+SAME = 1e-7  # objectives this close, in relative terms, are level
+
+
+class End(NamedTuple):
+    """Where the searches from `starts` (row numbers) ended; `failure` is empty at a minimum."""
+
+    theta: Array
+    objective: float
+    starts: tuple[int, ...] = ()
+    failure: str = ""
+
+
+class _NotDifferentiable(Exception):
+    """The derivative is not finite at a point that the search has accepted."""
+
+
+def objective(residual: Residual, weight: Weight, theta: Array) -> float:
+    """h'Wh / n^2, or infinity where h is not finite."""
+    with np.errstate(all="ignore"):
+        value = float((weight.project(residual(theta)[..., None]) ** 2).sum())
+    return value if math.isfinite(value) else math.inf
+
+
+def search(residual: Residual, *weights: Weight) -> tuple[list[End], list[End]]:
+    """Return the distinct minima, lowest first, and the searches that failed.
+
+    With several `weights`, each refines the minima of the cheaper one before it.
+    """
+    minima = [End(start, math.nan, (row,)) for row, start in enumerate(residual.starts)]
+    failures = []
+    for weight in weights:
+        ends = [descend(residual, weight, end.theta)._replace(starts=end.starts) for end in minima]
+        failures += [end for end in ends if end.failure]
+        minima = []
+        for end in sorted((end for end in ends if not end.failure), key=lambda end: end.objective):
+            for i, known in enumerate(minima):
+                if _same(residual, weight, known, end):
+                    minima[i] = known._replace(starts=known.starts + end.starts)
+                    break
+            else:
+                minima.append(end)
+    return minima, failures
+
+
+def descend(residual: Residual, weight: Weight, start: Array) -> End:
+    """Go downhill by trust-region Gauss-Newton steps, until no neighbouring point is lower."""
+    theta, value = start, objective(residual, weight, start)
+    if value == math.inf:
+        return End(theta, value, failure="the objective is not finite at the start")
+    for _ in range(ROUNDS):
+        if value == 0:
+            return End(theta, value)
+        try:
+            theta, stopped = _gauss_newton(residual, weight, theta, math.sqrt(value))
+        except _NotDifferentiable:
+            return End(theta, value, failure="the derivative is not finite")
+        before, value = value, objective(residual, weight, theta)
+        # A zero gradient also stops the search on a maximum or a saddle.
+        lowest, point = _lowest_neighbour(residual, weight, theta)
+        if lowest < value * (1 - 1e-11):
+            theta, value = point, lowest
+        elif stopped and value > 1e-8 * before:  # after a long fall, the tolerances are stale
+            return End(theta, value)
+    return End(theta, value, failure="the objective was still falling at the evaluation limit")
+
+
+def _gauss_newton(
+    residual: Residual, weight: Weight, start: Array, unit: float
+) -> tuple[Array, bool]:
+    def padded(values: Array) -> Array:
+        rows = weight.project(values) / unit
+        missing = np.zeros((max(len(start) + 1 - len(rows), 0), rows.shape[1]))
+        return np.concatenate([rows, missing])
+
+    def jacobian(theta: Array) -> Array:
+        rows = padded(np.concatenate([residual(theta)[..., None], residual.derivative(theta)], 2))
+        if not np.isfinite(rows).all():
+            raise _NotDifferentiable
+        return rows[:, 1:]
+
+    with np.errstate(all="ignore"):
+        run = least_squares(
+            lambda theta: padded(residual(theta)[..., None])[:, 0],
+            start,
+            jacobian,
+            bounds=(residual.low, residual.high),
+            x_scale="jac",
+            ftol=1e-13,
+            xtol=1e-15,
+            gtol=1e-15,
+            max_nfev=EVALUATIONS * (len(start) + 1),
+        )
+    return run.x, run.status > 0
+
+
+def _lowest_neighbour(residual: Residual, weight: Weight, theta: Array) -> tuple[float, Array]:
+    axes = np.eye(len(theta))
+    directions = np.concatenate([axes, axes[1:] + axes[:-1], axes[1:] - axes[:-1]])
+    steps = PROBE * residual.size(theta) * np.concatenate([directions, -directions])
+    points = np.clip(theta + steps, residual.low, residual.high)
+    values = [objective(residual, weight, point) for point in points]
+    return min(values), points[np.argmin(values)]
+
+
+def level(residual: Residual, weight: Weight, low: End, high: float) -> bool:
+    """Whether the objective `high` is no higher than that of `low`, up to rounding."""
+    nudged = objective(residual, weight, _clip(residual, low.theta * (1 + 1e-9)))
+    return high <= low.objective * (1 + SAME) + abs(nudged - low.objective)
+
+
+def _same(residual: Residual, weight: Weight, low: End, high: End) -> bool:
+    """Two ends are one minimum if they are level and no ridge lies between them."""
+    gap = high.theta - low.theta
+    if (np.abs(gap) <= 1e-6 * np.abs(low.theta)).all():
+        return True
+    between = (objective(residual, weight, low.theta + share * gap) for share in (1, 0.382))
+    return all(level(residual, weight, low, value) for value in between)
+
+
+def _clip(residual: Residual, theta: Array) -> Array:
+    return np.clip(theta, residual.low, residual.high)
