@@ -1,0 +1,153 @@
+"""The simulations behind Tables 1 to 5, each under two ways of minimising."""
+
+import functools
+from collections.abc import Callable, Iterator, Mapping, Sequence
+
+import numpy as np
+import pandas as pd
+from scipy.special import expit
+
+from ... import montecarlo
+from ...core.inputs import Array
+from ...estimators.fourier_basis import exponential_instruments
+from ...montecarlo import Estimate
+from ...montecarlo.engine import Seed
+from . import as_printed, objectives
+from .designs import THETA, Design, in_batches
+
+PAPER_REPS = 5000
+ORDER = 5
+BATCH = 250
+SEARCH, EXACT = "three starts", "global minimum"
+LABELS = {
+    "nls": "NLS",
+    "dl": "DL",
+    "fourier": "Fourier",
+    "opiv": "OPIV",
+    "fourier_efficient": "efficient",
+}
+Errors = dict[str, dict[str, Array]]  # estimate less truth, by optimiser and estimator
+
+
+def run(
+    design: Design,
+    nobs: int,
+    estimators: Sequence[str],
+    reps: int,
+    seed: Seed,
+    *,
+    logistic: bool = True,
+    orders: Sequence[int] = (),
+) -> Errors:
+    """Simulate one design. `orders` adds Fourier estimators named ``"K=1"`` and so on.
+
+    Every root of OPIV's moment is a global minimum, so it appears under `SEARCH` alone.
+    """
+    task = functools.partial(_batch, design, nobs, estimators, logistic, orders)
+    found = in_batches(task, reps, seed, BATCH)
+    starts = found.pop("starts")
+    errors: Errors = {SEARCH: {}, EXACT: {}}
+    for name in [*estimators, *(f"K={order}" for order in orders)]:
+        if name == "fourier_efficient":
+            errors[SEARCH][name], errors[EXACT][name] = found[name].T - THETA
+            continue
+        errors[SEARCH][name] = as_printed.best_of_starts(found[name], starts) - THETA
+        if name != "opiv":
+            errors[EXACT][name] = objectives.global_minimum(found[name]) - THETA
+    return errors
+
+
+def statistics(errors: Array) -> dict[str, Estimate]:
+    """Bias, standard deviation ("se" in the tables) and mean squared error."""
+    return {name: _estimate(*parts) for name, parts in _linearised(errors).items()}
+
+
+def changes(errors: Array, previous: Array) -> dict[str, Estimate]:
+    """Percentage changes of the `statistics` between two estimators on the same samples."""
+    before, out = _linearised(previous), {}
+    for name, (level, influence) in _linearised(errors).items():
+        base, base_influence = before[name]
+        spread = 100 * (influence - level / base * base_influence) / base
+        out[f"{name}_change_pct"] = _estimate(100 * (level / base - 1), spread)
+    return out
+
+
+def cells(design: str, errors: Errors) -> Iterator[tuple[str, str, str, Estimate]]:
+    """The design, estimator, statistic and value of each cell, keyed as in Tables 1 to 3."""
+    for name, draws in errors[SEARCH].items():
+        key = f"{design};K={ORDER}" if name.startswith("fourier") else design
+        for statistic, estimate in statistics(draws).items():
+            yield key, name, statistic, estimate
+
+
+def side_by_side(
+    studies: Mapping[tuple, Errors], names: Sequence[str], summary: Callable[[Array], float]
+) -> pd.DataFrame:
+    """A `summary` of the errors: a row per design, a column per optimiser and estimator."""
+    rows = {
+        design: {
+            (optimiser, LABELS.get(name, name)): summary(draws)
+            for optimiser, found in errors.items()
+            for name, draws in found.items()
+        }
+        for design, errors in studies.items()
+    }
+    return pd.DataFrame.from_dict(rows, orient="index").rename_axis(names)
+
+
+def mse(errors: Array) -> float:
+    """The mean squared error."""
+    return float(np.mean(errors**2))
+
+
+def _linearised(errors: Array) -> dict[str, tuple[float, Array]]:
+    """Each statistic with its influence function, whose spread gives the Monte Carlo error."""
+    sd = float(errors.std(ddof=1))
+    return {
+        "bias": (float(errors.mean()), errors),
+        "se": (sd, (errors - errors.mean()) ** 2 / (2 * sd)),
+        "mse": (mse(errors), errors**2),
+    }
+
+
+def _estimate(level: float, influence: Array) -> Estimate:
+    return montecarlo.mean(influence)._replace(value=level)
+
+
+def _batch(
+    design: Design,
+    nobs: int,
+    estimators: Sequence[str],
+    logistic: bool,
+    orders: Sequence[int],
+    rng: np.random.Generator,
+    size: int,
+) -> dict[str, Array]:
+    sample = design(rng, (size, nobs))
+    starts = rng.standard_normal((size, as_printed.STARTS))
+    x = expit(sample.x) if logistic else sample.x
+    out = {
+        "starts": starts,
+        "nls": objectives.nls(sample),
+        "opiv": objectives.opiv(sample),
+        "dl": objectives.dominguez_lobato(sample),
+    }
+    if orders:
+        most = max(orders)
+        moments = sample.powers() @ exponential_instruments(x, most) / nobs
+        k = np.r_[0 : most + 1, 1 : most + 1]
+        out |= {f"K={order}": objectives.quartic(moments[..., k <= order]) for order in orders}
+    if any(name.startswith("fourier") for name in estimators):
+        columns = exponential_instruments(x, ORDER)
+        out["fourier"] = objectives.fourier(sample, columns)
+    if "fourier_efficient" in estimators:
+        searched = as_printed.best_of_starts(out["fourier"], starts)
+        exact = objectives.global_minimum(out["fourier"])
+        weighted = objectives.efficient(sample, columns, searched)[0]
+        searched_step = as_printed.bfgs(weighted, searched)
+        if (other := np.abs(exact - searched) > 1e-4).any():
+            some = sample._make(part[other] for part in sample)
+            weighted[other] = objectives.efficient(some, columns[other], exact[other])[0]
+        steps = [searched_step, objectives.global_minimum(weighted)]
+        out["fourier_efficient"] = np.column_stack(steps)
+    return out
