@@ -1,5 +1,6 @@
 """Turn arrays and pandas objects into aligned, named float64 columns."""
 
+import math
 from collections.abc import Mapping
 from typing import Any
 
@@ -8,6 +9,7 @@ import pandas as pd
 from numpy.typing import NDArray
 
 from .errors import IVError
+from .limits import check_cost
 
 Array = NDArray[np.float64]
 
@@ -47,11 +49,15 @@ def align(inputs: Mapping[str, Any]) -> tuple[dict[str, Any], pd.Index | None]:
 def as_columns(role: str, value: Any) -> tuple[Array, list[str]]:
     """Copy `value` into a two-dimensional float64 array, and name its columns."""
     if isinstance(value, pd.Series):
-        value = value.to_frame(role if value.name is None else value.name)
+        name = role if value.name is None else str(value.name)
+        return np.array(as_numbers(name, value))[:, None], [name]
     if isinstance(value, pd.DataFrame):
         unnamed = isinstance(value.columns, pd.RangeIndex)
         names = _numbered(role, value.shape[1]) if unnamed else [str(c) for c in value.columns]
         return _from_frame(value, names), names
+    if hasattr(value, "toarray"):
+        rows, size = value.shape[0], math.prod(value.shape)
+        check_cost(f"A dense copy of {role}, with {rows:,} rows,", gigabytes=16e-9 * size)
     if isinstance(value, np.ma.MaskedArray):
         value = np.ma.filled(value.astype(float), np.nan)
     try:
@@ -82,7 +88,10 @@ def as_numbers(name: str, column: pd.Series) -> Array:
             f"which is not a number ({stray.size} of {len(column)} values are not). Correct it, "
             f"or, if the column is a category, write C({name}) in a formula."
         )
-    return numbers.to_numpy(dtype=np.float64, na_value=np.nan)
+    if numbers.dtype.kind == "c":
+        raise IVError(f"Column {name!r} holds complex numbers. Convert it to real numbers.")
+    # to_numeric reads text only to within a rounding error, and float() reads it exactly.
+    return column.astype(object).where(numbers.notna(), np.nan).to_numpy().astype(np.float64)
 
 
 def _from_frame(frame: pd.DataFrame, names: list[str]) -> Array:
@@ -103,6 +112,8 @@ def _length(role: str, value: Any) -> int:
         raise IVError(
             f"{role} is the string {value!r}. Pass the column itself, or use Model.from_formula."
         )
+    if isinstance(value, Mapping | set):
+        raise IVError(f"{role} is a {type(value).__name__}. Pass an array or a DataFrame.")
     try:
         return int(value.shape[0]) if hasattr(value, "shape") else len(value)
     except (TypeError, IndexError) as error:
