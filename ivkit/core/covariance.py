@@ -27,7 +27,7 @@ class Covariance:
             raise IVError(f"cov={kind!r} is not valid for {method}. Use {options}.")
         if lags is not None and kind != "hac":
             raise IVError(f"lags has no meaning with cov={kind!r}. Remove it, or pass cov='hac'.")
-        self.kind = kind
+        self.kind, self.lags = kind, 0
         self.label = {"robust": "robust (HC0)", "unadjusted": "unadjusted"}.get(kind, "")
         if kind == "clustered":
             self._clusters, self.groups = _groups(model)

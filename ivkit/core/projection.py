@@ -68,6 +68,11 @@ class Projection:
             f"earlier instruments: {quoted(self.redundant, most=3)}."
         ]
 
+    @property
+    def details(self) -> dict[str, object]:
+        """What a result's `details` should hold about the instruments."""
+        return {"instrument_rank": len(self.kept), "redundant_instruments": list(self.redundant)}
+
     def combine(self, weights: Array) -> Array:
         """Return the matrix T for which ``block @ T`` is Q @ weights, for blocks of `columns`."""
         out = np.zeros((len(self.columns.shift), weights.shape[1]))

@@ -50,6 +50,7 @@ def ols(model: Model, *, cov: str = "robust", lags: int | None = None) -> Result
         model=model,
         cov_type=cov,
         cov_label=covariance.label,
+        lags=covariance.lags,
         details={"kappa": 0.0},
     )
 
@@ -148,10 +149,7 @@ def _fit(model: Model, method: str, kappa: float, cov: str, lags: int | None) ->
         model=model,
         cov_type=cov,
         cov_label=covariance.label,
+        lags=covariance.lags,
         notes=[*projection.notes, *([] if kappa == 1 else [f"kappa = {kappa:.6f}."])],
-        details={
-            "kappa": kappa,
-            "instrument_rank": len(projection.kept),
-            "redundant_instruments": list(projection.redundant),
-        },
+        details={"kappa": kappa, **projection.details},
     )
