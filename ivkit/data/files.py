@@ -105,6 +105,14 @@ def checksum(path: Path) -> str:
         return hashlib.file_digest(stream, "sha256").hexdigest()
 
 
+def state(name: str) -> str:
+    """Whether a data set is ``present``, ``missing`` in whole or part, or ``damaged``."""
+    paths = {expected: find(file) for file, (_, expected) in SOURCES[name].files.items()}
+    if any(path and checksum(path) != expected for expected, path in paths.items()):
+        return "damaged"
+    return "present" if all(paths.values()) else "missing"
+
+
 def locate(name: str, file: str) -> Path:
     """The verified path of one file of a data set. This never uses the network."""
     path = find(file)

@@ -14,11 +14,10 @@ from ..core.errors import IVError, check_choice, nearest
 from ..data import files
 from ..montecarlo import Estimate
 from ..papers import KEYS, published
-from . import evidence, judge
+from . import RECORD_FILE, evidence, judge
 from .display import say, show
 
 T = TypeVar("T")
-RECORD_FILE = "IVKIT_RECORD_FILE"  # set by a build: where `close` writes what was found
 CLAIM_STANDARD_ERRORS = 4.0
 CONFIDENCE = ("certain", "high", "moderate", "low")
 

@@ -1,0 +1,115 @@
+"""`ivkit list`, `build`, `sweep` and `init`."""
+
+import argparse
+import sys
+from pathlib import Path
+from typing import Any
+
+from ..core.errors import IVError
+from ..workbook import catalog
+
+
+def configure_list(parser: argparse.ArgumentParser) -> None:
+    parser.set_defaults(run=_list)
+
+
+def configure_build(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument(
+        "names", nargs="*", metavar="NAME", help="a notebook or folder; default: all"
+    )
+    _shared_options(parser, "reports/PROFILE")
+    parser.set_defaults(run=_build)
+
+
+def configure_sweep(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument("name", metavar="NAME", help="a notebook")
+    parser.add_argument(
+        "--grid",
+        action="extend",
+        nargs="+",
+        required=True,
+        metavar="PARAM=V1,V2",
+        help="values to try; several parameters are crossed",
+    )
+    _shared_options(parser, "reports/sweeps/NAME")
+    parser.set_defaults(run=_sweep)
+
+
+def configure_init(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument("folder", type=Path, metavar="DIR", help="receives DIR/notebooks")
+    parser.set_defaults(run=_init)
+
+
+def _shared_options(parser: argparse.ArgumentParser, out: str) -> None:
+    add = parser.add_argument
+    add("--profile", choices=catalog.PROFILES, default="quick", help="paper: the full replications")
+    add(
+        "-p",
+        dest="parameters",
+        nargs=2,
+        action="append",
+        default=[],
+        metavar=("NAME", "VALUE"),
+        help="set a parameter in the notebooks that declare it",
+    )
+    add("--out", type=Path, metavar="DIR", help=f"default: {out}")
+    add("--jobs", type=int, metavar="N", help="cores to use; default: all")
+    add("--scheduler", metavar="ADDRESS", help="send the replications to this Dask scheduler")
+    add("--download", action="store_true", help="fetch missing data sets first")
+    add("--strict", action="store_true", help="fail when a data set is missing")
+    add("--force", action="store_true", help="redo reports that are up to date")
+
+
+def _list(_: argparse.Namespace) -> int:
+    for notebook in catalog.notebooks(catalog.workbook()):
+        quick, paper = notebook.profile("quick"), notebook.profile("paper")
+        shown = [
+            f"{name}={value!r}" + (f" (paper: {paper[name]!r})" if paper[name] != value else "")
+            for name, value in quick.items()
+        ]
+        print(notebook.name, *filter(None, [notebook.title, ", ".join(shown)]), sep="\n    ")
+    return 0
+
+
+def _build(args: argparse.Namespace) -> int:
+    from ..workbook.build import build
+
+    out = args.out or Path("reports", args.profile)
+    return _conclude(build(args.names, dict(args.parameters), out, _options(args)), out)
+
+
+def _sweep(args: argparse.Namespace) -> int:
+    from ..workbook.sweep import sweep
+
+    grid: dict[str, list[str]] = {}
+    for item in args.grid:
+        name, _, text = item.partition("=")
+        values = [value.strip() for value in text.split(",")]
+        if not all(values) or name in grid:
+            raise IVError(f"Cannot use --grid {item!r}. Give each parameter once, as n=100,400.")
+        grid[name] = values
+    out = args.out or Path("reports", "sweeps", Path(args.name).stem)
+    return _conclude(sweep(args.name, grid, dict(args.parameters), out, _options(args)), out)
+
+
+def _init(args: argparse.Namespace) -> int:
+    from ..workbook.store import copy_workbook
+
+    print(f"Copied the notebooks to {copy_workbook(args.folder)}.")
+    print(f"Edit them, then run `ivkit build` in {args.folder}.")
+    return 0
+
+
+def _options(args: argparse.Namespace) -> Any:
+    from ..workbook.build import Options
+
+    if args.jobs is not None and args.jobs < 1:
+        raise IVError(f"--jobs must be at least 1, not {args.jobs}. Leave it out to use all cores.")
+    return Options(args.profile, args.jobs, args.scheduler, args.download, args.strict, args.force)
+
+
+def _conclude(problems: list[str], out: Path) -> int:
+    for problem in problems:
+        print(f"ivkit: failed: {problem}", file=sys.stderr)
+    print(f"Open {out / 'index.html'}")
+    return 1 if problems else 0
