@@ -1,0 +1,30 @@
+"""A convention that only serves to match Velasco and Wang's tables. Do not use it on data."""
+
+import math
+from functools import partial
+
+from ...estimators.jackknife import Jackknife
+from .designs import ESTIMATORS, Sample
+
+
+def hful_with_both_variances(name: str, sample: Sample) -> dict[str, float]:
+    """HFUL1 or HFUL4, with ``borrowed_std_error`` beside the valid one.
+
+    The printed rejection rates match a variance whose H and S use the projection of the L = 9
+    instruments, while the estimate, its residuals and lambda stay the estimator's own.
+    """
+    fit = ESTIMATORS[name](sample)
+    assert fit.model is not None
+    lam, frame = fit.details["lambda"], fit.model._orthonormal[1]
+    theta = Jackknife.of(fit.model).solve(lam, name)
+    variance = frame.restore(theta, Jackknife.of(sample.expanded(9)).variance(theta, lam))[1][
+        -1, -1
+    ]
+    return {
+        "estimate": float(fit._params[-1]),
+        "std_error": float(fit._std_errors[-1]),
+        "borrowed_std_error": math.sqrt(variance) if variance >= 0 else math.nan,
+    }
+
+
+BORROWERS = {name: partial(hful_with_both_variances, name) for name in ("HFUL1", "HFUL4")}

@@ -1,0 +1,156 @@
+# %% [markdown]
+# # Section 6.1: does a continuum of instruments beat a chosen few?
+#
+# A user of HFUL, the standard estimator for many weak instruments, must decide which functions of the
+# exogenous variables to include. [WCIV](s2_estimators.ipynb) asks for no such choice. Velasco and Wang
+# test whether that freedom costs precision, on three first stages: one linear, one quadratic and one
+# binary. We rerun their Tables 1 to 3.
+
+# %% tags=["parameters"]
+seed = 1
+reps = 100  # paper: 10_000
+
+# %%
+import numpy as np
+import pandas as pd
+
+import ivkit
+from ivkit.papers.velasco_wang import tables
+from ivkit.papers.velasco_wang.designs import PAPER_REPS, Design
+from ivkit.workbook import Section, figure, say, show
+
+section = Section("velasco_wang")
+
+# %% [markdown]
+# ## The designs
+#
+# There are $n = 250$ observations on $y = \alpha + \beta Y + \varepsilon$, with $\alpha = \beta = 0$. The $q$
+# exogenous variables $X_j$ are standard normal with correlation one half. With $a = \sqrt{10 / (qn)}$ and a
+# standard normal $\eta$, the regressor is
+#
+# $$
+# \text{M1: } Y = a \sum_j X_j + \eta, \qquad
+# \text{M2: } Y = a \sum_j X_j^2 + \eta, \qquad
+# \text{M3: } Y = 1\{a \sum_j X_j + \eta > 0\}.
+# $$
+#
+# The error has unit variance and correlation $0.6$ with $\eta$. When $\phi = 0.5$ part of it is proportional to
+# $X_1$, and when $\phi = 0$ it is homoskedastic. HFUL gets $L$ instruments for each variable: $X_j$ alone
+# ($L = 1$), its first four powers ($L = 4$), or those and five copies of $X_j$ that are switched off at random
+# ($L = 9$).
+#
+# Here is one sample from M2, with HFUL written out. $P_0$ is the projection on the instruments with its
+# diagonal removed, so that no observation helps to predict its own regressor.
+
+# %% tags=["nbval-check-output"]
+sample = Design("M2", q=3)(np.random.default_rng(seed))
+n = len(sample.y)
+
+Z = np.column_stack([np.ones(n), *(sample.x**power for power in (1, 2, 3, 4))])
+P0 = Z @ np.linalg.pinv(Z)
+np.fill_diagonal(P0, 0)
+W = np.column_stack([sample.y, np.ones(n), sample.endog])
+lam = np.linalg.eigvals(np.linalg.solve(W.T @ W, W.T @ P0 @ W)).real.min()
+lam = (lam - (1 - lam) / n) / (1 - (1 - lam) / n)  # Fuller's step
+M = W.T @ P0 @ W - lam * W.T @ W
+by_hand = np.linalg.solve(M[1:, 1:], M[1:, 0])
+
+fit = ivkit.hful(sample.expanded(4))
+assert np.allclose(fit.params, by_hand)
+print(f"HFUL4: {fit.params['endog']:.3f} ({fit.std_errors['endog']:.3f})")
+print(f"WCIV:  {ivkit.wciv(sample.model, standardize=False).params['endog']:.3f}")
+
+# %% [markdown]
+# ## What the simulations show
+#
+# These estimators may have no moments, so they are judged by their median bias, by the distance between
+# their 5% and 95% quantiles, and by how often a 5% test rejects the true slope. The figure leaves out
+# WCIVF and WMDF, which stay close to WCIV and WMD.
+
+# %%
+results = pd.concat([tables.run_table(section, table, reps, seed) for table in (1, 2, 3)])
+
+fig, axes = figure(3, 3, height=2.1)
+tables.draw(axes, results[results["phi"] == 0.5], ["WCIV", "WMD", "HFUL1", "HFUL4", "HFUL9"])
+show(fig, f"The heteroskedastic designs, {reps:,} replications each. Tests use valid variances.")
+
+# %%
+spread = results.pivot(index=["model", "phi", "q"], columns="estimator", values="range_05_95")
+relative = spread.div(spread["WCIV"], axis=0)
+wciv = results[results["estimator"] == "WCIV"]
+best_hful = relative[["HFUL1", "HFUL4", "HFUL9"]].min(axis=1)
+linear_in_m2 = results.query("model == 'M2' and estimator == 'HFUL1'")
+say(f"""
+WCIV's median bias never exceeds {wciv["median_bias"].abs().max():.3f}, and its test rejects between
+{wciv["rejection_rate"].min():.1%} and {wciv["rejection_rate"].max():.1%} of the time. Its range is narrower than that of the best of
+the three HFULs, chosen with hindsight, in {(best_hful > 1).sum()} of the {len(spread)} designs; at worst it is {1 / best_hful.min():.2f} times as
+wide. Choosing HFUL's instruments badly costs far more. In M2 no linear function of $X$ predicts $Y$, and
+HFUL1's median bias is {linear_in_m2["median_bias"].mean():.2f} on average. In M1 the needless instruments of HFUL9 make its range
+{relative.loc["M1", "HFUL9"].median():.1f} times WCIV's in the median design.
+
+Do not read the fall in the ranges as a reward for adding variables. Because the $X_j$ are correlated,
+the concentration parameter of M1 is $10(q + 1)/2$: a larger $q$ means stronger instruments.
+[Section 9.2](s9_2_independent_variables.ipynb) removes that help.
+""")
+
+# %% [markdown]
+# ## Two variances for HFUL
+#
+# One set of printed numbers does not follow from the text. With its own instruments in its variance,
+# HFUL1 does not reject at the printed rates, nor does HFUL4. They do if the variance is built from the
+# projection on the $L = 9$ instruments, while the estimate and residuals stay their own.
+
+# %%
+borrowed = section.cells().query("reading == 'inferred'")
+fig, axes = figure(1, 2, sharex=True, sharey=True)
+panels = {"ours_stated": "Valid variance", "ours": "Variance from the L = 9 projection"}
+for ax, (column, title) in zip(axes, panels.items(), strict=True):
+    ax.axline((0, 0), slope=1, color="C7", linewidth=0.8)
+    for (name, cells), marker in zip(borrowed.groupby("estimator"), "os", strict=True):
+        ax.plot(cells["published"], cells[column], marker, label=name, alpha=0.8)
+    ax.set(title=title, xlabel="printed rejection rate")
+axes[0].set_ylabel("our rejection rate")
+axes[0].legend()
+show(fig, "The printed rejection rates of HFUL1 and HFUL4 against ours, under each variance.")
+
+# %%
+gaps = borrowed[["ours_stated", "ours"]].sub(borrowed["published"], axis=0).abs().mean()
+section.departure(
+    "the rejection rates of HFUL1 and HFUL4",
+    f"""Over the {len(borrowed)} such cells of Tables 1 to 3, the valid variance misses the printed rate by
+    {gaps["ours_stated"]:.3f} on average, and a variance built from the $L = 9$ projection by {gaps["ours"]:.3f}. We infer that the
+    tables used the second. If so, HFUL1's very low rates in M1 and M3 and its very high ones in M2 come from that
+    variance and not from the estimator. `ivkit.hful` always uses the valid one; the scorecard holds both.""",
+    confidence="high",
+)
+section.departure(
+    "details of the simulations that the text leaves open",
+    r"""We take $\eta$ as standard normal, leave $X$ unstandardised, give WMD the sandwich variance with the
+    instrument $(K - \lambda I)[1, Y]$, and draw each of HFUL9's dummies once per observation, for all $q$ variables
+    together. The tables agree with these choices, but say little about the second and the last.""",
+    confidence="moderate",
+)
+
+# %% [markdown]
+# ## The tables, cell by cell
+
+# %%
+section.show_agreement()
+section.show_table(1, "Table 1: the linear first stage M1.", fold=True)
+section.show_table(2, "Table 2: the quadratic first stage M2.", fold=True)
+section.show_table(3, "Table 3: the binary regressor M3.", fold=True)
+say(f"""
+In {results["untested"].sum():,} of {len(results) * reps:,} fits a negative variance estimate left no standard error. Those fits count in
+the medians and ranges, and not in the rejection rates.
+""")
+
+# %% [markdown]
+# ## The answer, and its limits
+#
+# In these designs, using all functions of $X$ costs little when a linear first stage would have been right,
+# and gains much when it would have been wrong. But the designs suit WCIV: every variable is relevant, all
+# share one scale, and they push the regressor the same way. [Choosing an estimator](../guide/choosing_an_estimator.ipynb)
+# tries designs that are less kind.
+
+# %%
+section.close(floor=0.98 if reps >= PAPER_REPS else 0.95)
