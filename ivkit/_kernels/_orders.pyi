@@ -14,3 +14,17 @@ def scatter(bread: Array, weighted: Array, orders: NDArray[np.int32], total: Arr
 
 def brownian(rows: Array, bridge: bool, out: Array) -> None:
     """Write out = rows @ K, where K is min(u, v), less uv for the bridge, on the grid j / s."""
+
+def brownian_ratios(
+    rows: Array,
+    orders: NDArray[np.int32],
+    bridge: bool,
+    tails: Array,
+    products: Array,
+    total: Array,
+) -> None:
+    """The three steps above in two passes, for one regressor. `tails` is scratch of length s.
+
+    With (x, y) = rows[:, orders[p]], write products[p] = (x'Kx, x'Ky), and add Kx / x'Kx to
+    total[orders[p]].
+    """

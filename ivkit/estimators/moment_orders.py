@@ -9,10 +9,10 @@ from .._kernels import _orders
 from ..core.errors import IVError, check_count, quoted, warn
 from ..core.inputs import Array
 from ..core.limits import check_cost
-from .moment_kernels import Kernel, Shuffled
+from .moment_kernels import Brownian, Kernel, Shuffled
 
 Orders = NDArray[np.int32]
-CHUNK_CELLS = 1 << 16  # permuted numbers held at once, so that they stay in the cache
+CHUNK_CELLS = 1 << 18  # permuted numbers held at once, so that they stay in the cache
 SINGULAR = 1e-13  # against the trace of K
 # Signs cancel when less than this share of the first stage survives them, provided that what is
 # left is within WEAK times the noise, or that single coefficients exceed it CLEAR times over.
@@ -26,7 +26,7 @@ def given_order(size: int) -> Orders:
 
 def draw_orders(rng: np.random.Generator, count: int, size: int) -> Orders:
     """`count` independent permutations of range(size), one to a row."""
-    orders = np.zeros((count, size), dtype=np.int32)
+    orders = np.empty((count, size), dtype=np.int32)
     _orders.shuffle(rng.integers(2**64, size=count, dtype=np.uint64), orders)
     return orders
 
@@ -45,12 +45,18 @@ def random_orders(kernel: Kernel, count: int, seed: int, params: int) -> Iterato
 
 
 def solve_orders(
-    kernel: Kernel, slopes: Array, target: Array, batches: Iterable[Orders], method: str
+    kernel: Kernel,
+    slopes: Array,
+    target: Array,
+    batches: Iterable[Orders],
+    method: str,
+    collinear: float = SINGULAR,
 ) -> tuple[Array, Array]:
     """Solve (P'KP) theta = P'Kc once per order of the rows of P = `slopes` and c = `target`.
 
     Returns the solutions, one to a row, and the s x d influence W: the mean of KP(P'KP)^-1, each
-    put back in the given order. The mean solution is W'c, and W'P is the identity.
+    put back in the given order. The mean solution is W'c, and W'P is the identity. A column of P
+    that the others leave less than the share `collinear` of is refused.
     """
     size, params = slopes.shape
     lengths = np.linalg.norm(slopes, axis=0)
@@ -58,23 +64,17 @@ def solve_orders(
         raise _unidentified(kernel, method)
     # With orthonormal slopes, P'KP is no worse conditioned than K, whatever the units.
     basis, triangle = np.linalg.qr(slopes / lengths)
-    if np.abs(triangle.diagonal()).min() < SINGULAR:
+    if np.abs(triangle.diagonal()).min() < collinear:
         raise _unidentified(kernel, method)
-    rows, trace = np.vstack([basis.T, target]), kernel.diagonal.sum()
-    total, solutions = np.zeros((params, size)), []
+    rows, total, solutions = np.vstack([basis.T, target]), np.zeros((params, size)), []
     for orders in batches:
-        permuted = np.empty((len(orders), params + 1, size))
-        _orders.gather(rows, orders, permuted)
-        weighted = kernel.times(permuted[:, :-1])
-        products = weighted @ permuted.transpose(0, 2, 1)
         try:
-            bread = np.linalg.inv(products[:, :, :-1])
+            bread, right = _sweep(kernel, rows, orders, total)
         except np.linalg.LinAlgError:
             raise _unidentified(kernel, method) from None
-        if not np.abs(bread).max() * trace * SINGULAR < 1:
+        if not np.abs(bread).max() * kernel.diagonal.sum() * SINGULAR < 1:
             raise _unidentified(kernel, method)
-        solutions.append((bread @ products[:, :, -1:])[:, :, 0])
-        _orders.scatter(bread, weighted, orders, total)
+        solutions.append((bread @ right)[:, :, 0])
     back = np.linalg.inv(triangle).T / lengths
     estimates = np.concatenate(solutions) @ back
     return estimates, total.T @ back / len(estimates)
@@ -108,6 +108,21 @@ def check_signs(
     )
     warn(message)
     return shares, [message]
+
+
+def _sweep(kernel: Kernel, rows: Array, orders: Orders, total: Array) -> tuple[Array, Array]:
+    """(P'KP)^-1 and P'Kc for each order of `rows` = [P, c]'. Adds their influences to `total`."""
+    if isinstance(kernel, Brownian) and len(rows) == 2:
+        products, scratch = np.empty((len(orders), 2)), np.empty(rows.shape[1])
+        _orders.brownian_ratios(rows, orders, kernel.bridge, scratch, products, total[0])
+        return np.linalg.inv(products[:, None, :1]), products[:, None, 1:]
+    permuted = np.empty((len(orders), *rows.shape))
+    _orders.gather(rows, orders, permuted)
+    weighted = kernel.times(permuted[:, :-1])
+    grams = weighted @ permuted.transpose(0, 2, 1)
+    bread = np.linalg.inv(grams[:, :, :-1])
+    _orders.scatter(bread, weighted, orders, total)
+    return bread, grams[:, :, -1:]
 
 
 def _unidentified(kernel: Kernel, method: str) -> IVError:

@@ -2,7 +2,7 @@
 
 import functools
 import time
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Iterator, Mapping
 from typing import Any
 
 import numpy as np
@@ -17,11 +17,12 @@ from .moment_kernels import Kernel, KernelChoice, make_kernel
 from .moment_orders import Orders, check_signs, given_order, random_orders, solve_orders
 from .wid import KernelResult, describe
 
-MAX_ITERATIONS, MAX_HALVINGS = 300, 40
+MAX_ITERATIONS, MAX_HALVINGS, MAX_RESTARTS = 300, 40, 6
 # The search stops when a step would lower the distance by CONVERGED times its noise level. If
 # rounding keeps a step from lowering it at all, STALLED is still close enough.
 CONVERGED, STALLED = 1e-13, 1e-8
 DIFFERENCE = 1e-5  # the relative change in the moments over one finite-difference step
+COLLINEAR = 1e-8  # such differences cannot tell derivatives this close apart
 
 
 def xid_gmm(
@@ -74,19 +75,18 @@ def xid_gmm(
     weight = make_kernel(kernel, s2, size)
 
     began = time.process_time()
-    theta = problem.minimise(weight, given_order(size), theta, problem.linearise(theta))[0]
-    each = time.process_time() - began
-    problem.calibrate(theta)  # the moments' scale may have changed on the way
+    theta = problem.settle(weight, theta)
+    each = (time.process_time() - began) / 3  # a search from the estimate is shorter
     shared = problem.linearise(theta)
     orders: Any = [given_order(size)]
     if permutations:
-        check_cost(f"xid_gmm with {permutations:,} permutations", seconds=permutations * each / 2)
+        check_cost(f"xid_gmm with {permutations:,} permutations", seconds=permutations * each)
         batches = random_orders(weight, permutations, seed, len(theta))
         orders = (order[None] for batch in batches for order in batch)
     solutions, influence = [], np.zeros((size, len(theta)))
     for order in orders:
         solution, (mean, slopes) = problem.minimise(weight, order, theta, shared)
-        influence += solve_orders(weight, slopes, mean, [order], "xid_gmm")[1]
+        influence += solve_orders(weight, slopes, mean, [order], "xid_gmm", COLLINEAR)[1]
         solutions.append(solution)
     influence /= len(solutions)
 
@@ -162,7 +162,7 @@ class _Moments:
                     break
                 step /= np.clip(ratio, 1e-3, 1e3) if np.isfinite(ratio) else 1e3
 
-    def derivatives(self, theta: Array) -> Any:
+    def derivatives(self, theta: Array) -> Iterator[Array]:
         """Yield the n x s derivative for each parameter, by central differences."""
         for shift in np.diag(self._steps):
             above, below = theta + shift, theta - shift
@@ -211,10 +211,26 @@ class _Moments:
                     return theta, linear
                 break
             theta, linear = trial, self.linearise(trial, mean)
-        raise IVError(
-            f"xid_gmm did not converge; it stopped at theta = {theta}. Try another start, and "
-            "check that the moments are smooth in theta and identify it."
-        )
+        raise _not_converged(theta)
+
+    def settle(self, kernel: Kernel, theta: Array) -> Array:
+        """Minimise in the given order, until measuring the moments' scale anew changes nothing."""
+        for _ in range(MAX_RESTARTS):
+            before = theta
+            theta = self.minimise(kernel, given_order(self.shape[1]), theta, self.linearise(theta))[
+                0
+            ]
+            self.calibrate(theta)
+            if (np.abs(theta - before) <= self._steps).all():
+                return theta
+        raise _not_converged(theta)
+
+
+def _not_converged(theta: Array) -> IVError:
+    return IVError(
+        f"xid_gmm did not converge; it stopped at theta = {theta}. Try another start, and check "
+        "that the moments are smooth in theta and cannot all be shrunk to zero by it."
+    )
 
 
 def _read_start(start: Any) -> tuple[Array, list[str]]:
