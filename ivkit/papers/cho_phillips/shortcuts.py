@@ -1,0 +1,89 @@
+"""The estimators' errors, computed from batches of sufficient statistics.
+
+They share their kernels, permutations and Neumann sums with the public estimators, and the tests
+check that both give the same number on full data.
+"""
+
+import math
+from collections.abc import Callable, Mapping, Sequence
+from typing import TypeVar
+
+import numpy as np
+
+from ... import montecarlo
+from ...core.errors import check_count
+from ...core.inputs import Array
+from ...estimators.moment_kernels import Kernel, make_kernel
+from ...estimators.moment_orders import draw_orders
+from ...estimators.wid_bc import neumann_inverse
+from ...montecarlo.engine import Seed
+from .designs import Statistics
+
+K = TypeVar("K")
+BATCH = 50  # replications drawn at once
+
+
+def kernel(name: str, size: int, s2: float | None = None) -> Kernel:
+    """The estimators' own weight for `size` moments."""
+    return make_kernel(name, s2, size)
+
+
+def in_batches(
+    task: Callable[[np.random.Generator, int], Mapping[K, Array]], reps: int, seed: Seed
+) -> dict[K, Array]:
+    """Stack `reps` rows of each array that ``task(rng, count)`` returns, on seeded streams."""
+    batches = math.ceil(check_count("reps", reps, 1) / BATCH)
+    found = montecarlo.replicate(lambda rng: task(rng, BATCH), batches, seed)
+    return {key: np.concatenate([batch[key] for batch in found])[:reps] for key in found[0]}
+
+
+def wid_errors(weight: Kernel, zx: Array, zu: Array) -> Array:
+    """The estimate of wid-2SLS less theta, for each row."""
+    weighted = weight.times(zx)
+    return _dot(weighted, zu) / _dot(weighted, zx)
+
+
+def permuted_errors(
+    weights: Sequence[Kernel], zx: Array, zu: Array, orders: int, rng: np.random.Generator
+) -> Array:
+    """`wid_errors` under fresh random orders, of shape (kernels, replications, `orders`)."""
+    count, size = zx.shape
+    errors, starts = np.empty((len(weights), count, orders)), size * np.arange(count)[:, None]
+    for p in range(orders):
+        cells = starts + draw_orders(rng, count, size)
+        x, u = zx.take(cells), zu.take(cells)
+        errors[:, :, p] = [wid_errors(weight, x, u) for weight in weights]
+    return errors
+
+
+def variance_of_average(errors: Array, permutations: float) -> montecarlo.Estimate:
+    """The variance of a mean over `permutations` orders, from the few in each row of `errors`.
+
+    Given the sample, orders are independent draws with some variance w. A mean of m of them has
+    variance v + E[w] / m, and each row's own variance is unbiased for its w.
+    """
+    reps, few = errors.shape
+    means = errors.mean(axis=1)
+    squares = (means - means.mean()) ** 2 * reps / max(reps - 1, 1)
+    return montecarlo.mean(squares - errors.var(axis=1, ddof=1) * (1 / few - 1 / permutations))
+
+
+def corrected_errors(
+    sample: Statistics, neumann: float = math.inf, *, correction: Array | float | None = None
+) -> Array:
+    """The estimate of wid-bc-2SLS less theta. `correction` replaces (s / n) gamma_k."""
+    n, size = sample.nobs, sample.zx.shape[1]
+    if correction is None:
+        correction = size / n * gamma(sample, neumann)
+    weighted = sample.zx * neumann_inverse(sample.squares, neumann) / n
+    numerator = _dot(weighted, sample.zu) - correction * sample.xu
+    return numerator / (_dot(weighted, sample.zx) - correction * sample.xx)
+
+
+def gamma(sample: Statistics, neumann: float) -> Array:
+    """The paper's gamma_k: the instruments' mean square, times 1 - (1 - 1 / s)^(k + 1)."""
+    return sample.squares.mean(axis=1) * (1 - (1 - 1 / sample.zx.shape[1]) ** (neumann + 1))
+
+
+def _dot(left: Array, right: Array) -> Array:
+    return np.einsum("ij,ij->i", left, right)

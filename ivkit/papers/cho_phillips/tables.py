@@ -1,0 +1,77 @@
+"""The simulations behind Tables 1, 2 and A.1 to A.6. Each returns sqrt(n) times the errors."""
+
+import math
+from collections.abc import Sequence
+
+import numpy as np
+
+from ...core.inputs import Array
+from ...estimators.moment_kernels import Kernel
+from . import as_printed, shortcuts
+from .designs import KERNELS, draw_statistics
+
+RANK_ONE = "rank one"
+
+
+def neumann_study(
+    nobs: int, powers: Sequence[int], reps: int, seed: int
+) -> dict[tuple[str, int], Array]:
+    """wid-bc-2SLS at each finite k, under the ``"stated"`` and the ``"inferred"`` reading."""
+    readings = {"stated": shortcuts.corrected_errors, "inferred": as_printed.short_neumann_errors}
+
+    def task(rng: np.random.Generator, count: int) -> dict[tuple[str, int], Array]:
+        sample = draw_statistics(rng, count, nobs, diagonal=True)
+        return {
+            (name, k): nobs**0.5 * errors(sample, k)  # type: ignore[operator]
+            for name, errors in readings.items()
+            for k in powers
+        }
+
+    return shortcuts.in_batches(task, reps, (seed, "neumann", nobs))
+
+
+def main_study(nobs: int, orders: int, reps: int, seed: int) -> dict[str, Array]:
+    """The last three columns of Tables 1 and 2. ``pwid_2sls`` has one column per order."""
+    weight = shortcuts.kernel("bmk", nobs)
+
+    def task(rng: np.random.Generator, count: int) -> dict[str, Array]:
+        sample = draw_statistics(rng, count, nobs, diagonal=True)
+        errors = {
+            "wid_bc_2sls": shortcuts.corrected_errors(sample),
+            "wid_2sls": shortcuts.wid_errors(weight, sample.zx, sample.zu),
+            "pwid_2sls": shortcuts.permuted_errors([weight], sample.zx, sample.zu, orders, rng)[0],
+        }
+        return {name: nobs**0.5 * error for name, error in errors.items()}
+
+    return shortcuts.in_batches(task, reps, (seed, "main", nobs))
+
+
+def kernel_study(
+    nobs: int, reps: int, seed: int, *, orders: int = 0, stream: int = 0
+) -> dict[str, Array]:
+    """wid-2SLS under `KERNELS` and the rank-one weight; with `orders`, one column per order."""
+    weights: dict[str, Kernel] = {
+        design: shortcuts.kernel(name, nobs, s2) for design, (name, s2) in KERNELS.items()
+    }
+    weights[RANK_ONE] = as_printed.RankOne(nobs)
+
+    def task(rng: np.random.Generator, count: int) -> dict[str, Array]:
+        _, zx, zu, *_ = draw_statistics(rng, count, nobs)
+        if orders:
+            errors = shortcuts.permuted_errors(list(weights.values()), zx, zu, orders, rng)
+        else:
+            errors = np.array([shortcuts.wid_errors(weight, zx, zu) for weight in weights.values()])
+        return dict(zip(weights, nobs**0.5 * errors, strict=True))
+
+    return shortcuts.in_batches(task, reps, (seed, "kernels", nobs, stream))
+
+
+def dirac_study(nobs: int, powers: Sequence[float], reps: int, seed: int) -> dict[float, Array]:
+    """Uncorrected wid-2SLS with the inverse diagonal or its Neumann series, centred at 1 / 3."""
+
+    def task(rng: np.random.Generator, count: int) -> dict[float, Array]:
+        sample = draw_statistics(rng, count, nobs, diagonal=True)
+        errors = {k: shortcuts.corrected_errors(sample, k, correction=0.0) for k in powers}
+        return {k: math.sqrt(nobs) * (error - 1 / 3) for k, error in errors.items()}
+
+    return shortcuts.in_batches(task, reps, (seed, "dirac", nobs))
