@@ -11,6 +11,7 @@ from .estimators.continuum import wciv as wciv
 from .estimators.continuum import wcivf as wcivf
 from .estimators.continuum import wmd as wmd
 from .estimators.continuum import wmdf as wmdf
+from .estimators.functional import functional_coefficient as functional_coefficient
 from .estimators.jackknife import hful as hful
 from .estimators.jackknife import hlim as hlim
 from .estimators.jackknife import jive as jive
