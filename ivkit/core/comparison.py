@@ -146,7 +146,10 @@ class Comparison:
                 notes.insert(0, f"Rows dropped for missing values: {fit.model.dropped}.")
             for note in dict.fromkeys(notes):
                 owners.setdefault(note, []).append(label)
-        return ["Standard errors in parentheses."] + [
-            note if len(labels) == len(self.fits) else f"{', '.join(labels)}: {note}"
-            for note, labels in sorted(owners.items(), key=lambda item: -len(item[1]))
+        groups = {tuple(self.fits): ["Standard errors in parentheses."]}
+        for note, labels in owners.items():
+            groups.setdefault(tuple(labels), []).append(note)
+        return [
+            f"{', '.join(labels)}: " * (len(labels) < len(self.fits)) + " ".join(notes)
+            for labels, notes in groups.items()
         ]

@@ -52,11 +52,13 @@ def html_table(title: str, rows: Rows, notes: Sequence[str]) -> str:
         + "</tr>\n"
         for row in rows[1:]
     )
+    small = f"<p><small>{'<br>'.join(map(html_text, notes))}</small></p>\n"
     return (
         f'<div class="tex2jax_ignore mathjax_ignore">\n<p><b>{html_text(title)}</b></p>\n'
-        '<div class="scroll"><table class="dataframe" style="text-align:right">\n'
+        '<div class="scroll">\n'
+        '<table class="dataframe" style="text-align:right;white-space:nowrap">\n'
         f"<thead><tr>{head}</tr></thead>\n<tbody>\n{body}</tbody>\n</table></div>\n"
-        f"<p><small>{'<br>'.join(map(html_text, notes))}</small></p>\n</div>\n"
+        f"{small * bool(notes)}</div>\n"
     )
 
 

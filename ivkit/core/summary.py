@@ -1,6 +1,7 @@
 """A titled table with notes, which prints as text and displays as HTML."""
 
 import numbers
+import textwrap
 from dataclasses import dataclass
 from typing import Any
 
@@ -17,6 +18,11 @@ def number(value: float) -> str:
 def printable(text: str) -> str:
     """Spell out control characters, which a terminal would obey."""
     return "".join(c if c.isprintable() else repr(c)[1:-1] for c in text)
+
+
+def wrapped(text: str) -> str:
+    """One paragraph, printable and at most 100 characters wide."""
+    return textwrap.fill(printable(text), 100, subsequent_indent="  ", break_on_hyphens=False)
 
 
 @dataclass(frozen=True, repr=False, eq=False)
@@ -43,7 +49,8 @@ class Summary:
             "  ".join([row[0].ljust(widths[0]), *map(str.rjust, row[1:], widths[1:])]).rstrip()
             for row in rows
         ]
-        return "\n".join([printable(self.title), *lines, *map(printable, self.notes)])
+        notes = [wrapped(note) for note in self.notes]
+        return "\n".join([printable(self.title), *lines, *notes])
 
     def _repr_html_(self) -> str:
         return self.to_html()

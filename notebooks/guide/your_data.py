@@ -1,0 +1,216 @@
+# %% [markdown]
+# # Your data: how far can this IV estimate be trusted?
+#
+# An IV estimate is only as good as its instruments, and one number with a standard error does not
+# show how good they are. This report fits one model by several estimators, measures the strength of
+# the instruments, gives confidence sets that stay valid if they are weak, and checks whether
+# arbitrary choices move the answer. To write it for any data file, run
+#
+# ```sh
+# ivkit fit FILE FORMULA --report FILE.html
+# ```
+
+# %% tags=["parameters"]
+path = ""  # a data file; if empty, Card's data on schooling and wages
+formula = "lwage ~ exper + expersq + black + smsa + south + [educ ~ nearc2 + nearc4]"
+methods = ""  # names with commas between; if empty, the usual ones that apply
+cov = ""  # robust, unadjusted, clustered or hac; if empty, what clusters and lags imply
+clusters = ""
+lags = -1  # for hac; -1 leaves it to the rule of thumb
+level = 0.95
+seed = 1
+sheet = ""  # these four settle doubts about the file, as in ivkit.data.read
+header = 0
+decimal = ""
+encoding = ""
+
+# %%
+import re
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+from IPython.display import display
+
+import ivkit
+from ivkit.core.summary import number
+from ivkit.workbook import figure, say, show
+from ivkit.workbook.analysis import analyse, load, noting
+
+
+def text(value: object) -> str:
+    """Keep a name from the data from being read as Markdown, maths or HTML."""
+    return re.sub(
+        r"[^A-Za-z0-9 ,']", lambda mark: f"&#{ord(mark[0])};", " ".join(str(value).split())
+    )
+
+
+doubts = []
+with noting(doubts):
+    if path:
+        reading = {"sheet": sheet, "header": header, "decimal": decimal, "encoding": encoding}
+        model = load(path, formula, clusters or None, **{k: v for k, v in reading.items() if v})
+    else:
+        model = ivkit.Model.from_formula(formula, ivkit.data.card(), clusters=clusters or None)
+    options = {
+        "cov": cov or None,
+        "lags": None if lags == -1 else lags,
+        "level": level,
+        "seed": seed,
+    }
+    analysis = analyse(model, [methods] if methods else [], **options)
+fits, endog, percent = analysis.fits, model.endog_names, f"{100 * level:g}%"
+
+# %% [markdown]
+# ## The data
+
+# %%
+source = text(Path(path).name) if path else "Card's (1995) sample of young men in the US"
+say(f"""
+The data are {source}, and the model is <code>{text(formula)}</code>.
+
+It uses {model.nobs:,} rows; {model.dropped:,} were dropped for missing values, the same rows for
+every estimate and test. It has {len(endog)} endogenous regressor(s), {len(model.instrument_names):,}
+excluded instrument(s) and {len(model.exog_names):,} control(s).
+""")
+roles = {
+    "outcome": ([model.y_name], model.y[:, None]),
+    "endogenous": (endog, model.endog),
+    "instrument": (model.instrument_names, model.instruments),
+    "control": (model.exog_names, model.exog),
+}
+rows = [
+    (name, role, *map(number, (x.mean(), x.std(ddof=1), x.min(), np.median(x), x.max())))
+    for role, (names, values) in roles.items()
+    for name, x in zip(names[:50], values.T, strict=False)
+]
+described = pd.DataFrame(rows, columns=["", "role", "mean", "s.d.", "min", "median", "max"])
+cut = ", up to 50 of each role" * any(len(names) > 50 for names, _ in roles.values())
+caption = f"The variables in the rows used{cut}. Look for a code such as -99 among the extremes."
+show(described.set_index("").rename_axis(None), caption, fold=len(rows) > 20)
+for doubt in doubts:
+    say(f"> **Take note.** {text(doubt)}")
+
+# %% [markdown]
+# ## The estimates
+#
+# OLS is the benchmark that the instruments are meant to correct. Weak or many instruments pull 2SLS
+# towards it. LIML, Fuller's estimator and HFUL resist that pull at some cost in variance, so a gap
+# between them and 2SLS is a symptom. WCIV assumes more: that no function of the controls and
+# instruments predicts the error.
+
+# %%
+comparison = ivkit.compare(fits)
+for name in endog[:4] or model.param_names[-1:]:
+    _, ax = figure(height=0.9 + 0.28 * len(fits))
+    comparison.plot(name, level=level, ax=ax)
+    show(ax, f"The coefficient of {name}. These Wald intervals assume strong instruments.")
+display(analysis.estimates())
+for name, reason in analysis.skipped.items():
+    if name not in analysis.diagnostics:
+        say(f"*Skipped {text(name)}.* {text(reason)}")
+
+# %% [markdown]
+# ## Are the instruments strong?
+#
+# The effective $F$ of Montiel Olea and Pflueger is the first-stage $F$, corrected for the errors'
+# covariance. Above its critical value, the bias of 2SLS is under a tenth of its worst case. With
+# several endogenous regressors the joint statistics in the title matter more than any one row.
+
+# %%
+strength = analysis.diagnostics["first_stage"]
+if strength:
+    display(strength)
+else:
+    say(text(analysis.skipped.get("first_stage", "The model has no endogenous regressor.")))
+
+# %% [markdown]
+# ## What holds even if they are weak
+#
+# If $\beta$ is the true coefficient, the instruments cannot predict $y - x\beta$, however poorly they
+# predict $x$. The values of $\beta$ that pass this test form a confidence set. It is unbounded when the
+# data cannot rule out extreme values, and empty when no value makes all the instruments look valid.
+
+# %%
+tests = analysis.robust_tests
+sets = {label: test.confidence_set(level) for label, test in tests.items() if len(endog) == 1}
+lead = next((name for name in ("tsls", *fits) if name in fits and name != "ols"), "ols")
+if sets:
+    low, high = fits[lead].conf_int(level).loc[endog[0]]
+    ends = [end for found in sets.values() for pair in found.intervals for end in pair]
+    ends = [end for end in (*ends, low, high, fits[lead].params[endog[0]]) if np.isfinite(end)]
+    margin = 0.25 * (max(ends) - min(ends)) or 1.0
+    limits = min(ends) - margin, max(ends) + margin
+    _, (curves, bars) = figure(2, height=2.0, sharex=True, height_ratios=[2, 1])
+    grid = np.linspace(*limits, 201)
+    for row, (label, found) in enumerate(sets.items()):
+        curves.plot(grid, [tests[label].pvalue(beta) for beta in grid], color=f"C{row}")
+        found.plot(bars, y=row, limits=limits, color=f"C{row}")
+    curves.axhline(1 - level, color="0.6", lw=0.8, ls="--")
+    curves.set_ylabel("p-value")
+    bars.plot([low, high], [len(sets)] * 2, color="C7", lw=2.5, solid_capstyle="butt")
+    bars.set_yticks(range(len(sets) + 1), [*sets, f"Wald, {lead}"])
+    bars.set_ylim(len(sets) + 0.6, -0.6)
+    bars.set_xlabel(f"coefficient of {endog[0]}", parse_math=False)
+    show(bars, f"Each {percent} set holds the values whose p-value is above the dashed line.")
+for table in analysis.tests():
+    display(table)
+for name in analysis.diagnostics:
+    if name in analysis.skipped and name != "first_stage":
+        say(f"*Skipped {text(name)}.* {text(analysis.skipped[name])}")
+
+# %% [markdown]
+# ## Do the order and scale of the instruments matter?
+#
+# Neither carries any economics. An estimator that projects on the instruments cannot see them. Model
+# averaging takes the instruments to be listed from best to worst, and wid-2SLS weights them by their
+# place and sign. WCIV and wid-2SLS would also depend on units if they did not standardise.
+
+# %%
+moves = pd.Series(dtype=float)
+if lead != "ols":
+    refits = analysis.sensitivity()
+    errors = [fits[label.partition(",")[0]].std_errors[endog[0]] for label in refits.index]
+    moves = refits.sub(refits["as given"], axis=0).abs().max(axis=1) / errors
+    table = refits.map(lambda value: number(value) if np.isfinite(value) else "refused")
+    table["largest move, in s.e."] = moves.map("{:.2f}".format)
+    caption = (
+        f"The coefficient of {endog[0]} with the instruments reordered, or with the first of them, "
+        f"{model.instrument_names[0]}, rescaled."
+    )
+    show(table, caption)
+
+# %% [markdown]
+# ## The answer, and its limits
+
+# %% tags=["nbval-check-output"]
+name = (endog or model.param_names[-1:])[0]
+low, high = fits[lead].conf_int(level).loc[name]
+lines = [
+    f"By {text(lead)}, the coefficient of {text(name)} is {number(fits[lead].params[name])}, with a "
+    f"{percent} Wald interval from {number(low)} to {number(high)}."
+]
+if strength:
+    lines.append(
+        "**The instruments are weak**, so that interval may mislead."
+        if strength.weak
+        else "The instruments pass the test of strength, which supports that interval."
+    )
+for label, found in sets.items():
+    lines.append(f"The {text(label)} set is {text(found.to_text())}.")
+if j := analysis.diagnostics["overidentification"]:
+    verdict = "**rejects**" if j.pvalue < 1 - level else "does not reject"
+    lines.append(f"The over-identification test {verdict} the instruments (p = {j.pvalue:.3f}).")
+if len(moves):
+    moved = [method for method in fits if moves.get(method, 0) > 0.5]
+    lines.append(
+        f"The instruments' order, scale or sign moves {text(', '.join(moved))} by over half a standard error."
+        if moved
+        else "The instruments' order, scale and sign move no estimate by more than half a standard error."
+    )
+say("\n".join(f"- {line}" for line in lines))
+
+# %% [markdown]
+# No test here can show that the instruments affect the outcome only through the endogenous
+# regressors. Instruments that are all invalid in the same way pass every one of them, so that case
+# has to be made from knowledge of the subject.
