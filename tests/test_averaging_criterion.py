@@ -75,10 +75,16 @@ def test_a_flat_direction_runs_to_its_bound():
     assert_allclose(problem.minimise("P"), [0.25, 0.75, 0], atol=1e-12)
 
 
+def test_many_flat_directions():
+    problem = Criterion(0.25, 0.0, 0.0, np.r_[np.full(10, 1e5), np.zeros(990)])
+    expected = problem(np.eye(1000)[9])
+    assert problem(problem.minimise("P")) == pytest.approx(expected, rel=1e-4)
+
+
 @pytest.mark.parametrize("size", [1, 2, 9])
 def test_the_kernel_takes_read_only_strided_gains(size):
     gains = np.arange(2.0 * size)[::-2]
     gains.flags.writeable = False
     weights, work = np.empty(size), np.empty((_active_set.WORK_ROWS, size))
-    assert _active_set.minimise(0, 2, 0, gains, 0, -np.inf, np.inf, weights, work) == 1
+    assert _active_set.minimise(0, 2, 0, gains, 0, -np.inf, np.inf, weights, work) > 0
     assert_allclose(weights[::-1].cumsum()[::-1], [1, *(gains / (gains + 2))[1:]])

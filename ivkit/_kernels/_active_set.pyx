@@ -4,7 +4,7 @@ In the tail sums t_j = w_j + ... + w_M the Hessian is tridiagonal plus rank one.
 a bound ties two neighbouring t_j together, which keeps that form, so every step costs O(M).
 """
 
-from libc.math cimport fabs
+from libc.math cimport INFINITY, fabs
 
 cdef enum:
     LOW = -1
@@ -17,7 +17,8 @@ cdef enum:
 
 WORK_ROWS = STEP + 1
 cdef double OPTIMAL = 1e-12  # a multiplier this small against the terms in it counts as zero
-cdef double FLAT = 1e-14  # the least curvature, so that a flat direction runs to a bound
+cdef double FLAT = 1e-12  # curvature added to each step, so that a flat direction runs to a bound
+cdef int REFINEMENTS = 3  # further steps on one face, which remove the error that this brings
 
 
 def minimise(
@@ -38,6 +39,7 @@ def minimise(
     """
     cdef Py_ssize_t size = gains.shape[0], m, blocking, released = -1, steps, taken = -1
     cdef double length, room, noise
+    cdef int refined = 0
     with nogil:
         for m in range(size):
             weights[m] = 1.0 / size
@@ -58,11 +60,14 @@ def minimise(
                 weights[blocking] = high if work[STEP, blocking] > 0 else low
                 # A weight that returns at once to its bound was released by rounding alone.
                 if blocking != released or length > 0:
-                    released = -1
+                    released, refined = -1, 0
                     continue
             else:
                 noise = differentiate(a, b, linear, gains, ridge, weights, work)
-                released = worst_bound(work, OPTIMAL * noise)
+                if refined < REFINEMENTS and free_spread(work) > OPTIMAL * noise / size:
+                    released, refined = -1, refined + 1
+                    continue
+                released, refined = worst_bound(work, OPTIMAL * noise), 0
                 if released >= 0:
                     work[STATE, released] = FREE
                     continue
@@ -110,7 +115,7 @@ cdef void newton_step(
     cdef double least = FLAT * (a + fabs(b) + ridge) + 1e-300, move = 0, later = 0, earlier
     for j in range(size):
         work[STEP, j] = work[SIZE, j] = 0
-        curvature += b + gains[j]
+        curvature += b + gains[j] + least
         slope += work[SLOPE, j]
         if work[STATE, j] != FREE:
             continue
@@ -136,6 +141,16 @@ cdef void newton_step(
         work[STEP, j] = earlier - move
         later += work[SIZE, j] * earlier
         move = earlier
+
+
+cdef double free_spread(double[:, ::1] work) noexcept nogil:
+    """The range of the gradient over the free weights, which is zero at the minimum on a face."""
+    cdef Py_ssize_t m
+    cdef double least = INFINITY, most = -INFINITY
+    for m in range(work.shape[1]):
+        if work[STATE, m] == FREE:
+            least, most = min(least, work[GRADIENT, m]), max(most, work[GRADIENT, m])
+    return most - least
 
 
 cdef Py_ssize_t worst_bound(double[:, ::1] work, double tolerance) noexcept nogil:

@@ -27,8 +27,8 @@ def tail_sums(weights: Array) -> Array:
 
 def signed_counts(weights: Array) -> tuple[float, float]:
     """KW+ and KW-: the sums of m |w_m| over the positive weights and over the negative ones."""
-    terms = np.arange(1, len(weights) + 1) * weights
-    return float(np.maximum(terms, 0).sum()), float(np.maximum(-terms, 0).sum())
+    m, positive = np.arange(1.0, len(weights) + 1), np.maximum(weights, 0.0)
+    return float(m @ positive), float(m @ (positive - weights))
 
 
 @dataclass(frozen=True, eq=False)

@@ -111,8 +111,8 @@ def model_average(
     >>> fit = ivkit.model_average(ivkit.Model.from_formula(formula, ivkit.data.mroz()))
     >>> print(f"{fit.params['educ']:.3f} ({fit.std_errors['educ']:.3f})")
     0.080 (0.021)
-    >>> print(fit.details["weights"].idxmax(), f"{fit.details['kw_plus']:.1f}")
-    fatheduc 3.5
+    >>> print(f"{fit.details['kw_plus']:.1f} of 5 instruments")
+    4.0 of 5 instruments
     """
     check_model(model)
     c = check_number("c", c, 0)

@@ -1,0 +1,173 @@
+"""The simulations of Section 5, under the reading that matches the tables and under the text's."""
+
+import functools
+import math
+from collections.abc import Iterator
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from ...core.inputs import Array
+from ...core.linalg import orthonormalise
+from ...estimators.averaging_criterion import signed_counts
+from ...estimators.model_average import NAMES
+from ...estimators.nested_models import FAMILIES, NestedModels
+from ...montecarlo import Estimate, mean, median, quantile_range, replicate
+from . import as_printed
+from .designs import BETA, DESIGNS, MODELS, PAPER_REPS, Design
+
+SETS: dict[str, tuple[str, ...]] = dict.fromkeys(FAMILIES, ("All", "DN", "U", "C", "P"))
+SETS["tsls"] = ("All", "DN", "KGMM", "U", "C", "P", "Ps")
+RESAMPLES = 200
+Row = tuple[float, float, float]  # the estimate, KW+ and KW-
+
+
+class Sample:
+    """One sample, reduced to `Design.coordinates` and fitted by the code of `model_average`."""
+
+    def __init__(self, coordinates: Array, nobs: int, *, c: float = 1.0) -> None:
+        rotation, self._factor = orthonormalise(coordinates)
+        self.nested = NestedModels(rotation, nobs, np.ones(1), c)
+
+    def row(self, family: str, weights: Array) -> Row:
+        """The estimate with these weights, and their KW+ and KW-."""
+        return self._slope(self.nested.solve(family, weights)[0][0]), *signed_counts(weights)
+
+    def fit(self, family: str, weight_set: str, **options: Any) -> Row:
+        """The same for the best weights in a set; `options` go to `NestedModels.choose`."""
+        return self.row(family, self.nested.choose(family, weight_set, **options))
+
+    def maximiser(self, m: int) -> float:
+        """The slope at which LIML's variance ratio with m instruments is largest."""
+        x, y = np.linalg.eigh(self.nested.grams[m - 1])[1][:, 1]
+        return self._slope(-x / y)
+
+    def readings(self, family: str, weight_set: str) -> tuple[Row, Row]:
+        """One column of a table: first as it seems to have been computed, then as described."""
+        ours = self.fit(family, weight_set)
+        if not convention(family, weight_set):
+            return ours, ours
+        if family == "b2sls":
+            return self.fit(family, weight_set, pilot=as_printed.B2SLS_PILOT), ours
+        if weight_set in ("All", "DN"):
+            return (as_printed.descend(ours[0], self.maximiser(round(ours[1]))), *ours[1:]), ours
+        if weight_set == "U":  # the closed form of Section 3.2, a saddle point in most samples
+            criterion = self.nested.criterion(family, "U")
+            gains = criterion.gains[1:]
+            t = np.concatenate([[1.0], gains / (gains + criterion.b), [0.0]])
+            return ours, self.row(family, t[:-1] - t[1:])
+        if weight_set == "C":  # a non-convex programme, whose answer depends on the solver
+            return ours, (math.nan, math.nan, math.nan)
+        return ours, self.fit(family, weight_set, exact=True)
+
+    def _slope(self, theta: float) -> float:
+        return float((self._factor[0, 1] + self._factor[1, 1] * theta) / self._factor[0, 0])
+
+
+def label(family: str, weight_set: str) -> str:
+    """A column's heading in the tables."""
+    return "KGMM" if weight_set == "KGMM" else f"{NAMES[family]}-{weight_set}"
+
+
+def convention(family: str, weight_set: str) -> str:
+    """The inferred convention that a column needs, if any."""
+    if family == "b2sls":
+        return "" if weight_set == "All" else "2SLS as the preliminary estimator"
+    if weight_set in ("All", "DN"):
+        return "a downhill search from 0.5" if family == "liml" else ""
+    return "a ridge on the criterion" if family != "tsls" or weight_set == "Ps" else ""
+
+
+@dataclass(frozen=True, eq=False)
+class Study:
+    """One family in every design. `draws` has the axes (replication, set, reading, `Row`)."""
+
+    family: str
+    draws: dict[Design, Array]
+
+    @classmethod
+    def run(cls, family: str, reps: int, seed: int) -> "Study":
+        """Simulate. A design's samples are the same for all four families."""
+        tasks = {design: functools.partial(_replication, design, family) for design in DESIGNS}
+        return cls(family, {d: np.array(replicate(tasks[d], reps, (seed, str(d)))) for d in tasks})
+
+    @property
+    def labels(self) -> list[str]:
+        return [label(self.family, weight_set) for weight_set in SETS[self.family]]
+
+    def table(self, design: Design) -> int:
+        """The number of the printed table that holds a design."""
+        return 3 * FAMILIES.index(self.family) + list(MODELS).index(design.model) + 1
+
+    def errors(self, design: Design, *, stated: bool = False) -> pd.DataFrame:
+        """The estimates less the truth, one column for each set."""
+        return pd.DataFrame(self.draws[design][:, :, int(stated), 0] - BETA, columns=self.labels)
+
+    def values(self, statistic: str, *, stated: bool = False) -> pd.DataFrame:
+        """One statistic by design and column: as the tables have it, or as the text does."""
+        rows = [_values(draws[:, :, int(stated)], statistic) for draws in self.draws.values()]
+        keys = [(d.model, d.c, d.nobs, d.r2) for d in self.draws]
+        index = pd.MultiIndex.from_tuples(keys, names=["model", "c", "N", "R2"])
+        return pd.DataFrame(rows, index, self.labels)
+
+    def cells(self) -> Iterator[dict[str, Any]]:
+        """The arguments of `Section.cell` for every cell of the family's three tables."""
+        for design, draws in self.draws.items():
+            for statistic, estimates in _estimates(draws[:, :, 0]).items():
+                stated = _values(draws[:, :, 1], statistic)
+                for j, weight_set in enumerate(SETS[self.family]):
+                    cause = self._cause(weight_set, statistic)
+                    yield {
+                        "table": self.table(design),
+                        "design": str(design),
+                        "estimator": label(self.family, weight_set),
+                        "statistic": statistic,
+                        "ours": estimates[j],
+                        "paper_reps": PAPER_REPS,
+                        "stated": stated[j] if cause else None,
+                        "note": f"inferred: {cause}" if cause else "",
+                    }
+
+    def _cause(self, weight_set: str, statistic: str) -> str:
+        """The convention that can move one cell. A relative MAD inherits that of DN."""
+        own = convention(self.family, weight_set)
+        if statistic == "rmad":
+            return "" if weight_set == "DN" else own or convention(self.family, "DN")
+        if statistic == "kw_minus" and weight_set not in ("U", "C"):
+            return ""
+        searched = self.family == "liml" and weight_set in ("All", "DN")
+        return "" if statistic == "kw_plus" and searched else own
+
+
+def _replication(design: Design, family: str, rng: np.random.Generator) -> Array:
+    sample = Sample(design.coordinates(rng), design.nobs)
+    return np.array([sample.readings(family, weight_set) for weight_set in SETS[family]])
+
+
+def _values(draws: Array, statistic: str) -> Array:
+    """One printed statistic of every column. MAD is about the truth, and DN is column 1."""
+    errors = draws[:, :, 0] - BETA
+    if statistic in ("kw_plus", "kw_minus"):
+        return draws[:, :, 1 if statistic == "kw_plus" else 2].mean(axis=0)
+    if statistic == "iqr":
+        return np.subtract(*np.quantile(errors, [0.75, 0.25], axis=0))
+    medians = np.median(errors if statistic == "median_bias" else np.abs(errors), axis=0)
+    return medians / medians[1] if statistic == "rmad" else medians
+
+
+def _estimates(draws: Array) -> dict[str, list[Estimate]]:
+    """All six, with their Monte Carlo errors."""
+    reps, errors = len(draws), draws[:, :, 0].T - BETA
+    picks = np.random.default_rng(0).integers(reps, size=(RESAMPLES, reps))
+    resampled = np.median(np.abs(errors)[:, picks], axis=2)
+    ratios = zip(_values(draws, "rmad"), (resampled / resampled[1]).std(axis=1), strict=True)
+    return {
+        "median_bias": [median(column) for column in errors],
+        "iqr": [quantile_range(column, 0.25, 0.75) for column in errors],
+        "mad": [median(np.abs(column)) for column in errors],
+        "rmad": [Estimate(float(ratio), float(se), reps) for ratio, se in ratios],
+        "kw_plus": [mean(column) for column in draws[:, :, 1].T],
+        "kw_minus": [mean(column) for column in draws[:, :, 2].T],
+    }
