@@ -1,0 +1,143 @@
+"""The result of `functional_coefficient`: coefficients that are functions."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Sequence
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from scipy.special import ndtri
+
+from ..core.errors import IVError, check_choice, check_level
+from ..core.inputs import Array
+from ..core.model import Model
+from ..core.style import styled_axes
+from ..core.summary import Summary
+from .two_stage_smoother import OneBandwidth, TwoBandwidths
+
+SUMMARY_ROWS = 7
+
+
+class Curves:
+    """Fitted coefficient functions. Every frame is indexed by the grid.
+
+    Attributes
+    ----------
+    curves, slopes, std_errors : each function, its derivative, and its pointwise standard error.
+    first_stage_slopes : the local coefficient of each endogenous regressor on its fitted value. It
+        is near one where the linear first stage is right; elsewhere the curve is off by its factor.
+    strength : the squared t ratio of that coefficient, a local first-stage F.
+    bandwidth : the windows' half-width, or the pair of them.
+    singular : the number of grid points at which a curve is NaN.
+    model, by, nobs : the `Model`, the variable the coefficients depend on, and the rows used.
+    """
+
+    def __init__(
+        self,
+        model: Model,
+        by: str,
+        names: list[str],
+        grid: Array,
+        fit: OneBandwidth | TwoBandwidths,
+        *,
+        bandwidth: float | tuple[float, float],
+        local_first_stage: Callable[[], tuple[Array, Array]],
+        notes: list[str],
+    ) -> None:
+        self.model, self.by, self.nobs, self.bandwidth = model, by, model.nobs, bandwidth
+        self.singular = int(np.isnan(fit.levels).any(axis=1).sum())
+        self._names, self._grid, self._fit, self._notes = names, grid, fit, notes
+        self._local_first_stage = local_first_stage
+
+    @cached_property
+    def curves(self) -> pd.DataFrame:
+        return self._frame(self._fit.levels)
+
+    @cached_property
+    def slopes(self) -> pd.DataFrame:
+        return self._frame(self._fit.slopes)
+
+    @cached_property
+    def std_errors(self) -> pd.DataFrame:
+        return self._frame(self._fit.std_errors())
+
+    @property
+    def first_stage_slopes(self) -> pd.DataFrame:
+        return self._frame(self._first_stage[0])
+
+    @property
+    def strength(self) -> pd.DataFrame:
+        return self._frame(np.divide(*self._first_stage) ** 2)
+
+    def conf_int(self, level: float = 0.95) -> pd.DataFrame:
+        """Pointwise normal intervals, under ``"lower"`` and ``"upper"``. They ignore bias."""
+        half = ndtri(0.5 + check_level(level) / 2) * self.std_errors
+        return pd.concat({"lower": self.curves - half, "upper": self.curves + half}, axis=1)
+
+    def plot(
+        self, names: str | Sequence[str] | None = None, *, ax: Any = None, level: float = 0.95
+    ) -> Any:
+        """Draw curves with their pointwise bands, one to a panel, and return the axes.
+
+        `names` defaults to the intercept and the endogenous regressors. `ax` is one set of axes
+        for each. Singular windows show as gaps.
+        """
+        default = ["Intercept", *self.model.endog_names]
+        chosen = [names] if isinstance(names, str) else list(names or default)
+        for name in chosen:
+            check_choice("names", name, self._names)
+        if ax is not None and np.size(ax) != len(chosen):
+            raise IVError(f"ax has {np.size(ax)} axes for the curves {chosen}. Pass names= too.")
+        bands, curves = self.conf_int(level).sort_index(), self.curves.sort_index()
+        with styled_axes(ax, panels=len(chosen)) as axes:
+            for panel, name in zip(np.ravel(axes), chosen, strict=True):
+                ends = (bands[side][name] for side in ("lower", "upper"))
+                label = f"pointwise {100 * level:g}% band"
+                panel.fill_between(curves.index, *ends, color="C0", alpha=0.2, lw=0, label=label)
+                panel.plot(curves.index, curves[name], color="C0", label="estimate")
+                panel.set_xlabel(self.by, parse_math=False)
+                panel.set_title(name, parse_math=False)
+        return axes
+
+    def summary(self) -> Summary:
+        """The curves at a few grid points, with how they were obtained, as text or HTML."""
+        parts = {"estimate": self.curves, "std_error": self.std_errors, "local F": self.strength}
+        columns = {
+            (name, part): frame[name]
+            for name in ("Intercept", *self.model.endog_names)
+            for part, frame in parts.items()
+            if name in frame
+        }
+        shown = np.unique(np.linspace(0, len(self._grid) - 1, SUMMARY_ROWS).round().astype(int))
+        notes = [
+            f"Rows: {self.nobs} used, {self.model.dropped} dropped for missing values.",
+            "Covariance: robust (HC0) and pointwise; it ignores smoothing bias.",
+            *self._notes,
+        ]
+        if weak := int((self.strength < 10).any(axis=1).sum()):
+            notes.append(
+                f"The local first-stage F is below 10 at {weak} of {len(self._grid)} grid points. "
+                "There the endogenous regressors' curves and bands are unreliable."
+            )
+        title = f"functional_coefficient estimates of {self.model.y_name}, by {self.by}"
+        table = pd.concat(columns, axis=1).iloc[shown]
+        return Summary(title, table.rename(index="{:.6g}".format), notes)
+
+    def __repr__(self) -> str:
+        return str(self.summary())
+
+    def _repr_html_(self) -> str:
+        return self.summary()._repr_html_()
+
+    @cached_property
+    def _first_stage(self) -> tuple[Array, Array]:
+        return self._local_first_stage()
+
+    def _frame(self, values: Array) -> pd.DataFrame:
+        """Label values for the last curves, and return from sorted points to the grid's order."""
+        ordered = np.empty_like(values)
+        ordered[np.argsort(self._grid)] = values
+        index = pd.Index(self._grid, name=self.by)
+        return pd.DataFrame(ordered, index, self._names[-values.shape[1] :], copy=False)

@@ -1,0 +1,109 @@
+"""The second stage of Cai and Li's estimator, with one bandwidth or two."""
+
+import numpy as np
+
+from .._kernels.smoother import LocalLinear, Windows
+from ..core.inputs import Array
+from ..core.limits import check_cost
+from .bandwidth import plug_in
+
+
+class OneBandwidth:
+    """Equation (6): a local linear regression of y on (1, controls, fitted endog).
+
+    `z` and `points` are sorted. `data` stacks the regressors on y, less their `means`, which
+    `restore` puts back into the intercept.
+    """
+
+    def __init__(
+        self, z: Array, data: Array, means: Array, points: Array, bandwidth: float
+    ) -> None:
+        _check_cost(len(z), len(points), len(data) - 1)
+        self.local = LocalLinear(z, data, points, bandwidth)
+        self.restore = np.eye(len(data) - 1)
+        self.restore[0] -= means[:-1]
+        levels, slopes = np.hsplit(self.local.theta, 2)
+        self.levels = levels @ self.restore.T
+        self.levels[:, 0] += means[-1]
+        self.slopes = slopes @ self.restore.T / self.local.unit
+
+    def std_errors(self) -> Array:
+        """The sample form of Corollary 3."""
+        rows = int((self.local.high - self.local.low).sum())
+        seconds = 1e-9 * rows * len(self.restore) ** 2
+        check_cost(f"Standard errors at {len(self.levels):,} grid points", seconds=seconds)
+        return self.local.std_errors(self.restore)
+
+
+class TwoBandwidths:
+    """Remark 3: take the exogenous part out of y, then smooth the last `count` curves again.
+
+    `first` is the fit of all curves with the first bandwidth. A `second` of None is chosen by
+    `plug_in`. Rows whose own window is singular have no partial residual; `lost` counts them.
+    """
+
+    def __init__(
+        self, first: OneBandwidth, means: Array, count: int, bandwidths: tuple[float, float | None]
+    ) -> None:
+        z, data, points = first.local.z, first.local.data, first.local.points
+        self._first, self._count, self._pilot_bandwidth = first, count, bandwidths[0]
+        new = np.r_[True, z[1:] > z[:-1]]
+        self._value = np.cumsum(new) - 1
+        _check_cost(len(z), int(new.sum()), len(data) - 1)
+        self._pilot = LocalLinear(z, data, z[new], bandwidths[0])
+        levels = self._pilot.theta[self._value, : len(data) - 1].T
+        self._residuals = data[-1] - (levels * data[:-1]).sum(axis=0)
+        self._kept = np.flatnonzero(~np.isnan(self._residuals))
+        self.lost = len(z) - len(self._kept)
+        self._fitted = data[-1 - count : -1] + means[-1 - count : -1, None]
+        partial = self._residuals + (levels[-count:] * self._fitted).sum(axis=0)
+
+        self.levels, self.slopes = first.levels.copy(), first.slopes.copy()
+        if len(np.unique(self._value[self._kept])) < 3:
+            self.bandwidth, self._final = bandwidths[1] or bandwidths[0], None
+            self.levels[:, -count:] = self.slopes[:, -count:] = np.nan
+            return
+        rest = np.vstack([self._fitted, partial])[:, self._kept]
+        self.bandwidth = bandwidths[1] or plug_in(z[self._kept], rest)
+        self._final = LocalLinear(z[self._kept], rest, points, self.bandwidth)
+        self.levels[:, -count:] = self._final.theta[:, :count]
+        self.slopes[:, -count:] = self._final.theta[:, count:] / self._final.unit
+
+    def std_errors(self) -> Array:
+        """The curves are linear in y, also through the part taken out; both routes are counted."""
+        errors = self._first.std_errors()
+        errors[:, -self._count :] = np.nan
+        if (final := self._final) is None:
+            return errors
+        z, regressors = self._pilot.z, self._pilot.data[:-1]
+        width = len(regressors)
+        seconds = 1e-7 * len(z) * len(errors) * width * self._count
+        check_cost(f"Standard errors at {len(errors):,} grid points", seconds=seconds)
+        # Row i's exogenous part is the sum over j of w_ij y_j loadings[:, i] @ (R_j, d_ij R_j).
+        exogenous = regressors.copy()
+        exogenous[-self._count :] -= self._fitted
+        inverse = self._pilot.inverse[self._value, :width]
+        loadings = np.nan_to_num(np.einsum("ki,ikl->li", exogenous, inverse))
+        stacked = np.vstack([loadings, np.zeros(len(z))])
+        pairs = np.column_stack([np.arange(2 * width), np.full(2 * width, 2 * width)])
+        squares = self._residuals**2
+        squares[np.isnan(squares)] = squares[self._kept].mean()
+        around = Windows(z, z, self._pilot_bandwidth)
+        for point in np.flatnonzero(~final.singular & (final.high - final.low > 2 * self._count)):
+            rows = self._kept[final.low[point] : final.high[point]]
+            near = slice(around.low[rows[0]], around.high[rows[-1]])
+            for j, direct in enumerate(final.influence(point), start=width - self._count):
+                stacked[-1], stacked[-1, rows] = 0, direct
+                sums = around.sums(stacked, pairs, near)[0]
+                through = sums[:, :width, 0] - sums[:, width:, 1]
+                weights = stacked[-1, near] - np.einsum("jk,kj->j", through, regressors[:, near])
+                errors[point, j] = np.sqrt(weights**2 @ squares[near])
+        return errors
+
+
+def _check_cost(rows: int, points: int, width: int) -> None:
+    check_cost(
+        f"functional_coefficient with {width} curves at {points:,} points",
+        seconds=1e-8 * width**2 * (rows + points * width),
+        gigabytes=64e-9 * points * width**2,
+    )
