@@ -8,13 +8,14 @@ import threading
 from collections.abc import Sequence
 
 from . import __version__
-from .commands import book, data
+from .commands import book, data, fit
 from .core.errors import IVError
 
 COMMANDS = {
     "list": ("list the notebooks and their parameters", book.configure_list),
     "build": ("run notebooks into HTML reports and a scorecard", book.configure_build),
     "sweep": ("run one notebook over a grid of parameters", book.configure_sweep),
+    "fit": ("fit a model to your own file", fit.configure),
     "data": ("list or download the data sets", data.configure),
     "init": ("copy the notebooks to a folder, to edit them", book.configure_init),
 }
@@ -36,7 +37,7 @@ def main(arguments: Sequence[str] | None = None) -> int:
         for stop in (signal.SIGINT, signal.SIGTERM):
             signal.signal(stop, signal.default_int_handler)
     try:
-        return int(args.run(args))
+        return int(getattr(args, "run", fit.run)(args))
     except IVError as error:
         print(f"ivkit: error: {error}", file=sys.stderr)
         return 2

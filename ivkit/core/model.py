@@ -14,7 +14,13 @@ from .errors import IVError, check_choice, check_flag, quoted
 from .frame import Frame
 from .inputs import Array, align, as_columns
 from .linalg import Columns, orthonormalise
-from .projection import Projection, refuse_copied_endog, refuse_saturation, refuse_spanned_endog
+from .projection import (
+    SPARE_ROWS,
+    Projection,
+    refuse_copied_endog,
+    refuse_saturation,
+    refuse_spanned_endog,
+)
 
 T = TypeVar("T")
 ROLES = ("y", "endog", "instruments", "exog")
@@ -159,23 +165,21 @@ class Model:
         """Refuse what no IV estimator can fit. `minimum` instruments default to one per endog."""
         needed = len(self.endog_names) if minimum is None else minimum
         self._refuse_too_few(method, len(self.instrument_names), needed)
-        self._cached("own instruments", self._refuse_own_instruments)
+        width = len(self.param_names) + len(self.instrument_names)
+        if width <= min(WIDE, self.nobs - SPARE_ROWS):
+            self._cached("spanned", lambda: refuse_spanned_endog(self, self._projection))
+            self._refuse_too_few(method, len(self._projection.kept), needed)
+        else:
+            self._cached("copied", lambda: refuse_copied_endog(self))
 
     def _project(self, method: str) -> Projection:
         """The projection on the instruments, once the conditions for using it are checked."""
         self._refuse_too_few(method, len(self.instrument_names), len(self.endog_names))
+        refuse_saturation(self, method)
         projection = self._projection
-        refuse_saturation(self, projection, method)
-        refuse_spanned_endog(self, projection)
+        self._cached("spanned", lambda: refuse_spanned_endog(self, projection))
         self._refuse_too_few(method, len(projection.kept), len(self.endog_names))
         return projection
-
-    def _refuse_own_instruments(self) -> None:
-        width = len(self.param_names) + len(self.instrument_names)
-        if width <= min(WIDE, self.nobs // 2):
-            refuse_spanned_endog(self, self._projection)
-        else:
-            refuse_copied_endog(self)
 
     def _refuse_too_few(self, method: str, count: int, needed: int) -> None:
         if not self.endog_names:

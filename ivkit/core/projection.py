@@ -7,9 +7,10 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
-from .errors import IVError, quoted
+from .errors import IVError, quoted, warn
 from .frame import Frame
 from .inputs import Array
+from .limits import check_cost
 from .linalg import Columns, dependent_columns, invert_triangular, orthonormalise, triangular_factor
 
 if TYPE_CHECKING:
@@ -17,6 +18,8 @@ if TYPE_CHECKING:
 
 # A first-stage residual this small is the rounding of a file, not variation.
 SELF_INSTRUMENT = 1e-5
+SUSPICIOUS = 5e-3  # and one this small may be a coarser rounding
+SPARE_ROWS = 10  # with this many residual degrees of freedom, an exact fit is no accident
 
 
 class Projection:
@@ -39,6 +42,9 @@ class Projection:
         self.columns = model._columns("exog", "instruments", "endog", "y")
         self.controls = controls = model.intercept + model.exog.shape[1]
         width = controls + model.instruments.shape[1]
+        size = len(self.columns.shift)
+        what = f"Projecting {model.nobs:,} rows on {width:,} columns"
+        check_cost(what, seconds=(model.nobs + size) * size**2 / 1e10, gigabytes=48e-9 * size**2)
         factor, full_rank = triangular_factor(self.columns)
         self.used = np.arange(len(factor))
         self.redundant: list[str] = []
@@ -95,13 +101,17 @@ class Projection:
         return invert_triangular(self.factor[: self.rank, : self.rank])
 
 
-def refuse_saturation(model: Model, projection: Projection, method: str) -> None:
+def refuse_saturation(model: Model, method: str) -> None:
     """With as many independent instruments as rows, P is the identity and IV is OLS."""
-    if projection.rank >= model.nobs:
+    n, saturated = model.nobs, False
+    if model.instruments.shape[1] > 2 * n:  # a few of the columns usually settle it, cheaply
+        some = model.instruments[:, : 2 * n]
+        saturated = np.linalg.matrix_rank(some / np.abs(some).max(axis=0)) == n
+    if saturated or model._projection.rank >= n:
         raise IVError(
-            f"The instruments saturate the sample: with the controls they have rank "
-            f"{projection.rank} in {model.nobs} rows, so {method} would return OLS. Use fewer, or "
-            "an estimator that allows this many: wciv, wid_2sls or pwid_2sls."
+            f"The instruments saturate the sample: with the controls they have rank {n} in {n} "
+            f"rows, so {method} would return OLS. Use fewer, or an estimator that allows this "
+            "many: wciv, wid_2sls or pwid_2sls."
         )
 
 
@@ -109,9 +119,15 @@ def refuse_spanned_endog(model: Model, projection: Projection) -> None:
     """Refuse an endogenous regressor that its instruments fit exactly."""
     excluded = (projection.coordinates[projection.controls :, :-1] ** 2).sum(axis=0)
     left = (projection.residual[:, :-1] ** 2).sum(axis=0)
-    for j in np.flatnonzero(left <= SELF_INSTRUMENT**2 * (excluded + left)):
-        refuse_copied_endog(model)
-        raise _self_instrument(model.endog_names[j], "a linear combination of its instruments")
+    for name, share in zip(model.endog_names, (left / (excluded + left)).tolist(), strict=True):
+        if share <= SELF_INSTRUMENT**2:
+            refuse_copied_endog(model)
+            raise _self_instrument(name, "a linear combination of its instruments")
+        if share <= SUSPICIOUS**2 and model.nobs > projection.rank + SPARE_ROWS:
+            warn(
+                f"The instruments explain all but {share:.0e} of the variance of {name!r}, so IV "
+                "is nearly OLS. Check that none of them is a rounded copy of it."
+            )
 
 
 def refuse_copied_endog(model: Model) -> None:
