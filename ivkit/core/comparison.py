@@ -26,7 +26,7 @@ def compare(fits: Iterable[Result] | Mapping[Any, Result]) -> "Comparison":
     if not isinstance(fits, Iterable) or isinstance(fits, str):
         raise IVError(f"compare takes a list or a dict of fits, not a {type(fits).__name__}.")
     named = isinstance(fits, Mapping | pd.Series)
-    pairs = list(fits.items() if named else enumerate(fits))  # type: ignore[attr-defined]
+    pairs = list(fits.items() if named else enumerate(fits))  # type: ignore[union-attr]
     if not pairs:
         raise IVError("There is nothing to compare. Pass at least one fit.")
     labelled: dict[str, Result] = {}

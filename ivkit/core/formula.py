@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import math
 import re
+from collections import Counter
 from collections.abc import Mapping
 from typing import TYPE_CHECKING, Any
 
@@ -14,7 +15,7 @@ from formulaic.transforms import TRANSFORMS
 from formulaic.utils.stateful_transforms import stateful_eval
 
 from .errors import IVError, check_choice, quoted, warn
-from .formula_text import Header, ParsedFormula
+from .formula_text import ALIAS, Header, ParsedFormula
 from .inputs import align
 from .limits import check_cost
 from .model import ROLES, refuse_missing
@@ -24,6 +25,8 @@ if TYPE_CHECKING:
     from .model import Model
 
 COPIES = 3  # of the expanded columns, alive at once while a model is built
+# A column inside C(), or compared with a string, or under a method of text or dates.
+_AS_TEXT = rf"(?<=\bC\(){ALIAS}(?=[,)])|{ALIAS}(?=\.(?:str|dt)\.| [=!]= ['\"]|\.isin\(\[['\"])"
 
 
 def build_model(cls: type[Model], formula: str, data: Any, clusters: Any, missing: str) -> Model:
@@ -96,12 +99,13 @@ def _cluster_labels(clusters: Any, data: pd.DataFrame, header: Header) -> pd.Dat
 def _variables(parsed: ParsedFormula, columns: dict[str, pd.Series]) -> dict[str, Any]:
     """Type each column by its values and by the use that the formula makes of it."""
     factors = " ".join(parsed.factors)
+    uses = Counter(re.findall(ALIAS, factors))
+    textual = Counter(re.findall(_AS_TEXT, factors))
     outcome = {factor.expr for term in parsed.parts["y"] for factor in term.factors}
     variables = {}
     for alias, column in columns.items():
         name = parsed.names[alias]
-        as_text = rf"\bC\({alias}[,)]|{alias}(?:\.(?:str|dt)\.| [=!]= ['\"]|\.isin\(\[['\"])"
-        declared = len(re.findall(as_text, factors)) == factors.count(alias)
+        declared = textual[alias] == uses[alias]
         typed = as_variable(name, column, declared=declared, numeric=alias in outcome)
         warn_of_twins(name, typed)
         variables[alias] = typed.reset_index(drop=True)
@@ -120,7 +124,7 @@ def _evaluate(
             data[alias] = as_category(data[alias], live)
 
     def categorical(values: Any, *args: Any, **options: Any) -> Any:
-        return TRANSFORMS["C"](as_category(values, live), *args, **options)  # type: ignore[operator]
+        return TRANSFORMS["C"](as_category(values, live), *args, **options)
 
     context = {"C": categorical}
     dropped = set(np.flatnonzero(~live).tolist())
@@ -181,7 +185,7 @@ def _width(parsed: ParsedFormula, expr: str, names: dict[str, Any]) -> int:
     if re.match(r"(poly|bs|cr|cs|cc|hashed)\(", expr):
         return max(map(int, re.findall(r"(?<![\w.])\d+(?=\)$)|(?<=df=)\d+", expr)), default=3)
     try:
-        values = stateful_eval(expr, names, None, None, None)
+        values = names[expr] if expr in names else stateful_eval(expr, names, None, None, None)
     except Exception:  # formulaic meets the same error next, and names the term
         return 1
     values = getattr(values, "__wrapped__", values)
@@ -201,7 +205,7 @@ def _named(
     values, names = matrix
     # An empty cell of a categorical interaction is no variable at all.
     cells = [j for j, name in enumerate(names) if "[" in name and ":" in name]
-    filled = values.any(axis=0) if cells else np.ones(0)
+    filled = np.atleast_1d(values.any(axis=0) if cells else True)
     unwanted = {j for j in cells if not filled[j]}
     wanted = [j for j, name in enumerate(names) if name != "Intercept" and j not in unwanted]
     unbroken = wanted and wanted[-1] - wanted[0] == len(wanted) - 1

@@ -25,7 +25,7 @@ _TOKEN = re.compile(
     | \d[\w.]* | \.?(?P<name>[^\W\d][\w.\u0300-\u036f]*) | [(){}]""",
     re.VERBOSE,
 )
-_ALIAS = r"_column\d+_"
+ALIAS = r"_column\d+_"
 
 
 def fold(name: Any) -> str:
@@ -108,7 +108,7 @@ class ParsedFormula:
             alone = text[: found.start()][-1:] in ":" and text[found.end() :][:1] in ":["
             return spelt if alone or spelt.replace(".", "_").isidentifier() else f"`{spelt}`"
 
-        return re.sub(_ALIAS, name, text)
+        return re.sub(ALIAS, name, text)
 
     def _alias(self, header: Header) -> str:
         formula, depth = self.formula, 0
@@ -151,7 +151,7 @@ class ParsedFormula:
 
     def _refuse_false_friends(self, outline: str) -> None:
         """What other programs' formulas mean, and formulaic would silently read otherwise."""
-        if found := re.search(rf"({_ALIAS}|\?+)\s*(?:\^|\*\*)\s*(\d+)", outline):
+        if found := re.search(rf"({ALIAS}|\?+)\s*(?:\^|\*\*)\s*(\d+)", outline):
             grouped = found[1][0] == "?" and not re.search(r"\w$", outline[: found.start()])
             if not grouped:
                 base = "x" if found[1][0] == "?" else self.restore(f"({found[1]})")[1:-1]
@@ -168,7 +168,7 @@ class ParsedFormula:
 
     def _refuse_idle_names(self, text: str) -> None:
         """Forget a column that was added and removed, and refuse one that cannot be meant."""
-        used = set(re.findall(_ALIAS, " ".join(self.factors)))
+        used = set(re.findall(ALIAS, " ".join(self.factors)))
         for alias in [alias for alias in self.positions if alias not in used]:
             if text.count(alias) == 1:
                 raise IVError(
@@ -184,7 +184,7 @@ class ParsedFormula:
 
     def _terms(self, text: str) -> SimpleFormula:
         try:
-            return Formula(text, _ordering="none")  # type: ignore[return-value]
+            return Formula(text, _ordering="none")
         except (FormulaicError, SyntaxError) as error:
             reason = self.restore(str(error).splitlines()[0]).rstrip(".")
             raise IVError(f"Cannot read the formula {self.formula!r}: {reason}. {SHAPE}") from error

@@ -175,4 +175,5 @@ class Result:
     def __maketables_stat__(self, key: str) -> Any:
         if key == "n_clusters" and self.cov_type == "clustered" and self.model:
             return len(pd.unique(self.model.clusters))
-        return {"method": self.method, "N": self.nobs, "se_type": self._cov_label}.get(key)
+        method = self.method.replace("_", "-")  # maketables does not escape its LaTeX
+        return {"method": method, "N": self.nobs, "se_type": self._cov_label}.get(key)

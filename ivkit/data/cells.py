@@ -84,6 +84,8 @@ def _decimal_mark(table: pd.DataFrame, texts: dict[int, pa.Array], separator: st
     for rows in (_SAMPLE, len(table)):
         votes, unsure = dict.fromkeys(_OTHER, 0), []
         for j, whole in texts.items():
+            if abs(votes["."] - votes[","]) > 10 * _SAMPLE:
+                break
             text = _plain(whole[:rows])
             if not pc.any(_matches(text, "[.,]")).as_py():
                 continue

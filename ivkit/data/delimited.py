@@ -2,7 +2,6 @@
 
 import codecs
 import csv
-import io
 import itertools
 import re
 from collections import Counter
@@ -16,6 +15,7 @@ from ..core.errors import IVError, warn
 from . import layout
 
 SEPARATORS = ("\t", ";", "|", ",")  # in order of preference, when they serve equally well
+SAMPLE_CELLS = 20_000  # of a wide file, fewer rows show the layout
 _MARKED = {
     codecs.BOM_UTF32_LE: "utf-32",
     codecs.BOM_UTF32_BE: "utf-32",
@@ -34,6 +34,8 @@ def decode(content: bytes, encoding: str | None) -> str:
         if not marked and head[offset::2].count(0) > 0.4 * len(head):
             marked = name
     chosen = encoding or marked
+    if not chosen and len(re.findall(rb"[\x01-\x08\x0e-\x1a]", head)) > 0.02 * len(head) + 1:
+        raise IVError("It is not text. Save it as CSV, Excel (.xlsx), Stata, Parquet or R data.")
     try:
         text = content.decode(chosen or "utf-8")
     except (LookupError, TypeError):
@@ -42,8 +44,6 @@ def decode(content: bytes, encoding: str | None) -> str:
         if chosen:
             raise IVError(f"It is not {chosen} text ({error}). Pass another encoding=.") from error
         text = _decode_legacy(content)
-    if len(re.findall(r"[\x00-\x08\x0e-\x1a]", text[:2000])) > 0.02 * len(text[:2000]):
-        raise IVError("It is not text. Save it as CSV, Excel (.xlsx), Stata, Parquet or R data.")
     text = text.lstrip("\ufeff").replace("\0", "").rstrip("\x1a")
     return text.replace("\r\n", "\n").replace("\r", "\n") if "\r" in text else text
 
@@ -57,6 +57,8 @@ def split(text: str, header: int | None) -> tuple[pd.DataFrame, str]:
     sample = _sample(text, separator, layout.SAMPLE + (header or 0))
     at, start = layout.find_header(sample, header)
     names = sample[at]
+    if separator == " " and names[0] == "#":  # as numpy.savetxt writes it
+        names = names[1:]
     first_line = text.split("\n", start + 1)[start : start + 1]
     widths = {len(row) for row in sample[start:] if any(row)}
     if widths == {len(names) + 1} and re.match(r'"[^"]*".(?!$)', "".join(first_line)):
@@ -75,32 +77,34 @@ def _decode_legacy(content: bytes) -> str:
     valid, stray = (len(re.findall(p, text)) for p in ("[\x80-\ud7ff]", "[\udc80-\udcff]"))
     if stray > valid:
         text = content.decode("ascii", "surrogateescape")
-    if b"\0\0" not in content[:2000]:
-        word = re.search(r'[^\s,;"]{0,20}[\udc80-\udcff][^\s,;"]{0,20}', text)
-        example = word[0].translate(_WESTERN) if word else ""
-        warn(
-            f"The file is not UTF-8. Read as Windows-1252, it holds {example!r}. If that is "
-            "garbled, name its code page, as in encoding='cp1251'. Numbers are not affected."
-        )
+    at = next(re.finditer("[\udc80-\udcff]", text)).start()
+    word = re.findall(r'[^\s,;"]*[\udc80-\udcff][^\s,;"]*', text[max(at - 20, 0) : at + 20])[0]
+    warn(
+        f"The file is not UTF-8. Read as Windows-1252, it holds {word.translate(_WESTERN)!r}. If "
+        "that is garbled, name its code page, as in encoding='cp1251'. Numbers are not affected."
+    )
     return text.translate(_WESTERN)
 
 
 def _records(text: str, separator: str, *, strict: bool = False) -> Iterator[list[str]]:
-    lines: Iterator[str] = io.StringIO(text)
+    lines = (line[0] for line in re.finditer("[^\n]*\n|[^\n]+", text))
     if separator == " ":
         lines = (line.replace("\t", " ").strip() + "\n" for line in lines)
     elif '" ' in text:  # padding after a closing quote is harmless
-        padded = re.compile(rf'(?<=[^"{re.escape(separator)}]") +(?={re.escape(separator)}|$)')
+        padded = re.compile(rf'(?<=") +(?={re.escape(separator)}|$)')
         lines = (padded.sub("", line) for line in lines)
     return csv.reader(lines, delimiter=separator, skipinitialspace=True, strict=strict)
 
 
 def _sample(text: str, separator: str, rows: int = layout.SAMPLE) -> list[list[str]]:
     sample: list[list[str]] = []
-    head = "\n".join(text.split("\n", 5 * rows)[: 5 * rows])
+    cells = 0
     try:
-        for row in itertools.islice(_records(head, separator), rows):
+        for row in itertools.islice(_records(text, separator), rows):
             sample.append([cell.strip() for cell in row])
+            cells += len(row)
+            if cells > SAMPLE_CELLS and len(sample) > rows - layout.SAMPLE + 20:
+                break
     except csv.Error:
         pass  # an unclosed quote, which the full pass reports with its row
     return sample
@@ -150,11 +154,13 @@ def _split_ragged(text: str, separator: str, start: int, width: int) -> pd.DataF
         for row in _records(text, separator, strict=True):
             if len(rows) >= start and len(row) != width:
                 filled = [j for j, cell in enumerate(row) if cell.strip()]
-                if filled and filled[-1] >= width and not layout.is_remark(row):
+                # Between spaces, a value that is left out would shift the others.
+                wrong = filled and (filled[-1] >= width or separator == " ")
+                if wrong and not layout.is_remark(row):
                     raise IVError(
                         f"Row {len(rows) + 1} has {filled[-1] + 1} fields and the header has "
-                        f"{width}. Name every column, and put quotes around a value that holds "
-                        f"the separator {separator!r}."
+                        f"{width}. Give each column a name and a value, and put quotes around "
+                        f"any that holds the separator {separator!r}."
                     )
                 if filled and len(row) < width and not layout.is_remark(row):
                     short.append(len(rows) + 1)

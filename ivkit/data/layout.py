@@ -156,14 +156,18 @@ def _candidates(rows: Rows, numeric: set[int]) -> list[int]:
             found.append(i)
         elif filled[i] >= typical and any(map(is_number, cells)):
             break
-    return found
+    spoken = [i for i in found if not rows[i][0].startswith("# ")]
+    return spoken if any(filled[i] >= typical for i in spoken) else found
 
 
 def _best(rows: Rows, candidates: list[int]) -> int:
     """The row with the most distinct words. Of equals, the first in the block nearest the data."""
 
-    def score(i: int) -> tuple[int, int]:
-        return len({cell for cell in rows[i] if _is_word(cell)}), sum(map(bool, rows[i]))
+    width = max(map(len, rows[candidates[-1] :]))
+
+    def score(i: int) -> tuple[bool, int, int]:
+        words = {cell for cell in rows[i] if _is_word(cell)}
+        return not any(rows[i][width:]), len(words), sum(map(bool, rows[i]))
 
     top = max(map(score, candidates))
     best, *equals = (i for i in candidates if score(i) == top)

@@ -11,6 +11,7 @@ from collections.abc import Callable, Mapping
 from pathlib import Path
 from typing import Any
 
+import numpy as np
 import pandas as pd
 
 from ..core.errors import (
@@ -205,12 +206,21 @@ def _read_r(content: bytes, sheet: str | None) -> pd.DataFrame:
     import rdata
 
     parsed = rdata.parser.parse_data(content, extension=".rda" if content[:2] == b"RD" else ".rds")
-    objects = rdata.conversion.convert(parsed, default_encoding="utf-8")
+    classes = {**rdata.conversion.DEFAULT_CLASS_MAP, "factor": _factor, "ordered": _factor}
+    objects = rdata.conversion.convert(parsed, classes, default_encoding="utf-8")
     objects = objects if isinstance(objects, dict) else {"data": objects}
     frames = {str(key): item for key, item in objects.items() if isinstance(item, pd.DataFrame)}
     if not frames:
         raise IVError("It holds no data frame. In R, apply as.data.frame() before saving.")
     return _choose("data frame", frames, sheet, lambda frame: list(frame.columns))
+
+
+def _factor(codes: Any, attributes: Mapping[str, Any]) -> pd.Categorical:
+    """rdata's own constructor loops over rows, and reads the code 0 as the last level."""
+    levels = [None if level is None else str(level) for level in attributes["levels"]]
+    return pd.Categorical(levels, [level for level in levels if level is not None]).take(
+        np.maximum(np.ma.filled(codes, 0), 0) - 1, allow_fill=True
+    )
 
 
 def _choose(

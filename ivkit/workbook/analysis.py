@@ -210,6 +210,8 @@ def _fit_defaults(analysis: Analysis) -> None:
             continue
         # What OLS or 2SLS refuses is wrong with the model, unless the instruments are just many.
         reason = analysis.skipped[name]
+        if " is not valid for " in reason:  # its advice, another covariance, would be bad here
+            analysis.skipped[name] = f"It has no {analysis.options['cov']} covariance."
         costly = remedy in reason or "IVKIT_MAX_" in reason
         if not costly and (name == "ols" or (name == "tsls" and columns < model.nobs)):
             raise IVError(reason)
@@ -225,7 +227,7 @@ def _diagnose(analysis: Analysis) -> None:
 
     def robust(name: str, **changed: str) -> Any:
         if changed and not independent:
-            raise IVError(f"It needs independent rows, which cov={options['cov']!r} denies.")
+            raise IVError(f"It assumes independent rows, unlike the {options['cov']} covariance.")
         test = _call(name, model, options | changed)
         test.to_dict(level)  # the set may be refused too
         return test
