@@ -90,7 +90,7 @@ def test_weak_instruments_are_named():
     weak, strong = (ivkit.first_stage(draw(4, strength=s)) for s in (0.1, 2))
     assert (weak.weak, strong.weak, strong.warning) == (True, False, None)
     assert weak.warning.startswith("Weak instruments for 'endog'")
-    assert weak.warning in repr(weak)
+    assert weak.warning in " ".join(repr(weak).split())
     assert "Weak instruments" in weak._repr_html_()
 
 

@@ -1,4 +1,4 @@
-"""Weak-instrument-robust tests and their sets, against ivmodels and the formulas written densely."""
+"""Weak-instrument-robust tests and their sets, against ivmodels and dense formulas."""
 
 import json
 import math

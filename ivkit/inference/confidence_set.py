@@ -1,18 +1,16 @@
 """A confidence set for one coefficient: an interval, a union, the whole line or empty."""
 
-import html
 import math
 from collections.abc import Callable
 from dataclasses import dataclass
-from pathlib import Path
 from typing import Any
 
 import pandas as pd
 
-from ..core.storage import write_atomically
+from ..core.export import Target, html_text, save
 from ..core.style import styled_axes
-from ..core.summary import number
-from .output import json_number
+from ..core.summary import number, printable
+from .output import json_number, paragraph
 
 MEANINGS = {
     "empty": "Every value is rejected, which is evidence against the instruments or the model.",
@@ -59,24 +57,24 @@ class ConfidenceSet:
         """The set alone, in ASCII."""
         return self._written(number, "-inf", "inf", " U ") or "empty"
 
-    def to_latex(self, path: str | Path | None = None) -> str:
+    def to_latex(self, path: Target = None) -> str:
         """The set alone, as inline mathematics. Also written to `path`, if given."""
         body = self._written(_latex_number, r"-\infty", r"\infty", r" \cup ") or r"\emptyset"
-        return _saved(f"${body}$", path)
+        return save(f"${body}$", path)
 
-    def to_html(self, path: str | Path | None = None) -> str:
+    def to_html(self, path: Target = None) -> str:
         """A paragraph with the set and what it means. Also written to `path`, if given."""
         body = self._written(number, "&minus;&infin;", "&infin;", " &cup; ") or "&empty; (empty)"
         meaning = f"<br><small>{self._meaning}</small>" if self._meaning else ""
-        return _saved(f"<p>{html.escape(self._title)}: <b>{body}</b>{meaning}</p>", path)
+        return save(paragraph(f"{html_text(self._title)}: <b>{body}</b>{meaning}"), path)
 
     def to_frame(self) -> pd.DataFrame:
         """One row per interval, in columns ``lower`` and ``upper``; no rows if it is empty."""
         return pd.DataFrame(self.intervals, columns=["lower", "upper"], dtype=float)
 
-    def to_csv(self, path: str | Path | None = None) -> str:
+    def to_csv(self, path: Target = None) -> str:
         """`to_frame` as CSV, infinite ends as -inf and inf. Also written to `path`, if given."""
-        return _saved(self.to_frame().to_csv(index=False, lineterminator="\n"), path)
+        return save(self.to_frame().to_csv(index=False, lineterminator="\n"), path)
 
     def to_dict(self) -> dict[str, Any]:
         """For strict JSON. An infinite end is None: minus infinity if low, plus if high."""
@@ -130,7 +128,7 @@ class ConfidenceSet:
 
     @property
     def _title(self) -> str:
-        return f"{100 * self.level:g}% {self.method} confidence set for {self.parameter}"
+        return f"{100 * self.level:g}% {self.method} confidence set for {printable(self.parameter)}"
 
     @property
     def _meaning(self) -> str:
@@ -154,9 +152,3 @@ class ConfidenceSet:
 def _latex_number(value: float) -> str:
     digits, _, exponent = number(value).partition("e")
     return rf"{digits} \times 10^{{{int(exponent)}}}" if exponent else digits
-
-
-def _saved(text: str, path: str | Path | None) -> str:
-    if path is not None:
-        write_atomically(Path(path), text)
-    return text

@@ -1,22 +1,21 @@
 """A test of the endogenous coefficients, and its inversion into a confidence set."""
 
 import abc
-import html
 import math
 import numbers
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from typing import Any
 
 import numpy as np
 import pandas as pd
-from scipy.optimize import brentq
 
 from ..core.errors import IVError, check_level, check_number, quoted
+from ..core.export import html_text
 from ..core.inputs import Array
 from ..core.style import styled_axes
-from ..core.summary import number
+from ..core.summary import number, wrapped
 from .confidence_set import ConfidenceSet
-from .output import json_number, pvalue_text
+from .output import json_number, paragraph, pvalue_text
 from .reduced_form import ReducedForm
 
 # Rounding can turn two close real roots into a complex pair, so nearly real ones are tried too.
@@ -119,12 +118,12 @@ class RobustTest(abc.ABC):
 
     def __repr__(self) -> str:
         found = [repr(self.confidence_set())] if len(self._names) == 1 else []
-        return "\n".join([self._headline, *found, *self.notes])
+        return "\n".join([wrapped(self._headline), *found, *map(wrapped, self.notes)])
 
     def _repr_html_(self) -> str:
         found = self.confidence_set().to_html() if len(self._names) == 1 else ""
-        notes = "<br>".join(map(html.escape, self.notes))
-        return f"<p>{html.escape(self._headline)}</p>{found}<p><small>{notes}</small></p>"
+        notes = "<br>".join(map(html_text, self.notes))
+        return paragraph(html_text(self._headline)) + found + paragraph(f"<small>{notes}</small>")
 
     @property
     def _headline(self) -> str:
@@ -159,23 +158,32 @@ class RobustTest(abc.ABC):
         return np.asarray(a / math.hypot(*a))
 
     def _ends(self, level: float) -> list[float]:
-        """Probe at, between and beyond the roots, and polish each change of verdict."""
+        """Probe beside, between and beyond the roots, and polish each change of verdict."""
 
-        def margin(s: float) -> float:
-            return self._test(np.array([-s, 1.0]) / math.hypot(s, 1.0))[1] - (1 - level)
+        def accepts(s: float) -> bool:
+            return self._test(np.array([-s, 1.0]) / math.hypot(s, 1.0))[1] >= 1 - level
 
         roots = self._roots(level)
         roots = roots[np.isfinite(roots)]
         real = np.abs(roots.imag) <= NEARLY_REAL * (1 + np.abs(roots.real))
         knots = np.unique(np.r_[0.0, roots.real[real]])
         outer = [2 * knots[0] - 1, 2 * knots[-1] + 1]
-        probes = np.unique(np.r_[knots, (knots[1:] + knots[:-1]) / 2, outer])
-        inside = np.array([margin(s) >= 0 for s in probes])
+        beside = np.outer(knots, [1 - 1e-11, 1 + 1e-11]).ravel()  # these shorten the bisection
+        probes = np.unique(np.r_[beside, (knots[1:] + knots[:-1]) / 2, outer])
+        inside = np.array([accepts(s) for s in probes])
         ends = [
-            brentq(margin, probes[j], probes[j + 1], xtol=1e-15, maxiter=500)
+            last_accepted(accepts, *probes[[j, j + 1] if inside[j] else [j + 1, j]])
             for j in np.flatnonzero(inside[1:] != inside[:-1])
         ]
         return [-math.inf] * int(inside[0]) + ends + [math.inf] * int(inside[-1])
+
+
+def last_accepted(accepts: Callable[[float], bool], inside: float, outside: float) -> float:
+    """Bisect between a value that `accepts` passes and one that it fails."""
+    while abs(outside - inside) > 1e-15 * (1 + abs(inside)):
+        middle = (inside + outside) / 2
+        inside, outside = (middle, outside) if accepts(middle) else (inside, middle)
+    return inside
 
 
 def in_powers(form: Array) -> Array:

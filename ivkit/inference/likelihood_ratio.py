@@ -5,7 +5,6 @@ import math
 
 import numpy as np
 from scipy.linalg import null_space
-from scipy.optimize import brentq
 from scipy.special import chdtrc, chdtri, fdtrc, fdtri, gammaincinv, gammaln
 
 from ..core.covariance import Covariance
@@ -13,7 +12,7 @@ from ..core.errors import IVError
 from ..core.inputs import Array
 from ..core.model import Model
 from .ar import f_ratio, f_ratio_roots
-from .inversion import RobustTest
+from .inversion import RobustTest, last_accepted
 from .reduced_form import SINGULAR, ReducedForm
 
 TAIL = 1e-40  # the probability left out at each end of the integral in `conditional_pvalue`
@@ -102,11 +101,11 @@ class _LikelihoodRatio(RobustTest):
         if not self._spare:
             return f_ratio_roots(self._form, fdtri(1, self._form.dof, level))
 
-        def margin(statistic: float) -> float:
+        def accepts(statistic: float) -> bool:
             pvalue = conditional_pvalue(statistic, self._most - statistic, 1, self._spare)
-            return pvalue - (1 - level)
+            return pvalue >= 1 - level
 
         largest = self._most - self._least
-        if margin(largest) >= 0:
+        if accepts(largest):
             return np.empty(0)
-        return f_ratio_roots(self._form, self._least + brentq(margin, 0, largest, maxiter=500))
+        return f_ratio_roots(self._form, self._least + last_accepted(accepts, 0.0, largest))

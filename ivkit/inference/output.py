@@ -1,9 +1,9 @@
 """What the diagnostics share in printing and in export."""
 
-import html
 import math
 from typing import Any
 
+from ..core.export import html_text
 from ..core.wald import TestResult
 
 
@@ -15,6 +15,11 @@ def json_number(value: float | None) -> float | None:
 def pvalue_text(pvalue: float) -> str:
     """Four decimals, without passing a small p-value off as zero."""
     return "< 0.0001" if pvalue < 1e-4 else f"{pvalue:.4f}"
+
+
+def paragraph(markup: str) -> str:
+    """An HTML paragraph in which MathJax leaves a name's dollar signs alone."""
+    return f'<p class="tex2jax_ignore mathjax_ignore">{markup}</p>'
 
 
 class Diagnostic(TestResult):
@@ -30,4 +35,4 @@ class Diagnostic(TestResult):
         }
 
     def _repr_html_(self) -> str:
-        return f"<p>{html.escape(repr(self))}</p>"
+        return paragraph(html_text(repr(self)))

@@ -1,6 +1,5 @@
 """How strong the instruments are."""
 
-import html
 import math
 from dataclasses import dataclass
 from typing import Any
@@ -11,11 +10,12 @@ from scipy.special import chdtrc, chndtrix, fdtrc
 
 from ..core.covariance import Covariance
 from ..core.errors import quoted
+from ..core.export import html_text
 from ..core.inputs import Array
 from ..core.model import Model
-from ..core.summary import Summary
+from ..core.summary import Summary, wrapped
 from .ar import f_ratio
-from .output import json_number
+from .output import json_number, paragraph
 from .reduced_form import ReducedForm, along, whitener
 
 TOLERATED_BIAS = 0.10  # of 2SLS, as a share of its worst case
@@ -67,10 +67,10 @@ class FirstStage:
         }
 
     def __repr__(self) -> str:
-        return "\n".join(filter(None, [repr(self._summary()), self.warning]))
+        return "\n".join(filter(None, [repr(self._summary()), wrapped(self.warning or "")]))
 
     def _repr_html_(self) -> str:
-        warning = f"<p><b>{html.escape(self.warning)}</b></p>" if self.warning else ""
+        warning = paragraph(f"<b>{html_text(self.warning)}</b>") if self.warning else ""
         return self._summary()._repr_html_() + warning
 
     def _summary(self) -> Summary:
