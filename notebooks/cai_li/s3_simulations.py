@@ -1,0 +1,258 @@
+# %% [markdown]
+# # Section 3: can divergence be seen in 500 observations?
+#
+# [The theory](s2_3_distribution.ipynb) says that $\hat g_0$ always converges, and that $\hat g_1$ converges when the
+# first stage is of order $n^{-\alpha}$ with $\alpha < 1/2$ and diverges otherwise. Cai and Li illustrate this with three
+# figures, for $\alpha = 0.2$, $0.5$ and $0.7$ and samples of 100, 250 and 500. They print no numbers, so what can be
+# replicated is what they say the figures show.
+
+# %% tags=["parameters"]
+seed = 1
+reps = 80  # paper: 500
+
+# %%
+import numpy as np
+import pandas as pd
+
+from ivkit.montecarlo import Estimate
+from ivkit.papers.cai_li import designs
+from ivkit.papers.cai_li.study import LABELS, Study, plain_log_scale
+from ivkit.workbook import Section, figure, say, show
+
+section = Section("cai_li")
+
+# %% [markdown]
+# ## The design
+#
+# $$
+# y = 2 \sin z_1 + 3 e^{-(z_1/2 - 1)^2} x + u, \qquad x = n^{-\alpha} (2 z_1 - 3 z_2) + v.
+# $$
+#
+# The $z$ are independent and uniform on $(-3, 3)$, and $u$ and $v$ are standard normal with correlation $0.8$. Each
+# sample is fitted by [Remark 3's two steps](s2_3_remarks.ipynb) and scored by its mean absolute deviation error
+# (MADE) over a grid. Here is one score.
+
+# %% tags=["nbval-check-output"]
+sample = designs.draw(np.random.default_rng(seed), 500, alpha=0.2)
+h = 2.34 * sample.z1.std() * 500 ** (-1 / 5)
+curves = designs.fit(sample.model(), (h, h)).curves
+s = curves.index.to_numpy()
+by_hand = abs(curves - np.c_[2 * np.sin(s), 3 * np.exp(-((s / 2 - 1) ** 2))]).mean()
+assert np.allclose(by_hand, designs.made(curves))
+print(f"bandwidth {h:.2f}; MADE {by_hand.iloc[0]:.2f} for g0 and {by_hand.iloc[1]:.2f} for g1")
+
+# %% [markdown]
+# Weak instruments give errors with very heavy tails, so our boxplots have a log scale. To put a number on a
+# trend we use the *chance of improving*: how often a sample of the largest size beats one of the smallest. One
+# half means no trend. We count a fall from 0.6 upwards.
+
+# %%
+studies = {alpha: Study(alpha, "Remark 3", reps, seed) for alpha in (0.2, 0.5, 0.7)}
+nearly_weak, weak, weakest = studies.values()
+
+
+def trend(
+    name: str,
+    measured: Estimate,
+    direction: str,
+    control: Estimate,
+    control_is: str,
+    should_hold: bool = True,
+) -> None:
+    expected, test = {
+        "falls": ("chance of improving above 0.6", lambda chance: chance.value > 0.6),
+        "stays": ("chance of improving below 0.6", lambda chance: chance.value < 0.6),
+        "rises": ("chance of improving below 1/2", lambda chance: chance.value < 1 / 2),
+    }[direction]
+    options = {"control": control, "control_is": control_is, "should_hold": should_hold}
+    section.claim(name, measured, expected, test=test, **options)
+
+
+# %% [markdown]
+# ## Figure 1: nearly weak
+
+# %%
+fig, axes = figure(2, 2, height=2.4)
+nearly_weak.draw(axes)
+show(
+    fig,
+    f"α = 0.2, {reps:,} replications. The typical sample has n = 500 and the median total MADE.",
+)
+
+diverging = (weakest.improves(1), "g1 at alpha = 0.7")
+trend("Figure 1(c): the MADE of g0 falls", nearly_weak.improves(0), "falls", *diverging)
+trend("Figure 1(d): the MADE of g1 falls", nearly_weak.improves(1), "falls", *diverging)
+shrinkage = nearly_weak.shrinkage()
+section.claim(
+    "Figure 1: from n = 100 to 500 the MADE of g0 shrinks by more than that of g1",
+    shrinkage,
+    "the first factor is the smaller",
+    test=lambda factors: factors[0] < factors[1],
+    control=shrinkage[::-1],
+    control_is="the curves swapped",
+)
+say(f"""Both errors fall. Five times the data multiplies the MADE of $\\hat g_0$ by {shrinkage[0]:.2f} and that of
+    $\\hat g_1$ by {shrinkage[1]:.2f}, so $\\hat g_0$ improves faster, as the paper says, though from a higher level.""")
+
+# %% [markdown]
+# Two formulas in the text have to be read with a small change to get this figure. We ran both to the letter too.
+
+# %%
+fewer = min(reps, 25 + reps // 5)
+on_z2, on_x = (
+    Study(0.2, rule, fewer, seed, (100, 500))
+    for rule in ("design as printed", "Remark 3 as printed")
+)
+
+
+def typical_error(study: Study) -> np.ndarray:
+    return abs(study.typical(2) - designs.truth(designs.GRID)).mean(axis=0)
+
+
+for name, study, holds, control in [
+    ("Figure 1(a, b): the typical sample tracks both curves", nearly_weak, True, on_z2),
+    ("Figure 1(a, b), with g1(z2) as printed", on_z2, False, weakest),
+]:
+    section.claim(
+        name,
+        typical_error(study),
+        "both MADEs below 0.4",
+        test=lambda made: made.max() < 0.4,
+        control=typical_error(control),
+        control_is="g1(z2) in the design" if holds else "alpha = 0.7",
+        should_hold=holds,
+    )
+name = "Figure 1(d), with Remark 3's last step on x as printed"
+trend(name, on_x.improves(1), "falls", *diverging, should_hold=False)
+
+section.departure(
+    "Cai and Li's design has g1(z1), not g1(z2)",
+    f"""Section 3 prints $g_1(z_{{i2}})$, which is outside model (1). Taken literally it gives $\\hat g_1$ a median MADE
+    of {on_z2.medians()["g1", 100]:.2f} at $n = 100$ and {on_z2.medians()["g1", 500]:.2f} at $n = 500$, where the paper
+    reports a fall towards zero. We read it as a misprint.""",
+    confidence="high",
+)
+section.departure(
+    "The last step of Cai and Li's Remark 3 uses the fitted regressor",
+    f"""The remark writes the regression on $x$, which brings the endogeneity back: the median MADE of $\\hat g_1$ goes
+    from {on_x.medians()["g1", 100]:.3f} at $n = 100$ to {on_x.medians()["g1", 500]:.3f} at $n = 500$. On $\\hat x$ it goes
+    from {nearly_weak.medians()["g1", 100]:.3f} to {nearly_weak.medians()["g1", 500]:.3f}, and falls as the paper
+    describes. We take the remark to state the model, to be fitted in two stages like the rest.""",
+    confidence="high",
+)
+
+# %% [markdown]
+# ## Figures 2 and 3: weak, and nearly unidentified
+
+# %%
+for number, study in [(2, weak), (3, weakest)]:
+    fig, axes = figure(1, 3, height=2.7)
+    study.draw(axes)
+    show(fig, f"Figure {number}: α = {study.alpha}. The typical sample has the median MADE of g0.")
+    trend(f"Figure {number}(b): the MADE of g0 falls", study.improves(0), "falls", *diverging)
+    made = study.made[500][:, 0]
+    section.claim(
+        f"Figure {number}(a): the typical sample tracks g0",
+        np.median(made),
+        "MADE below 0.4",
+        test=lambda made: made < 0.4,
+        control=on_z2.medians()["g0", 500],
+        control_is="g1(z2) in the design",
+    )
+
+converging = (nearly_weak.improves(1), "alpha = 0.2")
+trend("Figure 2(c): the MADE of g1 does not fall", weak.improves(1), "stays", *converging)
+trend("Figure 3(c): the MADE of g1 rises", weakest.improves(1), "rises", *converging)
+section.claim(
+    "Figure 3(c): the median MADE of g1 exceeds that at alpha = 0.5, at every n",
+    (weakest.medians() / weak.medians())["g1"],
+    "all ratios above 1",
+    test=lambda ratios: (ratios > 1).all(),
+    control=(nearly_weak.medians() / weak.medians())["g1"],
+    control_is="alpha = 0.2",
+)
+tail = weakest.made[100][:, 1]
+say(f"""The intercept curve still converges. At $\\alpha = 0.7$ the error of $\\hat g_1$ clearly grows, with a chance of
+    improving of {weakest.improves(1):.2f}. Its tail is long: at $n = 100$ the median MADE is {np.median(tail):.1f} and
+    the largest {tail.max():,.0f}. At $\\alpha = 0.5$ the chance is {weak.improves(1):.2f}, which is close to no trend.""")
+
+# %% [markdown]
+# ## Does the bandwidth rule matter?
+#
+# The paper states neither its grid nor which plug-in rule it used. We repeat the study with the package's
+# plug-in bandwidths in both steps.
+
+# %%
+plug_in = {alpha: Study(alpha, "plug-in", max(reps // 5, 10), seed) for alpha in studies}
+medians = pd.concat(
+    {
+        rule: pd.concat({str(a): study.medians() for a, study in found.items()}, names=["α"])
+        for rule, found in [("reference", studies), ("plug-in", plug_in)]
+    },
+    names=["rule"],
+).rename("median MADE")
+section.results(medians.to_frame())
+lost = sum(study.singular for study in [*studies.values(), *plug_in.values()])
+show(
+    medians.unstack(["curve", "n"]),
+    f"Median MADE. The plug-in rows use a fifth of the replications. {lost} samples had a singular window.",
+)
+section.departure(
+    "Grid and bandwidth in Cai and Li's simulations",
+    """Neither is stated. We use 51 points on $[-2.5, 2.5]$, and the normal reference rule
+    $h = 2.34\\, \\mathrm{sd}(z_1)\\, n^{-1/5}$ in both steps, with plug-in bandwidths as a check. Of an even number of
+    replications, the typical sample is the lower of the middle two.""",
+    confidence="moderate",
+)
+
+# %% [markdown]
+# ## Larger samples
+#
+# At $\alpha = 1/2$ the error should grow like $h^{-1/2}$, that is like $n^{1/10}$. Between 100 and 500 observations this
+# is a factor of $5^{1/10}$, small enough for the inefficiency of tiny windows to hide it. So we go on to 32,000, with
+# the one-bandwidth estimator that the theory is about.
+
+# %%
+sizes = (500, 4000, 32_000)
+large = {a: Study(a, "one bandwidth", min(reps, 20 + reps // 4), seed, sizes) for a in studies}
+
+fig, axes = figure(1, 2)
+for j, ax in enumerate(axes):
+    for k, (alpha, study) in enumerate(large.items()):
+        low, middle, high = np.quantile(
+            [m[:, j] for m in study.made.values()], [0.25, 0.5, 0.75], 1
+        )
+        ax.fill_between(sizes, low, high, color=f"C{k}", alpha=0.15, lw=0)
+        ax.plot(sizes, middle, "o-", color=f"C{k}", label=f"α = {alpha}")
+    ax.set(xscale="log", title=f"MADE of {LABELS[j]}", xlabel="sample size")
+    ax.set_xticks(sizes, [f"{n:,}" for n in sizes])
+    plain_log_scale(ax)
+axes[0].legend()
+show(fig, "Medians and quartiles. The three cases share their random draws.")
+
+name = "Figure 2(c), extended: at alpha = 0.5 the MADE of g1 rises from n = 500 to 32,000"
+trend(name, large[0.5].improves(1), "rises", large[0.2].improves(1), "alpha = 0.2")
+growth = {a: np.log(study.shrinkage()[1]) / np.log(64) for a, study in large.items()}
+say(f"""Now the divergence is plain. The MADE of $\\hat g_1$ grows with the exponent {growth[0.5]:.2f} at $\\alpha = 0.5$,
+    against the theory's one tenth. At $\\alpha = 0.7$ the exponent is {growth[0.7]:.2f}. Corollary 2 gives the same rate
+    for both, so the faster divergence that the paper notes is a passing phase, in which the last of the signal
+    drains from the first stage.""")
+section.departure(
+    "The rising trend of Cai and Li's Figure 2(c) needs larger samples",
+    f"""At $n$ = 100, 250 and 500 our median MADEs of $\\hat g_1$ are
+    {", ".join(f"{value:.2f}" for value in weak.medians()["g1"])} under the reference rule and
+    {", ".join(f"{value:.2f}" for value in plug_in[0.5].medians()["g1"])} under the plug-in rule. That shows no
+    convergence, but a rise is slight at best and depends on the bandwidth. From $n$ = 500 to 32,000 the median goes from
+    {large[0.5].medians()["g1", 500]:.2f} to {large[0.5].medians()["g1", 32_000]:.2f}, as the theory says.""",
+    confidence="high",
+)
+
+# %% [markdown]
+# ## The answer
+#
+# At $\alpha = 0.7$ divergence can be seen in 500 observations. At $\alpha = 0.5$ they show only that more data do not
+# help, and it takes thousands to see that more data hurt. The paper's conclusions stand. They concern a sequence of
+# ever weaker instruments: with one fixed first stage, more data always help.
+
+# %%
+section.close()
