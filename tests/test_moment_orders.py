@@ -55,9 +55,8 @@ def test_gather_and_scatter(count, size):
     permuted, total = np.empty((count, 2, size)), np.zeros((2, size))
     _orders.gather(rows, orders, permuted)
     assert_array_equal(permuted, [rows[:, order] for order in orders])
-    bread = rng.standard_normal((count, 2, 2))
-    _orders.scatter(bread, permuted, orders, total)
-    assert_allclose(total, bread.sum(axis=0) @ rows)
+    _orders.scatter(permuted, orders, total)
+    assert_allclose(total, count * rows)
 
 
 @pytest.mark.parametrize("size", SIZES[1:])

@@ -9,8 +9,8 @@ def shuffle(keys: NDArray[np.uint64], orders: NDArray[np.int32]) -> None:
 def gather(rows: Array, orders: NDArray[np.int32], out: Array) -> None:
     """Write out[p] = rows[:, orders[p]]."""
 
-def scatter(bread: Array, weighted: Array, orders: NDArray[np.int32], total: Array) -> None:
-    """Add bread[p] @ weighted[p] to total[:, orders[p]], for every p."""
+def scatter(permuted: Array, orders: NDArray[np.int32], total: Array) -> None:
+    """Add permuted[p] to total[:, orders[p]], for every p."""
 
 def brownian(rows: Array, bridge: bool, out: Array) -> None:
     """Write out = rows @ K, where K is min(u, v), less uv for the bridge, on the grid j / s."""

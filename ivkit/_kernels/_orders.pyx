@@ -48,21 +48,13 @@ def gather(const double[:, :] rows, const int32_t[:, ::1] orders, double[:, :, :
                     out[p, a, j] = rows[a, orders[p, j]]
 
 
-def scatter(
-    const double[:, :, :] bread,
-    const double[:, :, ::1] weighted,
-    const int32_t[:, ::1] orders,
-    double[:, ::1] total,
-):
-    cdef Py_ssize_t p, a, b, j
-    cdef double entry
+def scatter(const double[:, :, :] permuted, const int32_t[:, ::1] orders, double[:, ::1] total):
+    cdef Py_ssize_t p, a, j
     with nogil:
         for p in range(orders.shape[0]):
-            for a in range(bread.shape[1]):
-                for b in range(bread.shape[2]):
-                    entry = bread[p, a, b]
-                    for j in range(orders.shape[1]):
-                        total[a, orders[p, j]] += entry * weighted[p, b, j]
+            for a in range(total.shape[0]):
+                for j in range(orders.shape[1]):
+                    total[a, orders[p, j]] += permuted[p, a, j]
 
 
 def brownian(const double[:, :] rows, bint bridge, double[:, ::1] out):

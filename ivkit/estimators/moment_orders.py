@@ -72,7 +72,7 @@ def solve_orders(
             bread, right = _sweep(kernel, rows, orders, total)
         except np.linalg.LinAlgError:
             raise _unidentified(kernel, method) from None
-        if not np.abs(bread).max() * kernel.diagonal.sum() * SINGULAR < 1:
+        if not 1 / np.abs(bread).max() > SINGULAR * kernel.diagonal.sum():
             raise _unidentified(kernel, method)
         solutions.append((bread @ right)[:, :, 0])
     back = np.linalg.inv(triangle).T / lengths
@@ -115,13 +115,14 @@ def _sweep(kernel: Kernel, rows: Array, orders: Orders, total: Array) -> tuple[A
     if isinstance(kernel, Brownian) and len(rows) == 2:
         products, scratch = np.empty((len(orders), 2)), np.empty(rows.shape[1])
         _orders.brownian_ratios(rows, orders, kernel.bridge, scratch, products, total[0])
-        return np.linalg.inv(products[:, None, :1]), products[:, None, 1:]
+        with np.errstate(divide="ignore"):
+            return 1 / products[:, None, :1], products[:, None, 1:]
     permuted = np.empty((len(orders), *rows.shape))
     _orders.gather(rows, orders, permuted)
     weighted = kernel.times(permuted[:, :-1])
     grams = weighted @ permuted.transpose(0, 2, 1)
-    bread = np.linalg.inv(grams[:, :, :-1])
-    _orders.scatter(bread, weighted, orders, total)
+    bread = np.asarray(np.linalg.inv(grams[:, :, :-1]), dtype=float)
+    _orders.scatter(bread @ weighted, orders, total)
     return bread, grams[:, :, -1:]
 
 

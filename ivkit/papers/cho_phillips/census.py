@@ -1,16 +1,25 @@
 """Section 7: Angrist and Krueger's models, their bootstrap, and a reader for the 1940s cohort."""
 
+import warnings
 from pathlib import Path
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
-from scipy.stats import wishart
 
-from ...core.errors import IVError, quoted
+from ...core.errors import IVError, IVWarning, quoted
 from ...core.inputs import Array
 from ...core.model import Model
-from ...montecarlo import Estimate
+from ...core.result import Result
+from ...estimators.k_class import liml, ols, tsls
+from ...estimators.wid import pwid_2sls, wid_2sls
+from ...estimators.wid_bc import wid_bc_2sls
+from ...montecarlo import Estimate, replicate
+from ...montecarlo.engine import Seed
 from ...montecarlo.statistics import _quantiles
+from .. import parse_design
+from . import as_printed
+from .designs import AS_IN_PAPER
 
 LIMITS = {"ci90_lower": 0.05, "ci90_upper": 0.95, "ci95_lower": 0.025, "ci95_upper": 0.975}
 # The columns of NEW7080.dta.
@@ -18,6 +27,17 @@ COLUMNS = {"v9": "lwage", "v4": "educ", "v18": "qob", "v27": "yob"}
 COLUMNS |= {"v19": "black", "v10": "married", "v20": "smsa"}
 REGIONS = ["v13", "v11", "v5", "v24", "v21", "v6", "v25", "v12"]
 PACIFIC = ["Pacific", "other"]  # the ninth region, which has no dummy, as the files name it
+
+
+class Study(NamedTuple):
+    """One column of Table 3. Every number is a coefficient on schooling."""
+
+    estimates: dict[str, float]  # of the first four estimators
+    bootstrap: dict[str, Array]  # their residual bootstrap
+    stated_corrected: float  # wid-bc-2SLS by the formula of Section 4.2
+    orders: dict[str, Array]  # wid-2SLS in each random order, by kernel
+    means: dict[str, Array]  # bootstrapped means of those
+    intervals: dict[str, tuple[float, float]]  # three 95% intervals to compare
 
 
 def read_1940s(path: str | Path) -> pd.DataFrame:
@@ -67,15 +87,19 @@ def residual_bootstrap(model: Model, draws: int, rng: np.random.Generator) -> di
     """Draws of Table 3's first four estimators, resampling the two reduced-form residuals in pairs.
 
     The estimators read only the coordinates of (x, y) on the excluded instruments and the
-    residuals' cross-products. Over so many rows, resampling makes the first normal and the second
-    Wishart, so we draw those.
+    residuals' cross-products. Both are sums over very many resampled rows, so we draw them from
+    their normal limits.
     """
     projection = model._project("the bootstrap")
-    fitted, free = projection.coordinates[projection.controls :], model.nobs - projection.rank
-    root = projection.residual / np.sqrt(free)
-    star = fitted + rng.standard_normal((draws, *fitted.shape)) @ root
+    resids = np.column_stack([model.endog, model.y]) - model._shift("endog", "y")[-2:]
+    resids -= projection.expand(projection.coordinates)
+    fitted, omega = projection.coordinates[projection.controls :], resids.T @ resids / model.nobs
+    star = fitted + rng.multivariate_normal([0, 0], omega, (draws, len(fitted)), method="cholesky")
+    products = resids[:, [0, 0, 1]] * resids[:, [0, 1, 1]]
+    spread = np.cov(products.T) / model.nobs
+    means = rng.multivariate_normal(products.mean(axis=0), spread, draws, method="cholesky")
     explained = star.transpose(0, 2, 1) @ star
-    total = explained + wishart.rvs(free, root.T @ root, draws, rng).reshape(draws, 2, 2)
+    total = explained + (model.nobs - projection.rank) * means[:, [[0, 1], [1, 2]]]
     least = np.linalg.eigvals(np.linalg.solve(total, explained)).real.min(axis=1)
     matrices = {
         "ols": total,
@@ -89,3 +113,78 @@ def residual_bootstrap(model: Model, draws: int, rng: np.random.Generator) -> di
 def percentile_limits(draws: Array) -> dict[str, Estimate]:
     """The ends of the 90% and 95% percentile intervals, under Table 3's names."""
     return {name: _quantiles(draws, [level], [1.0]) for name, level in LIMITS.items()}
+
+
+def study(model: Model, permutations: int, draws: int, seed: Seed) -> Study:
+    """Fit everything that Table 3 reports for one model. The two kernels get their own orders."""
+    rng = replicate(lambda rng: rng, 1, seed)[0]
+    fits = {"ols": ols(model), "2sls": tsls(model), "liml": liml(model)}
+    fits["wid_bc_2sls"] = as_printed.census_corrected(model)
+    # The formula as stated is wrong for raw dummies, and says so; the report shows by how much.
+    with warnings.catch_warnings(action="ignore", category=IVWarning):
+        stated = wid_bc_2sls(model, standardize=False, partial_out=False)
+    size = len(model.param_names) - 1 + len(model.instrument_names)
+    first, second = map(int, rng.integers(2**31, size=2))
+    kernels: dict[str, dict[str, Any]] = {
+        "bmk": {"kernel": "bmk", "seed": first},
+        "bbk": {"kernel": as_printed.open_bridge(size), "seed": second},
+        "stated bbk": {"kernel": "bbk", "seed": second},
+    }
+    permuted = {
+        name: pwid_2sls(model, permutations=permutations, **options, **AS_IN_PAPER)
+        for name, options in kernels.items()
+    }
+    orders = {name: _each_order(fit) for name, fit in permuted.items()}
+    means = {
+        name: as_printed.means_over_orders(orders[name], draws, rng) for name in ("bmk", "bbk")
+    }
+    intervals = {
+        "2SLS": tuple(fits["2sls"].conf_int().iloc[-1]),
+        "pwid, over orders": tuple(np.quantile(means["bmk"], [0.025, 0.975])),
+        "pwid, sampling": tuple(permuted["bmk"].conf_int().iloc[-1]),
+    }
+    estimates = {name: fit.params.iloc[-1] for name, fit in fits.items()}
+    bootstrap = residual_bootstrap(model, draws, rng)
+    return Study(estimates, bootstrap, stated.params.iloc[-1], orders, means, intervals)
+
+
+def recodings(frame: pd.DataFrame, model: Model, permutations: int, seed: int) -> dict[str, Array]:
+    """Estimates by order for the basic `model` of `frame`, under codings that 2SLS ignores."""
+
+    def permuted(model: Model, **changes: bool) -> Array:
+        options: dict[str, Any] = AS_IN_PAPER | changes
+        return _each_order(pwid_2sls(model, permutations=permutations, seed=seed, **options))
+
+    def single(kernel: Any) -> Array:
+        return wid_2sls(model, kernel=kernel, **AS_IN_PAPER).params.to_numpy()[-1:]
+
+    return {
+        "scaled to unit mean square": permuted(model, standardize=True),
+        "centred": permuted(returns_model(frame, centre=True)),
+        "controls partialled out": permuted(model, partial_out=True),
+        "partialled and scaled (ivkit's default)": permuted(
+            model, partial_out=True, standardize=True
+        ),
+        "quarter 1 omitted, not 4": permuted(returns_model(frame, omit_quarter=1)),
+        "one order: as listed": single("bmk"),
+        "one order: reversed": single(lambda u, v: np.minimum(u, v)[::-1, ::-1]),
+    }
+
+
+def table_3(cells: pd.DataFrame) -> pd.DataFrame:
+    """Judged cells of Table 3, with each interval's ends together and ours beside the printed."""
+    rows: dict[tuple[str, str], dict[tuple[str, str], str]] = {}
+    for _, group in cells.groupby(["design", "estimator"], sort=False):
+        design, found = parse_design(group["design"].iloc[0]), group.set_index("statistic")
+        name = f"{group['estimator'].iloc[0]} {design.get('kernel', '')}".strip()
+        row = rows.setdefault((f"{design['cohort']} {design['model']}", name), {})
+        for label, prefix in {"estimate": "estimate", "90%": "ci90", "95%": "ci95"}.items():
+            part = found[found.index.str.startswith(prefix)]
+            mark = " ✓" if (part["verdict"] == "match").all() else " ✗"
+            row[label, "printed"] = ", ".join(part["printed"])
+            row[label, "ours"] = ", ".join(f"{value:.4f}" for value in part["ours"]) + mark
+    return pd.DataFrame(rows).T.sort_index(level=0, sort_remaining=False)
+
+
+def _each_order(fit: Result) -> Array:
+    return np.asarray(fit.details["permutation_estimates"].iloc[:, -1])

@@ -1,7 +1,7 @@
 """The design of Section 6, as full data and through its sufficient statistics, and two others."""
 
 from collections.abc import Callable
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -10,7 +10,7 @@ from ...core.inputs import Array
 from ...core.model import Model
 
 THETA = 1.0
-AS_IN_PAPER = {"standardize": False, "partial_out": False}
+AS_IN_PAPER: dict[str, Any] = {"standardize": False, "partial_out": False}
 KERNELS: dict[str, tuple[str, float | None]] = {
     "kernel=bmk": ("bmk", None),
     "kernel=bbk": ("bbk", None),

@@ -36,7 +36,8 @@ def surface(name: str, s2: float | None = None) -> Surface:
     """A continuous kernel as a function of (u, v)."""
     if s2 is not None:
         return lambda u, v: np.exp(-((u - v) ** 2) / (2 * s2)) / np.sqrt(2 * np.pi * s2)
-    return {"bmk": np.minimum, "bbk": lambda u, v: np.minimum(u, v) - u * v}[name]
+    pinned = {"bmk": 0, "bbk": 1}[name]
+    return lambda u, v: np.minimum(u, v) - pinned * u * v
 
 
 def limit(kernel: Surface | None, mu: Callable[[Array], Array] = np.ones_like) -> Limit:

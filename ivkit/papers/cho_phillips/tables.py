@@ -1,16 +1,19 @@
-"""The simulations behind Tables 1, 2 and A.1 to A.6. Each returns sqrt(n) times the errors."""
+"""The simulations behind Tables 1, 2 and A.1 to A.6. Each gives sqrt(n) times the errors."""
 
 import math
 from collections.abc import Sequence
 
 import numpy as np
+import pandas as pd
 
 from ...core.inputs import Array
 from ...estimators.moment_kernels import Kernel
+from .. import parse_design
 from . import as_printed, shortcuts
 from .designs import KERNELS, draw_statistics
 
 RANK_ONE = "rank one"
+MARKS = {"match": " ✓", "differs": " ✗", "noise": " ~"}
 
 
 def neumann_study(
@@ -22,7 +25,7 @@ def neumann_study(
     def task(rng: np.random.Generator, count: int) -> dict[tuple[str, int], Array]:
         sample = draw_statistics(rng, count, nobs, diagonal=True)
         return {
-            (name, k): nobs**0.5 * errors(sample, k)  # type: ignore[operator]
+            (name, k): nobs**0.5 * errors(sample, k)
             for name, errors in readings.items()
             for k in powers
         }
@@ -74,4 +77,29 @@ def dirac_study(nobs: int, powers: Sequence[float], reps: int, seed: int) -> dic
         errors = {k: shortcuts.corrected_errors(sample, k, correction=0.0) for k in powers}
         return {k: math.sqrt(nobs) * (error - 1 / 3) for k, error in errors.items()}
 
-    return shortcuts.in_batches(task, reps, (seed, "dirac", nobs))
+    return shortcuts.in_batches(task, reps, (seed, "dirac", nobs, *powers))
+
+
+def side_by_side(cells: pd.DataFrame, *down: str) -> pd.DataFrame:
+    """Judged cells in the paper's own layout, with the design's keys `down` the side.
+
+    Each block has the printed values, ours, and the stated reading where ours is inferred.
+    """
+    rows: dict[tuple[str, str], dict[str, str]] = {}
+    for cell in cells.to_dict("records"):
+        design = parse_design(cell["design"])
+        block = ", ".join(f"{key} = {design.pop(key)}" for key in down)
+        if "k" in design:
+            column = f"k = {design['k']}"
+        elif "m" in design:
+            column = f"{design['kernel']}, permuted"
+        else:
+            column = " ".join(map(str, design.values()))
+        digits = 3 if abs(cell["ours"]) < 3 else 2
+        error = "" if math.isnan(cell["mc_se"]) else f" ({cell['mc_se']:.{digits}f})"
+        ours = f"{cell['ours']:.{digits if error else 4}f}{error}{MARKS.get(cell['verdict'], '')}"
+        rows.setdefault((block, "printed"), {})[column] = cell["printed"]
+        rows.setdefault((block, "ours"), {})[column] = ours
+        if cell["reading"] == "inferred":
+            rows.setdefault((block, "stated"), {})[column] = f"{cell['ours_stated']:.{digits}f}"
+    return pd.DataFrame(rows).T.fillna("")

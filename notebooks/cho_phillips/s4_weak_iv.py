@@ -1,0 +1,392 @@
+# %% [markdown]
+# # Section 4: three cures for many weak instruments
+#
+# With $s$ instruments of strength $1/\sqrt n$ each, and $s$ of the order of $n$, 2SLS converges to
+# the wrong value. Section 4 offers three cures. Which should one use, and can their intervals be
+# trusted?
+#
+# Write $P = Z'X/n$ and $c = Z'y/n$. The patient is $(P'WP)^{-1}P'Wc$, where $W$ inverts the diagonal
+# of $Z'Z/n$ and so tends to the Dirac kernel. The cures are:
+#
+# - **wid-bc-2SLS** subtracts the bias: $(P'WP - aX'X/n)^{-1}(P'Wc - aX'y/n)$, with $a = \gamma s/n$
+#   and $\gamma$ the instruments' mean square.
+# - **wid-2SLS** replaces $W$ by a continuous kernel $K$.
+# - **pwid-2SLS** averages wid-2SLS over random orders of the instruments.
+
+# %% tags=["parameters"]
+seed = 1
+reps = 4000  # paper: 15_000
+fits = 80  # paper: 1500
+
+# %%
+import functools
+import warnings
+from collections.abc import Callable
+
+import numpy as np
+import pandas as pd
+from scipy.stats import norm
+
+import ivkit
+from ivkit import montecarlo as mc
+from ivkit.papers.cho_phillips import designs, limits
+from ivkit.papers.cho_phillips.criteria import distance, near_rate, same_law
+from ivkit.papers.cho_phillips.designs import AS_IN_PAPER
+from ivkit.papers.cho_phillips.shortcuts import (
+    corrected_errors,
+    in_batches,
+    kernel,
+    permuted_errors,
+    variance_of_average,
+    wid_errors,
+)
+from ivkit.workbook import Section, figure, say, show
+
+section = Section("cho_phillips")
+
+# %% [markdown]
+# ## By hand
+#
+# We use the design of Section 6: $x = Z\phi/\sqrt n + u$ and $y = x + u$, with every $\phi_j = 1$.
+# Here there are more instruments than rows. `AS_IN_PAPER` switches off the centring and scaling that
+# `ivkit` applies by default.
+#
+# The paper gives no standard errors. But wid-2SLS is just-identified IV with the single instrument
+# $ZKP$, so it has the usual sandwich.
+
+# %% tags=["nbval-check-output"]
+model = designs.section6(np.random.default_rng(seed), 400, 500)
+z, x, y = model.instruments, model.endog[:, 0], model.y
+p, c, w = z.T @ x / 400, z.T @ y / 400, 1 / np.mean(z**2, axis=0)
+
+a = 500 / 400 * np.mean(z**2)
+corrected = (p @ (w * c) - a * x @ y / 400) / (p @ (w * p) - a * x @ x / 400)
+assert np.isclose(corrected, ivkit.wid_bc_2sls(model, **AS_IN_PAPER).params["endog"])
+
+u = np.arange(1, 501) / 500
+instrument = z @ np.minimum.outer(u, u) @ p
+wid = instrument @ y / (instrument @ x)
+error = np.linalg.norm(instrument * (y - wid * x)) / (instrument @ x)
+fit = ivkit.wid_2sls(model, **AS_IN_PAPER)
+assert np.allclose([wid, error], [fit.params["endog"], fit.std_errors["endog"]])
+print(
+    f"uncorrected {p @ (w * c) / (p @ (w * p)):.3f}, corrected {corrected:.3f}, wid {wid:.3f} ({error:.3f})"
+)
+
+# %% [markdown]
+# ## The limits
+#
+# Corollary 4(iii) puts the uncorrected error at $1/(2 + s/n)$ in this design. For $s = n$, $\sqrt n$
+# times the error should tend to $N(0, 4)$ after correction (Theorem 4), to $N(0, 1.2)$ with a
+# Brownian kernel (Corollary 5), and to $N(0, 1)$ after permuting (Corollary 6).
+
+# %%
+n = 1000
+motion, bridge, smooth = kernel("bmk", n), kernel("bbk", n), kernel("sek", n, 0.1)
+
+
+def cures(rng: np.random.Generator, count: int) -> dict:
+    sample = designs.draw_statistics(rng, count, n, diagonal=True)
+    _, f, g, *_ = sample
+    half = designs.draw_statistics(rng, count, n, n // 2, diagonal=True)
+    picks = rng.integers(n, size=n)
+    errors = {
+        "uncorrected": corrected_errors(sample, correction=0.0),
+        "uncorrected, s = n/2": corrected_errors(half, correction=0.0),
+        "undercorrected": corrected_errors(sample, correction=n**-0.5),
+        "wid-bc-2SLS": corrected_errors(sample),
+        "wid-2SLS": wid_errors(motion, f, g),
+        "bridge": wid_errors(bridge, f, g),
+        "smooth": wid_errors(smooth, f, g),
+        "resampled": wid_errors(motion, f[:, picks], g[:, picks]),
+        "orders": permuted_errors([motion], f, g, 10, rng)[0],
+    }
+    return {name: n**0.5 * error for name, error in errors.items()}
+
+
+draws = in_batches(cures, reps, (seed, "limits"))
+draws["pwid-2SLS"] = draws["orders"].mean(axis=1)
+
+# %%
+fig, ax = figure(height=2.8)
+line = np.linspace(-7, 13, 400)
+for colour, (name, variance) in zip(
+    ["C2", "C0", "C3"], {"wid-bc-2SLS": 4, "wid-2SLS": 1.2, "pwid-2SLS": 1}.items(), strict=True
+):
+    ax.hist(draws[name], line[::8], density=True, histtype="step", color=colour, label=name)
+    ax.plot(line, norm.pdf(line, scale=variance**0.5), color=colour, linewidth=1, linestyle=":")
+ax.hist(
+    draws["uncorrected"], line[::8], density=True, histtype="step", color="C1", label="uncorrected"
+)
+ax.set(xlabel="√n × error", xlim=(-7, 13))
+ax.legend(loc="upper left")
+show(
+    fig,
+    f"The four estimators at n = s = {n:,}, with the normal limits dotted. The permuted one averages ten orders.",
+)
+
+for name, label, bias in [
+    ("uncorrected", "s = n", 1 / 3),
+    ("uncorrected, s = n/2", "s = n/2", 0.4),
+]:
+    section.claim(
+        f"Corollary 4(iii): the bias at {label}",
+        mc.mean(draws[name] / n**0.5),
+        bias,
+        within=0.002,
+        control=mc.mean(draws["wid-2SLS"] / n**0.5),
+        control_is="Brownian motion",
+    )
+section.claim(
+    "Theorem 4(iii.a): distance from N(0, 4)",
+    distance(draws["wid-bc-2SLS"], 4),
+    "near 0",
+    test=same_law(reps, slack=0.035),
+    control=distance(draws["undercorrected"], 4),
+    control_is="the correction of part (i), ϑ = 1/2",
+)
+for name, label, surface in [
+    ("wid-2SLS", "motion", limits.surface("bmk")),
+    ("bridge", "bridge", limits.surface("bbk")),
+    ("smooth", "s2 = 0.1", limits.surface("sek", 0.1)),
+]:
+    section.claim(
+        f"Corollary 5, {label}: mean square",
+        mc.mean(draws[name] ** 2),
+        limits.limit(surface).variance,
+        within=0.015,
+        control=mc.mean(draws["wid-bc-2SLS"] ** 2),
+        control_is="wid-bc-2SLS",
+    )
+section.claim(
+    "Corollary 6(i), flat first stage: variance",
+    variance_of_average(draws["orders"], np.inf),
+    1,
+    within=0.015,
+    control=mc.variance(draws["resampled"]),
+    control_is="one resample of the columns",
+)
+section.departure(
+    "Orders are permutations, not resamples of the instruments",
+    f"""Assumption 11(ii) samples the instruments with replacement, while the text says that only
+    their order changes. One resample has variance {draws["resampled"].var():.2f}, not the 1.2 that
+    Section 6 derives. We read "with replacement" as independent draws of whole permutations.""",
+    confidence="high",
+)
+section.departure(
+    "The Dirac weight is the inverse diagonal",
+    """The paper uses Bickel and Levina's banded covariance with a tuning parameter proportional to
+    $n$, and prints no bandwidth. We take the narrowest band, the diagonal, which reproduces Tables 1,
+    2, A.5 and A.6. With $s = n$ the full matrix would turn 2SLS into OLS.""",
+    confidence="moderate",
+)
+
+# %% [markdown]
+# **What has no design.** Corollary 4(i, ii) and Theorem 4(i, ii, iii.b) need $\nu < 1/2$ or
+# $\kappa > 0$. With independent instruments, Assumption 7 forces $\nu = 1/2$ and $\kappa = 0$, and the
+# paper gives no other example, so we have not checked them. Corollary 4(i, ii) is the algebra of
+# Theorem 1(ii), which Section 2 checks with strong moments.
+#
+# ## Does permuting always help?
+#
+# Corollary 6 gives the permuted estimator the variance $(\int\lambda)^2/A^2$ and says that this is
+# below that of wid-2SLS. Both $\lambda$ and $A$ are computed in the original order. But a random
+# order flattens $\mu$ to its mean, so we should expect $1/(\int\mu)^2$ instead. The two agree when
+# $\mu$ is constant. Let it rise, $\phi_j = 2j/s$.
+
+
+# %%
+def rising_first_stage(rng: np.random.Generator, count: int) -> dict:
+    _, f, g, *_ = designs.draw_statistics(rng, count, n, first_stage=2 * np.arange(1, n + 1) / n)
+    errors = {
+        "listed": wid_errors(motion, f, g),
+        "reversed": wid_errors(motion, f[:, ::-1], g[:, ::-1]),
+    }
+    errors["orders"] = permuted_errors([motion], f, g, 6, rng)[0]
+    return {name: n**0.5 * error for name, error in errors.items()}
+
+
+rising = in_batches(rising_first_stage, reps, (seed, "rising"))
+listed, reverse = mc.variance(rising["listed"]), mc.variance(rising["reversed"])
+permuted = variance_of_average(rising["orders"], np.inf)
+formula = limits.limit(np.minimum, lambda u: 2 * u).covariance
+
+# %%
+table = {
+    "wid-2SLS, as listed": f"{listed}",
+    "wid-2SLS, reversed": f"{reverse}",
+    "pwid-2SLS": f"{permuted}",
+    "pwid-2SLS by Corollary 6": f"{formula:.3f}",
+    "the bound of Corollary 2": f"{1 / limits.limit(None, lambda u: 2 * u).information:.3f}",
+}
+show(pd.Series(table, name="variance"), "Variance of √n times the error with a rising first stage.")
+section.claim(
+    "Corollary 6(i), as printed: variance with a rising first stage",
+    permuted,
+    formula,
+    within=0.015,
+    control=reverse,
+    control_is="the reversed order",
+    should_hold=False,
+)
+section.claim(
+    "Corollary 6(i), corrected: 1 over the squared mean of μ",
+    permuted,
+    1,
+    within=0.015,
+    control=listed,
+    control_is="the listed order",
+)
+helps = {"expected": "above 0.1", "test": lambda saved: saved > 0.1}
+saved = listed.value - permuted.value
+section.claim(
+    "Corollary 6(ii), as printed: variance saved, rising first stage",
+    saved,
+    control=listed.value - reverse.value,
+    control_is="reversing in place of permuting",
+    should_hold=False,
+    **helps,
+)
+section.claim(
+    "Corollary 6(ii), corrected: variance saved, flat first stage",
+    draws["wid-2SLS"].var() - draws["pwid-2SLS"].var(),
+    control=saved,
+    control_is="rising",
+    **helps,
+)
+section.departure(
+    "Corollary 6 needs a constant first stage",
+    f"""Its assumptions make the instruments exchangeable but not their coefficients. With
+    $\\phi_j = 2j/s$ the permuted estimator has variance {permuted.value:.2f}, where the formula gives
+    {formula:.2f} and the unpermuted one has {listed.value:.2f}.""",
+    confidence="high",
+)
+
+# %% [markdown]
+# ## Do the intervals cover?
+#
+# Now we call the public estimators on full data. `pwid_2sls` uses the sandwich of its averaged
+# instrument, and `wid_bc_2sls` adds a term for the many instruments. In the second design the
+# variance of $u$ grows with the square of the first stage. We also try the tempting shortcut of
+# treating the permutation estimates as a sample, which Section 7 will meet again.
+
+
+# %%
+def spread_over_orders(model: ivkit.Model) -> tuple[float, float]:
+    each = permute(model).details["permutation_estimates"]["endog"]
+    return each.mean(), each.sem()
+
+
+permute = functools.partial(ivkit.pwid_2sls, permutations=200, seed=seed, **AS_IN_PAPER)
+estimators = {
+    design.removeprefix("kernel=").replace(";s2=", " "): functools.partial(
+        ivkit.wid_2sls, kernel=name, s2=s2, **AS_IN_PAPER
+    )
+    for design, (name, s2) in designs.KERNELS.items()
+}
+estimators |= {
+    "pwid": permute,
+    "wid-bc": functools.partial(ivkit.wid_bc_2sls, **AS_IN_PAPER),
+    "spread over orders": spread_over_orders,
+}
+
+coverage = {}
+for label, varies in {"homoskedastic": False, "heteroskedastic": True}.items():
+    study = ivkit.simulate(
+        functools.partial(designs.section6, nobs=200, heteroskedastic=varies),
+        estimators,
+        fits,
+        (seed, label),
+    )
+    hits = (study.wide() - designs.THETA).abs() < 1.96 * study.wide("std_error")
+    coverage[label] = {name: mc.rate(hits[name]) for name in estimators}
+
+# %%
+show(
+    pd.DataFrame(
+        {
+            label: {name: f"{rate}" for name, rate in rates.items()}
+            for label, rates in coverage.items()
+        }
+    ),
+    f"Coverage of 95% intervals at n = s = 200, over {fits:,} samples. The first six rows are wid-2SLS by kernel.",
+)
+for label, rates in coverage.items():
+    for name, control in [("bmk", "dirac"), ("pwid", "spread over orders"), ("wid-bc", "dirac")]:
+        section.claim(
+            f"The 95% interval covers: {name}, {label}",
+            rates[name],
+            "0.95",
+            test=near_rate(0.95),
+            control=rates[control],
+            control_is=control,
+        )
+plain = coverage["homoskedastic"]
+say(f"""The narrowest kernel has begun to inherit the Dirac kernel's bias, and covers
+{plain["sek 0.001"].value:.0%} of the time. The spread over orders covers
+{plain["spread over orders"].value:.0%}: it measures how well we computed the average, not how far the
+average is from the truth.""")
+
+# %% [markdown]
+# ## How they fail
+#
+# 2SLS does not care how its instruments are signed, centred or scaled. These estimators do. We
+# recode the instruments of the same design in three ways that lose no information.
+
+
+# %%
+def recoded(rng: np.random.Generator, recode: Callable) -> ivkit.Model:
+    model = designs.section6(rng, 200)
+    return ivkit.Model(model.y, model.endog, recode(model.instruments), intercept=False)
+
+
+def with_defaults(estimator: Callable) -> Callable:
+    return lambda model: estimator(ivkit.Model(model.y, model.endog, model.instruments))
+
+
+recodings = {
+    "as drawn": lambda z: z,
+    "every other sign flipped": lambda z: z * np.tile([1, -1], 100),
+    "plus one": lambda z: z + 1,
+    "doubled": lambda z: 2 * z,
+}
+compared = {
+    "wid, paper's options": estimators["bmk"],
+    "wid, defaults": with_defaults(ivkit.wid_2sls),
+    "wid-bc, paper's options": estimators["wid-bc"],
+    "wid-bc, defaults": with_defaults(ivkit.wid_bc_2sls),
+}
+medians = {
+    name: ivkit.simulate(
+        functools.partial(recoded, recode=recode), compared, max(fits // 4, 1), (seed, "recoded")
+    )
+    .wide()
+    .median()
+    - designs.THETA
+    for name, recode in recodings.items()
+}
+with warnings.catch_warnings(record=True, action="always") as caught:
+    ivkit.pwid_2sls(recoded(np.random.default_rng(seed), recodings["every other sign flipped"]))
+
+# %%
+show(
+    pd.DataFrame(medians).T.rename_axis(columns=None),
+    "Median error at n = s = 200. That of OLS is one half. The defaults add an intercept, partial it out and standardise.",
+    digits=2,
+)
+say("""The defaults take care of centring and scale. Nothing can take care of signs, since choosing
+them from the same sample brings the bias back, so `ivkit` looks at the first stage and warns:""")
+for warning in caught:
+    say(f"> {warning.message}")
+
+# %% [markdown]
+# ## The answer
+#
+# If you know the sign of every first-stage coefficient, use a continuous kernel: in this design its
+# variance is under a third of the bias-corrected estimator's, and its sandwich interval covers.
+# Permute when the order means nothing, and keep the order when it tracks the instruments' strength.
+# If you do not know the signs, the kernel estimators can be as biased as OLS, and wid-bc-2SLS, which
+# ignores signs, is the safer one. Its larger variance is the price of not knowing them.
+
+# %%
+section.close()

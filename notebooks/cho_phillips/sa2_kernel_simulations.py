@@ -1,0 +1,360 @@
+# %% [markdown]
+# # Section A.2: which kernel?
+#
+# The supplement repeats the simulation of Section 6 with six kernels, with and without permuting, and
+# then looks closely at the biased Dirac estimator. Which kernel should one choose, and do Tables A.1
+# to A.6 replicate?
+#
+# The design is again $y = x + u$ and $x = Z\iota/\sqrt n + u$ with $s = n$, drawn through its
+# sufficient statistics. Each table keeps the paper's share of the replications.
+
+# %% tags=["parameters"]
+seed = 1
+reps = 900  # paper: 15_000
+sizes = [200, 500, 1000, 1500]
+permuted_sizes = [100, 200, 500, 1000]
+dirac_sizes = [50, 100, 200, 300]
+orders = 8
+
+# %%
+import math
+from collections.abc import Callable
+
+import numpy as np
+import pandas as pd
+from scipy.stats import norm
+
+import ivkit
+from ivkit import montecarlo as mc
+from ivkit.papers.cho_phillips import designs, limits, shortcuts, tables
+from ivkit.papers.cho_phillips.criteria import distance, same_law
+from ivkit.papers.cho_phillips.designs import AS_IN_PAPER, KERNELS
+from ivkit.workbook import Section, figure, show
+
+section = Section("cho_phillips")
+
+# %% [markdown]
+# ## One sample by hand
+#
+# The squared exponential depends only on $u - v$, so multiplying by it is a convolution. `ivkit` does
+# that with a fast Fourier transform and never builds the matrix.
+
+# %% tags=["nbval-check-output"]
+model = designs.section6(np.random.default_rng(seed), 200)
+p, c = model.instruments.T @ model.endog[:, 0], model.instruments.T @ model.y
+for s2 in (0.1, 0.01, 0.001):
+    weighted = np.convolve(p, np.exp(-((np.arange(-199, 200) / 200) ** 2) / (2 * s2)), "valid")
+    by_hand = weighted @ c / (weighted @ p)
+    assert np.isclose(
+        by_hand, ivkit.wid_2sls(model, kernel="sek", s2=s2, **AS_IN_PAPER).params["endog"]
+    )
+    print(f"s2 = {s2}: {by_hand:.3f}")
+
+# %% [markdown]
+# ## Tables A.1 and A.2: wid-2SLS
+#
+# Five columns replicate as described. The Brownian bridge does not, and the table itself gives a
+# hint: its variances stay well above the limit of 1.2 printed beneath them. They match the weight
+# $u(1 - v)$, which is the bridge $\min(u, v)\,(1 - \max(u, v))$ without the min and max. That weight has
+# rank one, and its limit variance is $4/3$. We run both.
+
+# %%
+plain = {n: tables.kernel_study(n, reps, seed) for n in sizes}
+theory = {
+    design: limits.limit(None if name == "dirac" else limits.surface(name, s2))
+    for design, (name, s2) in KERNELS.items()
+}
+
+# %%
+BRIDGE, rows = "kernel=bbk", {}
+
+
+def record(
+    table: str,
+    design: str,
+    estimator: str,
+    statistic: str,
+    ours: mc.Estimate,
+    paper_reps: int,
+    stated: mc.Estimate | None = None,
+) -> None:
+    rows[table, design] = ours.value
+    if section.is_printed(table, design, estimator, statistic):
+        section.cell(
+            table, design, estimator, statistic, ours, paper_reps=paper_reps, stated=stated
+        )
+
+
+def record_kernels(
+    table: str,
+    design: str,
+    estimator: str,
+    statistic: str,
+    summarise: Callable,
+    draws: dict,
+    paper_reps: int,
+) -> None:
+    for name in KERNELS:
+        ours, stated = summarise(draws[name]), None
+        if name == BRIDGE:
+            ours, stated = summarise(draws[tables.RANK_ONE]), ours
+        record(table, design.format(name), estimator, statistic, ours, paper_reps, stated)
+
+
+for n, draws in plain.items():
+    record_kernels("A.1", f"n={n};{{}}", "wid_2sls", "scaled_bias", mc.mean, draws, 15_000)
+    record_kernels("A.2", f"n={n};{{}}", "wid_2sls", "scaled_variance", mc.variance, draws, 15_000)
+for name, limit in theory.items():
+    note = (
+        "the formula's value; the Dirac estimator's own variance is 41/81"
+        if "dirac" in name
+        else ""
+    )
+    section.cell(
+        "A.2", f"n=inf;{name}", "wid_2sls", "asymptotic_variance", limit.variance, note=note
+    )
+    section.cell(
+        "A.4",
+        f"n=inf;{name};m=inf",
+        "pwid_2sls",
+        "asymptotic_variance",
+        limit.covariance,
+        note=note,
+    )
+
+show(
+    tables.side_by_side(section.cells("A.1"), "n"),
+    "Table A.1. Mean of √n times the error of wid-2SLS. Rows give the printed value, ours with its Monte Carlo error, and the stated kernel where ours is the inferred rank-one weight. ✓ matches; ✗ differs.",
+)
+show(
+    tables.side_by_side(section.cells("A.2"), "n"),
+    "Table A.2. Its variance, laid out as Table A.1. The last block is the formula of Corollary 5.",
+)
+bridge, rank_one = (
+    np.mean([draws[name].var() for draws in plain.values()]) for name in (BRIDGE, tables.RANK_ONE)
+)
+printed = section.cells("A.2").query("reading == 'inferred'")["published"].mean()
+section.departure(
+    "The Brownian-bridge columns of Tables A.1 to A.4 appear to use a rank-one weight",
+    f"""Averaged over the sample sizes, Table A.2 prints a variance of {printed:.2f}. The bridge gives
+    {bridge:.2f} and the weight $u(1 - v)$ gives {rank_one:.2f}; the biases agree in the same way. We infer
+    the cause from the numbers alone. `kernel="bbk"` is the true bridge, which does better than the
+    tables say.""",
+    confidence="high",
+)
+
+# %%
+fig, axes = figure(1, 2, height=2.8)
+for name in list(KERNELS)[:-1]:
+    label = name.removeprefix("kernel=").replace(";s2=", " ")
+    axes[0].plot(sizes, [plain[n][name].mean() for n in sizes], "o-", label=label)
+    axes[1].plot(sizes, [np.mean(plain[n][name] ** 2) for n in sizes], "o-")
+axes[0].set(title="bias", xlabel="n")
+axes[1].set(title="mean squared error", xlabel="n")
+fig.legend(loc="outside upper center", ncols=5)
+show(
+    fig,
+    "The continuous kernels, with the true bridge, on the scale of √n times the error. A narrow kernel buys its small variance with bias.",
+)
+
+# %% [markdown]
+# ## Tables A.3 and A.4: pwid-2SLS
+#
+# As in Section 6, we draw a few orders per sample and adjust the variance to the paper's $m$. The
+# kernels of one row share their samples, here and in the paper, so a row's cells err together.
+
+# %%
+permuted = {
+    (m, n): tables.kernel_study(n, max(reps // 3, 2), seed, orders=orders, stream=m)
+    for m in (1000, 2000)
+    for n in permuted_sizes
+}
+
+# %%
+for (m, n), draws in permuted.items():
+    design = f"n={n};{{}};m={m}"
+    record_kernels(
+        "A.3",
+        design,
+        "pwid_2sls",
+        "scaled_bias",
+        lambda each: mc.mean(each.mean(axis=1)),
+        draws,
+        5000,
+    )
+    record_kernels(
+        "A.4",
+        design,
+        "pwid_2sls",
+        "scaled_variance",
+        lambda each, m=m: shortcuts.variance_of_average(each, m),
+        draws,
+        5000,
+    )
+show(
+    tables.side_by_side(section.cells("A.3"), "m", "n"),
+    "Table A.3. Mean of √n times the error of pwid-2SLS, laid out as Table A.1.",
+    fold=True,
+)
+show(
+    tables.side_by_side(section.cells("A.4"), "m", "n"),
+    "Table A.4. Its variance. The last block is the formula of Corollary 6.",
+    fold=True,
+)
+section.show_agreement("A.3", "A.4")
+section.departure(
+    "Table A.4 is read as a plain variance",
+    """Its caption says $m$ times the variance, but the entries are the variance itself. Likewise the
+    captions of Tables 1, 2 and A.5 each name the wrong one of bias and variance once. The limit of 1
+    under the Dirac columns of A.2 and A.4 is the formula's value, which the text notes does not apply.""",
+    confidence="certain",
+)
+
+# %% [markdown]
+# ## The Dirac estimator about its wrong limit
+#
+# Without a correction the estimator converges to $\theta + 1/3$. With $F = Z'x/\sqrt n$ and
+# $G = Z'u/\sqrt n$, its error is the mean of $F_jG_j$ over the mean of $F_j^2$, so its limit law follows
+# from their covariance by the delta method. Equation (A.14) gives the covariance of the means of $G$
+# and $-F$, (A.15) that of $FG$ and $F^2$, and (A.16) the result. We derive each exactly, as in Section 6,
+# and simulate it too. The gaps are small, so this takes many draws.
+
+# %%
+value, cov = limits.design_limits()
+n, many = 400, min(60 * reps, 300_000)
+
+
+def averages(rng: np.random.Generator, count: int) -> dict:
+    _, f, g, *_ = designs.draw_statistics(rng, count, n)
+    means = {
+        "F": f.mean(axis=1),
+        "G": g.mean(axis=1),
+        "FG": np.mean(f * g, axis=1),
+        "FF": np.mean(f * f, axis=1),
+    }
+    return {name: n**0.5 * (mean - value[name]) for name, mean in means.items()}
+
+
+centred = shortcuts.in_batches(averages, many, (seed, "second order"))
+centred["dirac"] = centred["FG"] / 3 - centred["FF"] / 9
+
+# %%
+entries = [
+    ("(A.14), entry 1, 1", "row=1;col=1", "dgp", "partial_sum_covariance", "G", "G", 1),
+    ("(A.14), entry 1, 2", "row=1;col=2", "dgp", "partial_sum_covariance", "G", "F", -1),
+    ("(A.14), entry 2, 2", "row=2;col=2", "dgp", "partial_sum_covariance", "F", "F", 1),
+    ("(A.15), entry 1, 1", "row=1;col=1", "dgp", "second_order_covariance", "FG", "FG", 1),
+    ("(A.15), entry 1, 2", "row=1;col=2", "dgp", "second_order_covariance", "FG", "FF", 1),
+    ("(A.15), entry 2, 2", "row=2;col=2", "dgp", "second_order_covariance", "FF", "FF", 1),
+    ("(A.16)", "kernel=dirac", "wid_2sls", "asymptotic_variance", "dirac", "dirac", 1),
+]
+exact, simulated = {}, {}
+for label, design, estimator, statistic, a, b, sign in entries:
+    exact[label], simulated[label] = sign * cov.loc[a, b], mc.mean(sign * centred[a] * centred[b])
+    section.cell("text", f"section=A.2.2;{design}", estimator, statistic, exact[label])
+printed = dict(zip(exact, section.cells("text")["published"], strict=True))
+section.cell("text", "section=A.2.2;kernel=dirac", "wid_2sls", "asymptotic_bias", value["dirac"])
+show(
+    pd.DataFrame(
+        {
+            "printed": printed,
+            "exact": exact,
+            "simulated": {label: f"{s}" for label, s in simulated.items()},
+        }
+    ),
+    f"The covariances behind the Dirac limit; simulated at n = {n} with {many:,} draws.",
+)
+
+for label, other in [
+    ("(A.14), entry 2, 2", "(A.14), entry 1, 1"),
+    ("(A.15), entry 2, 2", "(A.15), entry 1, 1"),
+]:
+    control = {"control": simulated[other], "control_is": "the other diagonal entry"}
+    section.claim(
+        f"{label}, as printed",
+        simulated[label],
+        printed[label],
+        within=0.01 * printed[label],
+        should_hold=False,
+        **control,
+    )
+    section.claim(
+        f"{label}, corrected", simulated[label], exact[label], within=0.01 * exact[label], **control
+    )
+# Simulation cannot separate 1/2 from 41/81 at this cost, so the exact value is the measurement.
+independent = {
+    "within": 1e-9,
+    "control": cov.loc["FG", "FG"] / 9 + cov.loc["FF", "FF"] / 81,
+    "control_is": "leaving out the covariance",
+}
+section.claim("(A.16), as printed", exact["(A.16)"], 1 / 2, should_hold=False, **independent)
+section.claim("(A.16), corrected", exact["(A.16)"], 41 / 81, **independent)
+section.departure(
+    "Three entries of (A.14) and (A.15), and so (A.16), are slightly off",
+    f"""The last entry of (A.14) is {exact["(A.14), entry 2, 2"]:.0f}, as Section 6 prints it, not 2. In
+    (A.15), 13.5 and 40.5 should be {exact["(A.15), entry 1, 2"]:.0f} and
+    {exact["(A.15), entry 2, 2"]:.0f}. The limit variance is then 41/81 = {exact["(A.16)"]:.3f} rather than
+    1/2, which changes no conclusion. These four cells count as differences below.""",
+    confidence="certain",
+)
+
+# %% [markdown]
+# ## Tables A.5 and A.6
+#
+# Here the weight is the inverse diagonal or its Neumann series. There is no correction term, so the
+# scale of the weight cancels and the length of the series should not matter.
+
+# %%
+powers = [10, 50, 100, 200]
+few = max(reps // 5, 2)
+dirac = {
+    n: tables.dirac_study(n, powers, few, seed) | tables.dirac_study(n, [math.inf], 4 * few, seed)
+    for n in dirac_sizes
+}
+
+# %%
+for n, by_power in dirac.items():
+    for k, draws in by_power.items():
+        design, paper_reps = f"n={n};kernel=dirac;k={k}", 12_000 if k == math.inf else 3000
+        record("A.5", design, "wid_2sls", "recentred_scaled_bias", mc.mean(draws), paper_reps)
+        record("A.6", design, "wid_2sls", "scaled_variance", mc.variance(draws), paper_reps)
+section.results(pd.Series(rows, name="value").rename_axis(["table", "design"]).to_frame())
+show(
+    tables.side_by_side(section.cells("A.5"), "n"),
+    "Table A.5. Mean of √n (estimate − θ − 1/3).",
+    fold=True,
+)
+show(tables.side_by_side(section.cells("A.6"), "n"), "Table A.6. Its variance.", fold=True)
+
+fig, axes = figure(1, len(dirac), height=2.4, sharey=True, squeeze=False)
+line = np.linspace(-2.5, 2.5, 200)
+for ax, (n, by_power) in zip(axes.flat, dirac.items(), strict=True):
+    ax.plot(line, norm.cdf(line, scale=0.5**0.5), color="C7", linewidth=4, label="N(0, 1/2)")
+    for k, draws in by_power.items():
+        ax.ecdf(draws, linewidth=0.9, label=f"k = {k}")
+    ax.set(title=f"n = {n}", xlim=(-2.5, 2.5))
+fig.legend(*axes[0, 0].get_legend_handles_labels(), loc="outside upper center", ncols=6)
+show(
+    fig,
+    "Figure A.2. Distribution functions of √n (estimate − θ − 1/3). The paper's caption lists the panels' values as k; they are the values of n.",
+)
+n = max(dirac)
+section.claim(
+    "Figure A.2: the largest distance from N(0, 1/2)",
+    max(distance(draws, 0.5) for draws in dirac[n].values()),
+    "near 0",
+    test=same_law(few),
+    control=distance(dirac[n][math.inf] + n**0.5 / 3, 0.5),
+    control_is="without subtracting 1/3",
+)
+
+# %% [markdown]
+# ## The answer
+#
+# In this design a wide squared exponential does best: it has almost no bias, and a variance close to
+# the bound. The Brownian kernels are as well centred and a little noisier, which permuting repairs. A
+# narrow kernel looks efficient in the variance tables only because it is on its way to the Dirac
+# kernel, which is precisely and reliably wrong.
+
+# %%
+section.close(floor=0.9)
