@@ -2,6 +2,7 @@
 
 import html
 import math
+import re
 from collections import Counter
 from collections.abc import Mapping, Sequence
 from typing import Any
@@ -69,11 +70,11 @@ def show_agreement(cells: pd.DataFrame) -> None:
         for verdict, marker, colour in (("match", ".", "C0"), ("differs", "x", "C1")):
             some = group[group["verdict"] == verdict]
             ax.plot(some["published"], some["ours"], marker, color=colour, alpha=0.7)
-        if ends[0] > 0 and ends[1] > 30 * ends[0]:
+        if min(ends[0], group["ours"].min()) > 0 and ends[1] > 30 * ends[0]:
             ax.set(xscale="log", yscale="log")
         elif ends[1] > 30 * max(np.median(np.abs(group["published"])), 0.1):
             ax.set(xscale="symlog", yscale="symlog")
-        ax.set(title=str(statistic).replace("_", " "), xlabel="printed")
+        ax.set(title=_label(str(statistic)), xlabel="printed")
     axes[0, 0].set_ylabel("ours")
     show(fig, "Ours against the printed values. Dots match, crosses differ; the line is equality.")
 
@@ -119,7 +120,7 @@ def tally(cells: Sequence[Mapping[str, Any]], floor: float) -> str:
 
 
 def _label(name: str) -> str:
-    return html.escape(name.replace("_", " "))
+    return html.escape(re.sub(r"_0?(\d+)_(\d+)$", r" \1–\2%", name).replace("_", " "))
 
 
 def _entry(cell: Mapping[Any, Any]) -> str:

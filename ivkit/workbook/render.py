@@ -11,9 +11,10 @@ from pathlib import Path, PurePath
 from typing import Any
 
 import jinja2
-from latex2mathml.converter import convert
 from nbconvert import HTMLExporter
 from nbconvert.filters.markdown_mistune import IPythonRenderer, MarkdownWithMath
+
+from .maths import mathml
 
 TEMPLATES = Path(__file__).with_name("templates")
 NAVIGATION = re.compile(r'(<nav class="book">).*?(</nav>)', re.DOTALL)
@@ -25,10 +26,10 @@ class _Renderer(IPythonRenderer):
     """Maths becomes MathML, which browsers draw themselves; links to notebooks lead to reports."""
 
     def inline_math(self, body: str) -> str:
-        return _mathml(body, "inline")
+        return mathml(body, "inline")
 
     def block_math(self, body: str) -> str:
-        return f'<span class="equation">{_mathml(body, "block")}</span>'
+        return f'<span class="equation">{mathml(body, "block")}</span>'
 
     def latex_environment(self, name: str, body: str) -> str:
         return self.block_math(rf"\begin{{{name}}}{body}\end{{{name}}}")
@@ -44,7 +45,10 @@ class _Renderer(IPythonRenderer):
 
 def markdown(source: str) -> str:
     """Markdown with $maths$ as HTML."""
-    return str(MarkdownWithMath(renderer=_Renderer(escape=False)).render(source))
+    text = str(MarkdownWithMath(renderer=_Renderer(escape=False)).render(source))
+    # A line may not break between a formula and the bracket or punctuation that touches it.
+    touching = r'\(?<math display="inline">(?:(?!</math>).)*</math>[),.;:]*'
+    return re.sub(touching, lambda found: f'<span class="together">{found[0]}</span>', text)
 
 
 def page(template: str, **context: Any) -> str:
@@ -77,12 +81,6 @@ def report(document: Any, record: Mapping[str, Any]) -> str:
     )
 
 
-def _mathml(tex: str, display: str) -> str:
-    # The converter knows split and align*, but not their synonym.
-    tex = re.sub(r"(\\(?:begin|end))\{aligned\}", r"\1{split}", tex)
-    return re.sub(r' xmlns="[^"]*"', "", convert(tex, display=display))
-
-
 @functools.cache
 def _environment() -> jinja2.Environment:
     environment = jinja2.Environment(
@@ -92,8 +90,14 @@ def _environment() -> jinja2.Environment:
         lstrip_blocks=True,
         undefined=jinja2.StrictUndefined,
     )
-    environment.filters["inline"] = lambda text: re.sub(r"</?p>", "", markdown(text)).strip()
+    environment.filters["inline"] = _inline
     return environment
+
+
+def _inline(source: str, key: str = "") -> str:
+    """Markdown without its paragraph, for a page at the top; links were written in report `key`."""
+    text = re.sub(r"</?p>", "", markdown(source)).strip()
+    return re.sub(r'href="(?!\w+:|#)', lambda found: found[0] + key[: key.rfind("/") + 1], text)
 
 
 def _shorten(value: Any) -> Any:

@@ -15,7 +15,7 @@ from ..data import files
 from ..montecarlo import Estimate
 from ..papers import KEYS, published
 from . import RECORD_FILE, evidence, judge
-from .display import say, show
+from .display import say, show_table
 
 T = TypeVar("T")
 CLAIM_STANDARD_ERRORS = 4.0
@@ -174,7 +174,8 @@ class Section:
         cells, claims = list(self._cells.values()), list(self._claims.values())
         failures = judge.failures(cells, claims, floor)
         if claims:
-            show(evidence.claims_table(claims), "The claims checked, each with its control.")
+            table = evidence.claims_table(claims).to_html(border=0, classes="words")
+            show_table(table, "The claims checked, each with its negative control.")
         if cells:
             say(evidence.tally(cells, floor))
         for failure in failures:

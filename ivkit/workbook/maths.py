@@ -1,0 +1,50 @@
+"""TeX as MathML, which browsers draw with no script and no network."""
+
+import re
+from xml.etree.ElementTree import Element, tostring
+
+from latex2mathml.converter import convert_to_element
+
+_TIGHT = set("|‖/′″⊤")  # never spaced like a binary operator
+_OPERATORS = {"~": "∼", ";": ";", ":": ":", "′": "′", "″": "″"}  # the converter makes these letters
+_BEFORE_A_SIGN = set("=<>≤≥≈→∼([{,;⟨")
+_FENCES = set("()[]{}|‖⟨⟩⌊⌋⌈⌉")
+
+
+def mathml(tex: str, display: str) -> str:
+    """Convert `tex`; `display` is ``"inline"`` or ``"block"``."""
+    # The converter knows split and align*, but not their synonym.
+    tex = re.sub(r"(\\(?:begin|end))\{aligned\}", r"\1{split}", tex)
+    root = convert_to_element(tex, display=display)
+    root.attrib.pop("xmlns", None)
+    for node in root.iter():
+        if node.text:
+            node.text = re.sub(r"&#x([0-9A-Fa-f]+);", lambda code: chr(int(code[1], 16)), node.text)
+    for node in list(root.iter()):
+        _space_like_tex(node)
+    return tostring(root, encoding="unicode", short_empty_elements=False)
+
+
+def _space_like_tex(parent: Element) -> None:
+    """Mend the places where the converter's output and a browser's defaults differ from TeX."""
+    if parent.tag in ("msup", "msubsup") and parent[-1].text in ("′", "″"):
+        # The prime's glyph is raised already, so it follows its base instead of sitting above it.
+        if parent.tag == "msubsup":
+            base = Element("msub")
+            base.extend(parent[:2])
+            parent[:2] = [base]
+        parent.tag = "mrow"
+    previous = ""
+    for node in parent:
+        text = node.text or ""
+        if node.tag in ("mi", "mo") and text in _OPERATORS:
+            node.tag, node.text = "mo", _OPERATORS[text]
+        if node.tag == "mi" and re.fullmatch("[Α-Ω]", text):
+            node.set("mathvariant", "normal")
+        if node.tag == "mo":
+            sized = "minsize" in node.attrib or node.get("stretchy") == "true"
+            if text in _FENCES and not sized:
+                node.set("stretchy", "false")
+            if text in _TIGHT or (text in ("−", "+", "±") and previous in _BEFORE_A_SIGN):
+                node.attrib |= {"lspace": "0", "rspace": "0"}
+        previous = node.text or ""
