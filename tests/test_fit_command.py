@@ -12,6 +12,7 @@ import pytest
 
 import ivkit
 from ivkit import IVError
+from ivkit._kernels.pairwise import PairwiseKernel
 from ivkit.commands import fit as command
 from ivkit.workbook import analysis
 from ivkit.workbook.methods import DEFAULT_METHODS, METHODS
@@ -103,7 +104,7 @@ def test_saturating_instruments_leave_the_methods_that_allow_them(fit, tmp_path)
 
 def test_a_slow_default_is_skipped_but_runs_on_request(fit, file, monkeypatch):
     monkeypatch.delenv("IVKIT_MAX_HOURS", raising=False)
-    monkeypatch.setattr(analysis, "PATIENCE", 1e-9)
+    monkeypatch.setattr(PairwiseKernel, "seconds", lambda *_: 2.0 * analysis.PATIENCE)
     assert "Ask for it with --method wciv" in fit(file, FORMULA, "--json")["skipped"]["wciv"]
     assert "IVKIT_MAX_HOURS" not in os.environ
     assert list(fit(file, FORMULA, "--json", "--method", "wciv")["fits"]) == ["wciv"]

@@ -65,7 +65,7 @@ def test_nor_can_it_hide_among_more_instruments_than_rows(name):
 
 
 @pytest.mark.parametrize("name", IV)
-@pytest.mark.parametrize("instruments", [3, 50])
+@pytest.mark.parametrize("instruments", [3, 70])
 def test_nor_can_it_be_split_between_two_instruments(name, instruments):
     y, x, z, w = sample(120, instruments)
     with pytest.raises(IVError, match="among its own instruments"):
@@ -79,6 +79,12 @@ def test_saturating_instruments_are_refused_with_a_pointer(name, instruments):
         run(name, Model(*sample(40, instruments)))
 
 
+def test_saturation_is_found_without_factoring_a_very_wide_matrix(monkeypatch):
+    monkeypatch.setenv("IVKIT_MAX_GB", "1")
+    with pytest.raises(IVError, match="saturate"):
+        ivkit.tsls(Model(*sample(30, 60_000)))
+
+
 @pytest.mark.parametrize("name", ["wciv", "wid_2sls", "pwid_2sls"])
 def test_the_estimators_pointed_to_allow_them(name):
     model = Model(*sample(40, 60))
@@ -86,13 +92,7 @@ def test_the_estimators_pointed_to_allow_them(name):
 
 
 @pytest.mark.parametrize("name", [*IV, *TESTS])
-def test_no_instruments_are_too_few(name):
-    with pytest.raises(IVError, match="Too few instruments"):
-        run(name, Model(Y, X, None, W))
-
-
-@pytest.mark.parametrize("name", [name for name in [*IV, *TESTS] if name not in CONTINUUM])
-@pytest.mark.parametrize("instruments", [W, 2 * W + 1])
+@pytest.mark.parametrize("instruments", [None, W, 2 * W + 1])
 def test_instruments_that_add_nothing_to_the_controls_are_too_few(name, instruments):
     with pytest.raises(IVError, match="Too few instruments"):
         run(name, Model(Y, X, instruments, W))
