@@ -34,6 +34,7 @@ from IPython.display import display
 
 import ivkit
 from ivkit.core.summary import number
+from ivkit.inference.output import pvalue_text
 from ivkit.workbook import figure, say, show
 from ivkit.workbook.analysis import analyse, load, noting
 
@@ -194,13 +195,15 @@ if strength:
     lines.append(
         "**The instruments are weak**, so that interval may mislead."
         if strength.weak
-        else "The instruments pass the test of strength, which supports that interval."
+        else "The instruments pass the test of strength."
     )
 for label, found in sets.items():
     lines.append(f"The {text(label)} set is {text(found.to_text())}.")
 if j := analysis.diagnostics["overidentification"]:
     verdict = "**rejects**" if j.pvalue < 1 - level else "does not reject"
-    lines.append(f"The over-identification test {verdict} the instruments (p = {j.pvalue:.3f}).")
+    lines.append(
+        f"The over-identification test {verdict} the instruments (p-value {text(pvalue_text(j.pvalue))})."
+    )
 if len(moves):
     moved = [method for method in fits if moves.get(method, 0) > 0.5]
     lines.append(
