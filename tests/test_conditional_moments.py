@@ -136,7 +136,7 @@ def test_the_efficient_step_is_two_step_gmm():
     statistic = final.sum(axis=0) @ weight @ final.sum(axis=0)
     assert_allclose(fit.params, theta, rtol=1e-6)
     assert_allclose(fit.cov, solve @ final.T @ final @ solve.T, rtol=1e-5)
-    test = pickle.loads(pickle.dumps(fit))._j_test(draws=9, seed=1)
+    test = ivkit.overidentification(pickle.loads(pickle.dumps(fit)))
     assert (fit.details["rank"], test.df, fit.details["j_test"]) == (6, 4, test)
     assert_allclose([test.statistic, test.pvalue], [statistic, stats.chi2.sf(statistic, 4)], 1e-6)
 
@@ -146,7 +146,7 @@ def test_the_cutoff_sets_the_rank_and_too_many_moments_are_flagged():
     fit = functools.partial(ivkit.fourier, h, x, 1, efficient=True)
     assert fit(cutoff=1e-4).details["rank"] < fit().details["rank"] < 11
     with pytest.raises(IVError, match="none is left to test"):
-        fit(order=0)._j_test()
+        ivkit.overidentification(fit(order=0))
     data = System(m=2)
     with pytest.warns(IVWarning, match="raise cutoff"):
         ivkit.fourier(data, data.x, [[0, 0]], efficient=True)
@@ -212,9 +212,24 @@ def test_failures_are_reported(monkeypatch):
     with pytest.warns(IVWarning, match="1 of 2 starts did not converge"):
         fit = ivkit.fourier(lambda b: h(np.sqrt(b)), x, [-1, 1])
     assert not fit.details["converged"] and fit.details["failures"].index.tolist() == [0]
-    monkeypatch.setattr(multistart, "EVALUATIONS", 1)
+    monkeypatch.setattr(multistart, "ROUNDS", 1)
     with pytest.raises(IVError, match="still falling"):
         ivkit.fourier(h, x, 1e6)
+
+
+def test_a_remote_minimum_is_found_and_a_runaway_is_no_minimum():
+    rng = np.random.default_rng(1)
+    x = rng.standard_normal((400, 2))
+    y = 1 + 2 * np.exp(0.5 * x[:, 0]) + np.sin(1.5 * x[:, 1]) + 0.3 * rng.standard_normal(400)
+
+    def h(b):
+        return y - b[0] - b[1] * np.exp(b[2] * x[:, 0]) - np.sin(b[3] * x[:, 1])
+
+    # The last start heads for the straight line that b[1] -> -inf, b[2] -> 0 approaches.
+    with pytest.warns(IVWarning, match="1 of 3 starts"):
+        fit = ivkit.fourier(h, x, [[1, 2, 0.5, 1.5], [4.6, -0.7, -1, 14.5], [9, -6, -0.2, 1.5]])
+    assert fit.details["failures"].index.tolist() == [2] and len(fit.details["minima"]) == 2
+    assert_allclose(fit.params, [1, 2, 0.5, 1.5], atol=0.5)
 
 
 @BOTH

@@ -16,7 +16,7 @@ from ..core.result import Result
 from ..core.wald import TestResult
 from . import fourier_basis
 from .moment_weights import Indicators, Instruments, Weight, whiten
-from .multistart import End, descend, level, search
+from .multistart import COLLINEAR, End, descend, level, search
 from .residual_function import Residual
 
 PASSES = 50  # over the pairs of rows, in a typical search from one start
@@ -272,7 +272,7 @@ def _second_step(
         _caution(
             notes,
             f"The efficient step keeps {rank} moments for {n} rows. With so many its standard "
-            "errors are too small and its J test is unreliable: raise cutoff.",
+            "errors may be too small and its J test is unreliable: raise cutoff.",
         )
     weight = Instruments(columns, rotation)
     best = descend(h, weight, first.theta)
@@ -306,7 +306,7 @@ def _result(
     """The sandwich (D'WD)^-1 D'W diag(hh') WD (D'WD)^-1, as a sum of squared influences."""
     h.check_jacobian(best.theta)
     resids, derivative = h(best.theta), h.derivative(best.theta)
-    _inverse(derivative.reshape(-1, len(h.names)), 1e-8, h, best, "residual does not change")
+    _inverse(derivative.reshape(-1, len(h.names)), COLLINEAR, h, best, "residual does not change")
     inverse = _inverse(weight.project(derivative), 1e-13, h, best, "the moments do not change")
     scores = np.einsum("tp,tpq->tq", resids, weight.influence(derivative, inverse))
     room = np.minimum(best.theta - h.low, h.high - best.theta)

@@ -144,7 +144,8 @@ def _apply(generator: Generator, index: Array) -> Array:
 
 def _refuse_polynomial(generator: Generator, reach: float) -> None:
     """The Chebyshev series of a polynomial stops abruptly; any other fades."""
-    series = np.abs(chebyshev.chebinterpolate(lambda u: _apply(generator, reach * u), 63))
+    points = chebyshev.chebpts1(64)
+    series = np.abs(_apply(generator, reach * points) @ chebyshev.chebvander(points, 63))
     last = max(np.flatnonzero(series > 1e-13 * series.max()), default=0)
     if last < 48 and series[last] >= 1e-7 * series.max():
         raise IVError(

@@ -68,7 +68,7 @@ class Indicators(Weight):
         if self.x.shape[1] == 1:
             sums = flat[self._order[::-1]].cumsum(axis=0)[::-1][self._first]
         else:
-            sums = sum(self._below(rows).T @ flat[rows] for rows in row_blocks(n, n))
+            sums = np.asarray(sum(self._below(rows).T @ flat[rows] for rows in row_blocks(n, n)))
         return np.reshape(sums, derivative.shape) / n**1.5
 
     def _below(self, rows: slice) -> Array:
@@ -130,7 +130,8 @@ def whiten(columns: Array, resids: Array, cutoff: float) -> Array:
     factor = np.empty((0, width))
     for rows in row_blocks(n, min(width, 128)):
         scores = columns[rows, :, None] * (resids[rows, None, :] / spread)
-        factor = np.linalg.qr(np.concatenate([factor, scores.reshape(-1, width)]), mode="r")
+        stacked = np.concatenate([factor, scores.reshape(-1, width)])
+        factor = np.asarray(np.linalg.qr(stacked, mode="r"))
     _, values, directions = np.linalg.svd(factor / np.sqrt(n), full_matrices=False)
     kept = values**2 > cutoff * values[0] ** 2
     return directions[kept] / values[kept, None] / np.tile(spread, columns.shape[1])

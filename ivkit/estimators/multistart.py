@@ -4,15 +4,17 @@ import math
 from typing import NamedTuple
 
 import numpy as np
-from scipy.optimize import least_squares
+from scipy.optimize import Bounds, least_squares, minimize
 
 from ..core.inputs import Array
 from .moment_weights import Weight
 from .residual_function import Residual
 
-ROUNDS = 5
-EVALUATIONS = 100  # in one round, for each parameter and one more
+ROUNDS = 8
+SLOW_ROUNDS = 3  # of them may use up their evaluations
+EVALUATIONS = 20  # in one round, for each parameter and one more
 PROBE = 1e-3  # how far to look around an end point, relative to each parameter's size
+COLLINEAR = 1e-8  # a singular value this small, of derivatives of unit length, counts as zero
 SAME = 1e-7  # objectives this close, in relative terms, are level
 
 
@@ -62,11 +64,14 @@ def descend(residual: Residual, weight: Weight, start: Array) -> End:
     theta, value = start, objective(residual, weight, start)
     if value == math.inf:
         return End(theta, value, failure="the objective is not finite at the start")
+    slow = 0
     for _ in range(ROUNDS):
         if value == 0:
             return End(theta, value)
         try:
             theta, stopped = _gauss_newton(residual, weight, theta, math.sqrt(value))
+            if not stopped:
+                theta, slow = _quasi_newton(residual, weight, theta), slow + 1
         except _NotDifferentiable:
             return End(theta, value, failure="the derivative is not finite")
         before, value = value, objective(residual, weight, theta)
@@ -75,27 +80,35 @@ def descend(residual: Residual, weight: Weight, start: Array) -> End:
         if lowest < value * (1 - 1e-11):
             theta, value = point, lowest
         elif stopped and value > 1e-8 * before:  # after a long fall, the tolerances are stale
-            return End(theta, value)
+            drifted = slow and _collinear(residual.derivative(theta))
+            return End(theta, value, failure="it drifted along a flat valley" if drifted else "")
+        if slow == SLOW_ROUNDS:
+            break
     return End(theta, value, failure="the objective was still falling at the evaluation limit")
+
+
+def _linearise(residual: Residual, weight: Weight, theta: Array) -> Array:
+    """The moments in the first column, and their derivatives in the others."""
+    values = np.concatenate([residual(theta)[..., None], residual.derivative(theta)], axis=2)
+    return weight.project(values)
 
 
 def _gauss_newton(
     residual: Residual, weight: Weight, start: Array, unit: float
 ) -> tuple[Array, bool]:
-    def padded(values: Array) -> Array:
-        rows = weight.project(values) / unit
+    def padded(rows: Array) -> Array:
         missing = np.zeros((max(len(start) + 1 - len(rows), 0), rows.shape[1]))
-        return np.concatenate([rows, missing])
+        return np.concatenate([rows / unit, missing])
 
     def jacobian(theta: Array) -> Array:
-        rows = padded(np.concatenate([residual(theta)[..., None], residual.derivative(theta)], 2))
+        rows = padded(_linearise(residual, weight, theta))
         if not np.isfinite(rows).all():
             raise _NotDifferentiable
         return rows[:, 1:]
 
     with np.errstate(all="ignore"):
         run = least_squares(
-            lambda theta: padded(residual(theta)[..., None])[:, 0],
+            lambda theta: padded(weight.project(residual(theta)[..., None]))[:, 0],
             start,
             jacobian,
             bounds=(residual.low, residual.high),
@@ -106,6 +119,37 @@ def _gauss_newton(
             max_nfev=EVALUATIONS * (len(start) + 1),
         )
     return run.x, run.status > 0
+
+
+def _quasi_newton(residual: Residual, weight: Weight, start: Array) -> Array:
+    """Gauss-Newton crawls where the moments stay large, as at a false minimum. BFGS does not."""
+    before, size = objective(residual, weight, start), residual.size(start)
+
+    def value_and_slope(scaled: Array) -> tuple[float, Array]:
+        rows = _linearise(residual, weight, _clip(residual, scaled * size))
+        if not np.isfinite(products := rows[:, 0] @ rows / before).all():
+            return math.inf, np.zeros(len(start))
+        return products[0], 2 * products[1:] * size
+
+    with np.errstate(all="ignore"):
+        run = minimize(
+            value_and_slope,
+            start / size,
+            method="L-BFGS-B",
+            jac=True,
+            bounds=Bounds(residual.low / size, residual.high / size),
+            options={"ftol": 1e-15, "gtol": 0, "maxfun": EVALUATIONS * (len(start) + 1)},
+        )
+    end = _clip(residual, run.x * size)
+    return end if objective(residual, weight, end) < before else start
+
+
+def _collinear(derivative: Array) -> bool:
+    flat = derivative.reshape(-1, derivative.shape[2])
+    lengths = np.linalg.norm(flat, axis=0)
+    if not (np.isfinite(lengths).all() and lengths.all()):
+        return True
+    return bool(np.linalg.svd(flat / lengths, compute_uv=False)[-1] < COLLINEAR)
 
 
 def _lowest_neighbour(residual: Residual, weight: Weight, theta: Array) -> tuple[float, Array]:

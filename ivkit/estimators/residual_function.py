@@ -154,7 +154,7 @@ def _real(raw: Any) -> Array:
     if np.iscomplexobj(raw):
         raise IVError("residual returned complex numbers. Return real ones, or set bounds.")
     if isinstance(raw, np.ma.MaskedArray):
-        raw = raw.astype(float).filled(np.nan)
+        raw = np.ma.filled(raw.astype(float), np.nan)
     try:
         return np.array(raw, dtype=float)
     except (TypeError, ValueError) as error:
