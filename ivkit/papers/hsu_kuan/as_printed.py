@@ -24,14 +24,16 @@ def bfgs(polynomials: Array, starts: Array) -> Array:
     The first Hessian is 1, so a steep objective throws the first step far, often into another
     basin. Steps backtrack along a parabola, and negative curvature is not learnt.
     """
-    ends, rows = starts.copy(), np.arange(len(starts))
+    ends = starts.copy()
+    rows: np.ndarray = np.arange(len(starts))
     slopes = objectives.slope(polynomials)
-    x, hessian = starts, np.ones(len(starts))
+    x, hessian = starts, np.ones_like(starts)
     f, g = _at(polynomials, x), _at(slopes, x)
     moved = np.ones(len(starts), dtype=bool)
     for _ in range(ITERATIONS):
         steep = np.abs(g) * np.maximum(np.abs(x), 1) > GRADIENT_TOLERANCE * np.maximum(np.abs(f), 1)
-        rows, x, f, g, hessian = (a[steep & moved] for a in (rows, x, f, g, hessian))
+        rows = rows[steep & moved]
+        x, f, g, hessian = (a[steep & moved] for a in (x, f, g, hessian))
         if not rows.size:
             break
         new, f = _backtrack(polynomials[rows], x, f, g, -g / hessian)
@@ -54,16 +56,16 @@ def omega(phi: Array, resids: Array, derivative: Array) -> Array:
 def _backtrack(
     polynomials: Array, x: Array, f: Array, g: Array, step: Array
 ) -> tuple[Array, Array]:
-    ends, values, rows = x.copy(), f.copy(), np.arange(len(x))
+    ends, values = x.copy(), f.copy()
+    rows: np.ndarray = np.arange(len(x))
     for _ in range(60):
         trial, promised = _at(polynomials[rows], x + step), g * step
         good = trial <= f + ARMIJO * promised
         ends[rows[good]], values[rows[good]] = (x + step)[good], trial[good]
         if good.all():
             break
-        rows, x, f, g, step, trial, promised = (
-            a[~good] for a in (rows, x, f, g, step, trial, promised)
-        )
+        rows = rows[~good]
+        x, f, g, step, trial, promised = (a[~good] for a in (x, f, g, step, trial, promised))
         step = step * np.clip(-promised / (2 * (trial - f - promised)), 0.1, 0.5)
     return ends, values
 

@@ -13,7 +13,7 @@ from ...estimators.fourier_basis import exponential_instruments
 from ...montecarlo import Estimate
 from ...montecarlo.engine import Seed
 from . import as_printed, objectives
-from .designs import THETA, Design, in_batches
+from .designs import THETA, Design, Sample, in_batches
 
 PAPER_REPS = 5000
 ORDER = 5
@@ -95,6 +95,22 @@ def side_by_side(
     return pd.DataFrame.from_dict(rows, orient="index").rename_axis(names)
 
 
+def survival(
+    studies: Mapping[tuple, Errors], statements: Mapping[str, Callable[[dict[str, Array]], bool]]
+) -> pd.DataFrame:
+    """In how many designs each statement about the errors is true, under each optimiser."""
+    counts = {
+        text: {o: sum(bool(holds(study[o])) for study in studies.values()) for o in (SEARCH, EXACT)}
+        for text, holds in statements.items()
+    }
+    return pd.DataFrame.from_dict(counts, orient="index")
+
+
+def strays(errors: Errors, name: str) -> np.ndarray:
+    """Whether the three starts missed the global minimum, in each replication."""
+    return np.abs(errors[SEARCH][name] - errors[EXACT][name]) > 0.1
+
+
 def mse(errors: Array) -> float:
     """The mean squared error."""
     return float(np.mean(errors**2))
@@ -146,7 +162,7 @@ def _batch(
         weighted = objectives.efficient(sample, columns, searched)[0]
         searched_step = as_printed.bfgs(weighted, searched)
         if (other := np.abs(exact - searched) > 1e-4).any():
-            some = sample._make(part[other] for part in sample)
+            some = Sample(*(part[other] for part in sample))
             weighted[other] = objectives.efficient(some, columns[other], exact[other])[0]
         steps = [searched_step, objectives.global_minimum(weighted)]
         out["fourier_efficient"] = np.column_stack(steps)

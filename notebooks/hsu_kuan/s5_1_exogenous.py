@@ -1,0 +1,150 @@
+# %% [markdown]
+# # Section 5.1: how do the estimators fare when identification is fragile?
+#
+# Table 1 returns to the example of Section 2, $Y = \theta_o^2 X + \theta_o X^2 + \epsilon$ with
+# $\theta_o = 5/4$. The optimal instrument identifies $\theta_o$ when $X \sim N(0, 1)$ and fails to when
+# $X \sim N(1, 1)$. Four estimators compete: nonlinear least squares (NLS), Domínguez and Lobato's
+# (DL), the Fourier estimator with $K = 5$, and IV with the optimal instrument (OPIV).
+#
+# The paper minimises each objective by BFGS from three random starts. We do the same, and also find
+# the global minimum exactly, to separate what belongs to an estimator from what belongs to the search.
+
+# %% tags=["parameters"]
+seed = 1
+reps = 2000  # paper: 5000
+
+# %%
+from functools import partial
+
+import numpy as np
+
+import ivkit
+from ivkit.papers import published
+from ivkit.papers.hsu_kuan import designs, objectives, tables, theory
+from ivkit.papers.hsu_kuan.tables import EXACT, LABELS, PAPER_REPS, SEARCH, mse
+from ivkit.workbook import Section, figure, say, show
+
+section = Section("hsu_kuan")
+
+# %% [markdown]
+# ## Exact minimisation
+#
+# The residual is $A_t'(1, \theta, \theta^2)'$ with $A_t = (y_t, -x_t^2, -x_t)'$. Any objective $h'Wh$ is
+# thus a quartic in $\theta$, and its global minimum is the best real root of a cubic. OPIV is the
+# exception. It squares a cubic, so each real root is a global minimum and only the search can choose.
+
+# %%
+sample = designs.exogenous(np.random.default_rng(seed), 100, x_mean=1)
+moments = sample.powers() @ theory.basis(5)(sample.x) / 100
+quartic = sum(np.polynomial.Polynomial(column) ** 2 for column in moments.T)
+exact = min(quartic.deriv().roots().real, key=quartic)
+
+fit = ivkit.fourier(sample.residual, sample.x, [-4, 0, 4], standardize=False)
+assert np.isclose(exact, fit.params["theta"])
+assert np.isclose(exact, objectives.global_minimum(quartic.coef))
+
+# %% tags=["nbval-check-output"]
+print("Local minima:", fit.details["minima"]["theta"].round(3).tolist())
+
+# %% [markdown]
+# ## Table 1
+
+# %%
+estimators = ["nls", "dl", "fourier", "opiv"]
+studies = {
+    (x_mean, nobs): tables.run(
+        partial(designs.exogenous, x_mean=x_mean), nobs, estimators, reps, (seed, 1, x_mean, nobs)
+    )
+    for x_mean in (0, 1)
+    for nobs in (50, 100, 200)
+}
+
+# %%
+TIED = "Every root of OPIV's moment is a global minimum, so the value depends on the optimiser."
+for (x_mean, nobs), errors in studies.items():
+    for design, name, statistic, ours in tables.cells(f"T={nobs};x_mean={x_mean}", errors):
+        note = TIED if name == "opiv" else ""
+        section.cell(1, design, name, statistic, ours, paper_reps=PAPER_REPS, note=note)
+section.show_table(
+    1,
+    'Table 1 under the three-start search. "se" is the standard deviation across samples.',
+    fold=True,
+)
+section.show_agreement(1)
+matches = section.cells(1).assign(ok=lambda cells: cells["verdict"] == "match")
+opiv, rest = (matches.loc[(matches["estimator"] == "opiv") == flag, "ok"] for flag in (True, False))
+section.departure(
+    "The starting values and the optimiser",
+    f"""The paper draws three starts without saying from what, and uses GAUSS's BFGS. We draw them
+    from N(0, 1), an inference from the tables, and use a plain BFGS with backtracking, in all five
+    tables. That matches {rest.sum()} of the {len(rest)} cells of NLS, DL and Fourier in Table 1, but
+    {opiv.sum()} of OPIV's {len(opiv)}. Which of its roots or flat spots OPIV reports depends on each
+    step that the optimiser takes, and we cannot reproduce GAUSS's.""",
+    confidence="moderate",
+)
+
+# %% [markdown]
+# ## The estimator or the search?
+#
+# Something in the table is odd. With $X \sim N(1, 1)$ the standard deviations hardly fall as $T$
+# doubles, although the estimators converge at the rate $\sqrt{T}$. The draws show why.
+
+# %%
+fig, axes = figure(1, 4, height=2.6, sharex=True, sharey=True)
+errors, bins = studies[1, 100], np.linspace(-4.5, 2, 53)
+for ax, name in zip(axes, estimators, strict=True):
+    ax.hist(designs.THETA + errors[SEARCH][name], bins, color="C1", log=True, label=SEARCH)
+    if name in errors[EXACT]:
+        ax.hist(
+            designs.THETA + errors[EXACT][name],
+            bins,
+            histtype="step",
+            color="C0",
+            linewidth=1.5,
+            label=EXACT,
+        )
+    ax.set(title=LABELS[name], xlabel="estimate")
+axes[0].set_ylabel("samples (log scale)")
+fig.legend(*axes[0].get_legend_handles_labels(), loc="outside upper center", ncols=2)
+show(
+    fig,
+    "X ~ N(1, 1), T = 100. A few searches end in the false minimum; the global minimum does not go there.",
+)
+spreads = tables.side_by_side(studies, ["mean of X", "T"], np.std)
+show(spreads, "Standard deviations under the two ways of minimising, on the same samples.")
+section.results(spreads.stack(0).rename_axis(["x_mean", "T", "optimiser"]))
+
+# %%
+statements = {
+    "NLS has a smaller MSE than DL and Fourier": lambda e: (
+        mse(e["nls"]) < min(mse(e["dl"]), mse(e["fourier"]))
+    ),
+    "Fourier has a smaller MSE than DL": lambda e: mse(e["fourier"]) < mse(e["dl"]),
+}
+counts = tables.survival(studies, statements)
+show(counts, f"The paper's conclusions: in how many of the {len(studies)} designs each is true.")
+section.claim(
+    "Section 5.1: with X ~ N(1, 1), OPIV does not converge (MSE at T = 200 over T = 50)",
+    mse(studies[1, 200][SEARCH]["opiv"]) / mse(studies[1, 50][SEARCH]["opiv"]),
+    "above 0.7",
+    test=lambda ratio: ratio > 0.7,
+    control=mse(studies[1, 200][EXACT]["fourier"]) / mse(studies[1, 50][EXACT]["fourier"]),
+    control_is="Fourier at its global minimum",
+)
+printed = published("hsu_kuan").loc[("1", "T=100;x_mean=1;K=5", "fourier", "se"), "value"]
+worst = sum(
+    max(e[SEARCH], key=lambda name: mse(e[SEARCH][name])) == "opiv" for e in studies.values()
+)
+say(f"""
+    ## The answer
+
+    The ranking survives, and the magnitudes do not. OPIV is the worst in {worst} of {len(studies)}
+    designs. At the global minimum NLS, which is efficient here, is the best in {counts.iloc[0, 1]}, and
+    Fourier beats DL in {counts.iloc[1, 1]}. But the printed standard deviation of {printed:.3f} for
+    Fourier, at T = 100 with X ~ N(1, 1), mostly measures the search. Ours is
+    {spreads.loc[(1, 100), (SEARCH, "Fourier")]:.3f}; it comes from the
+    {tables.strays(errors, "fourier").mean():.1%} of samples in which all three starts miss, and the
+    estimator itself has {spreads.loc[(1, 100), (EXACT, "Fourier")]:.3f}. Because so few draws drive
+    them, these cells have large Monte Carlo errors, and a match is a loose one.
+""")
+section.close(floor=0.65)

@@ -1,0 +1,233 @@
+# %% [markdown]
+# # Section 5.3: can an IV estimator beat least squares on its home ground?
+#
+# In Table 3 the regressor is exogenous and the errors are normal:
+# $Y = \theta_o^2 X + \theta_o X^2 + \epsilon$, with $X$ uniform and $\epsilon \sim N(0, \sigma^2)$. Nonlinear
+# least squares (NLS) is then maximum likelihood. Yet the table has the Fourier estimator beating it
+# even when there is almost no noise. How can that be?
+#
+# We reproduce the table, which takes a different reading of the design, and then repeat it with
+# every objective minimised exactly.
+
+# %% tags=["parameters"]
+seed = 1
+reps = 250  # paper: 5000
+
+# %%
+from functools import partial
+
+import numpy as np
+from numpy.polynomial import Polynomial
+
+import ivkit
+from ivkit.papers import published
+from ivkit.papers.hsu_kuan import as_printed, designs, objectives, tables, theory
+from ivkit.papers.hsu_kuan.designs import THETA
+from ivkit.papers.hsu_kuan.tables import EXACT, LABELS, PAPER_REPS, SEARCH, mse
+from ivkit.workbook import Section, figure, say, show
+
+section = Section("hsu_kuan")
+
+# %% [markdown]
+# ## What the printed numbers reveal
+#
+# With $\sigma^2 = 0.01$, an NLS estimate is either almost exactly right or almost exactly at the false
+# minimum. If that lies at a distance $d$ and is reached with probability $p$, the bias is $-pd$ and
+# the MSE is $pd^2$. Their ratio gives $d$, whatever the optimiser. And for $X$ uniform on $(-a, a)$ the
+# population objective is known:
+#
+# $$(\theta_o^2 - \theta^2)^2 \, a^2 / 3 + (\theta_o - \theta)^2 \, a^4 / 5.$$
+
+
+# %% tags=["nbval-check-output"]
+def false_minimum(a: float) -> float:
+    theta = Polynomial([0, 1])
+    objective = (THETA**2 - theta**2) ** 2 * a**2 / 3 + (THETA - theta) ** 2 * a**4 / 5
+    return objective.deriv().roots().real.min()
+
+
+row = published("hsu_kuan").sort_index().loc[("3", "T=200;sigma2=0.01", "nls"), "value"]
+implied = THETA + row["mse"] / row["bias"]
+print(f"Implied by Table 3: {implied:.3f}")
+print(f"X ~ U(-1, 1): {false_minimum(1):.3f}; X ~ U(-0.5, 0.5): {false_minimum(0.5):.3f}")
+
+# %% [markdown]
+# The text says $U(-1, 1)$, and the table points to $U(-0.5, 0.5)$. On so short an interval $X^2$ is
+# small, the model is nearly $Y = \theta^2 X$, and $-\theta_o$ fits almost as well as $\theta_o$.
+
+# %%
+design = partial(designs.noisy, half_width=as_printed.TABLE_3_HALF_WIDTH)
+sample = design(np.random.default_rng(seed), 200, sigma2=0.01)
+quartics = {
+    "NLS": objectives.nls(sample),
+    "DL": objectives.dominguez_lobato(sample),
+    "Fourier": objectives.fourier(sample, theory.basis(5)(sample.x)),
+}
+fit = ivkit.fourier(sample.residual, sample.x, [-4, 0, 4], standardize=False)
+assert np.isclose(objectives.global_minimum(quartics["Fourier"]), fit.params["theta"])
+
+# %%
+fig, axes = figure(1, 3, height=2.6, sharex=True)
+grid, starts = np.linspace(-2.6, 2, 300), np.linspace(-2.5, 1.9, 45)
+for ax, (name, quartic) in zip(axes, quartics.items(), strict=True):
+    ends = as_printed.bfgs(np.tile(quartic, (len(starts), 1)), starts)
+    ax.plot(grid, Polynomial(quartic)(grid), color="C7")
+    ax.scatter(starts, Polynomial(quartic)(starts), 12, np.where(ends > 0, "C2", "C1"), zorder=3)
+    ax.set(title=name, xlabel="θ", ylim=np.array([-0.05, 2.5]) * quartic[0])
+show(
+    fig,
+    "One sample with σ² = 0.01. BFGS reaches the true minimum from the green starts and the false one from the orange. The Fourier objective's ridge lies further left, so fewer N(0, 1) starts fall beyond it.",
+)
+
+# %% [markdown]
+# ## Table 3
+#
+# We run the inferred design, and beside it the design as the text states it.
+
+# %%
+grid = [(sigma2, nobs) for sigma2 in (0.01, 1, 4, 9) for nobs in (50, 100, 200)]
+
+
+def study(design: designs.Design, **options: bool) -> dict:
+    return {
+        (sigma2, nobs): tables.run(
+            partial(design, sigma2=sigma2),
+            nobs,
+            list(LABELS),
+            reps,
+            (seed, 3, sigma2, nobs),
+            **options,
+        )
+        for sigma2, nobs in grid
+    }
+
+
+studies, stated = study(design), study(designs.noisy, logistic=False)
+
+# %%
+TAILS = (
+    "The noisiest design, where the estimate has long tails; ours are longer, for no known reason."
+)
+TIED = "Every root of OPIV's moment is a global minimum, so the value depends on the optimiser."
+literal = Section("hsu_kuan")  # a second ledger, only to count how the stated design would fare
+for sigma2, nobs in grid:
+    pair = (
+        tables.cells(f"T={nobs};sigma2={sigma2}", found[sigma2, nobs])
+        for found in (studies, stated)
+    )
+    for (*key, ours), (*_, as_stated) in zip(*pair, strict=True):
+        note = TAILS if key[:2] == ["T=50;sigma2=9;K=5", "fourier"] and key[2] != "bias" else ""
+        note = TIED if key[1] == "opiv" else note
+        section.cell(3, *key, ours, paper_reps=PAPER_REPS, stated=as_stated, note=note)
+        literal.cell(3, *key, as_stated, paper_reps=PAPER_REPS)
+section.show_table(
+    3,
+    'Table 3 under the three-start search. "se" is the standard deviation across samples.',
+    fold=True,
+)
+section.show_agreement(3)
+matched = [(ledger.cells(3)["verdict"] == "match").sum() for ledger in (section, literal)]
+section.departure(
+    "Table 3 appears to use X ~ U(−0.5, 0.5), mapped by the logistic",
+    f"""The text has X uniform on (−1, 1), and maps only unbounded variables. The printed bias and MSE of
+    NLS put its false minimum at {implied:.3f}; it lies at {false_minimum(0.5):.3f} for the narrower
+    interval and {false_minimum(1):.3f} for the stated one. The inferred design matches {matched[0]} of
+    {len(section.cells(3))} cells and the stated design {matched[1]}. We also read the text's
+    "σ = 0.01" as σ², as the table has it, and start the efficient step from the first estimate alone.""",
+    confidence="high",
+)
+
+# %% [markdown]
+# The cells hardest to match are the Fourier estimator's spread at $\sigma^2 = 9$ and $T = 50$, where ours
+# runs a few percent above the printed one. The estimate has long tails there, which a bounded
+# parameter space would trim, but the paper gives no bounds and we have not established the cause. An
+# OPIV cell may differ too, because the optimiser alone chooses among its roots.
+#
+# ## The same samples, minimised exactly
+#
+# Under "global minimum" both steps of the efficient estimator are exact.
+
+# %%
+errors = tables.side_by_side(studies, ["σ²", "T"], mse)
+fig, axes = figure(1, 2, height=3.2, sharey=True)
+for ax, optimiser in zip(axes, (SEARCH, EXACT), strict=True):
+    for name, marker in zip(
+        ["NLS", "DL", "Fourier", "efficient"], ["o-", "s-", "^-", "x--"], strict=True
+    ):
+        ax.semilogy(errors.xs(200, level="T")[optimiser, name].to_numpy(), marker, label=name)
+    ax.set_xticks(range(4), ["0.01", "1", "4", "9"])
+    ax.set(title=optimiser, xlabel="σ²")
+axes[0].set_ylabel("mean squared error")
+axes[0].legend(loc="lower right")
+show(fig, "T = 200. With little noise, nearly all of the error on the left comes from the search.")
+show(errors, "Mean squared errors under the two ways of minimising.", digits=4)
+section.results(errors.stack(0).rename_axis(["sigma2", "T", "optimiser"]))
+
+# %%
+statements = {
+    "Fourier has a smaller MSE than NLS": lambda e: mse(e["fourier"]) < mse(e["nls"]),
+    "The efficient step has a smaller MSE than NLS": lambda e: (
+        mse(e["fourier_efficient"]) < mse(e["nls"])
+    ),
+    "The efficient step lowers Fourier's MSE": lambda e: (
+        mse(e["fourier_efficient"]) < mse(e["fourier"])
+    ),
+    "Fourier has a smaller MSE than DL": lambda e: mse(e["fourier"]) < mse(e["dl"]),
+    "Fourier has less bias than NLS": lambda e: abs(e["fourier"].mean()) < abs(e["nls"].mean()),
+}
+counts = tables.survival(studies, statements)
+both = counts.join(
+    tables.survival(stated, statements)[EXACT].rename("global minimum, stated design")
+)
+show(both, f"The paper's conclusions: in how many of the {len(grid)} designs each is true.")
+quiet = errors.loc[0.01, 200]
+ratios = {
+    optimiser: quiet[optimiser, "Fourier"] / quiet[optimiser, "NLS"]
+    for optimiser in (SEARCH, EXACT)
+}
+for optimiser, reading in ((EXACT, "as estimators"), (SEARCH, "under the three-start search")):
+    section.claim(
+        f"Section 5.3, {reading}: Fourier beats NLS at σ² = 0.01, T = 200 (ratio of MSEs)",
+        ratios[optimiser],
+        "below 1",
+        test=lambda ratio: ratio < 1,
+        control=quiet[SEARCH, "OPIV"] / quiet[optimiser, "NLS"],
+        control_is="OPIV against NLS",
+        should_hold=optimiser == SEARCH,
+    )
+gain = errors[EXACT, "efficient"] / errors[EXACT, "Fourier"]
+section.claim(
+    "Section 5.3: the efficient step lowers the MSE at the global minimum (mean ratio)",
+    gain.mean(),
+    "below 0.9",
+    test=lambda ratio: ratio < 0.9,
+    control=(errors[SEARCH, "OPIV"] / errors[EXACT, "Fourier"]).median(),
+    control_is="OPIV in its place (median)",
+)
+missed = {name: tables.strays(studies[0.01, 200], name).mean() for name in ("nls", "fourier")}
+section.departure(
+    "The Fourier estimator's lead over NLS comes from the search",
+    f"""At σ² = 0.01 and T = 200, three starts miss the global minimum of NLS in {missed["nls"]:.1%} of
+    samples and that of Fourier in {missed["fourier"]:.1%}. The MSE of NLS is {quiet[SEARCH, "NLS"]:.3f}
+    under that search and {quiet[EXACT, "NLS"]:.4f} at its global minimum. We report both.""",
+    confidence="high",
+)
+wrong = np.mean(studies[1, 100][EXACT]["fourier"] < -THETA)
+say(f"""
+    ## The answer
+
+    Not in mean squared error, once both are computed exactly. Fourier beats NLS in {counts.iloc[0, 0]}
+    of {len(grid)} designs under the paper's search and in {counts.iloc[0, 1]} at the global minimum; for
+    the efficient step the counts are {counts.iloc[1, 0]} and {counts.iloc[1, 1]}. What the table does show
+    is that in this design the Fourier objective's true basin is easier to hit, which has practical value.
+
+    Other conclusions survive exact minimisation. The efficient step lowers the MSE in
+    {counts.iloc[2, 1]} designs, and Fourier has less bias than NLS in {counts.iloc[4, 1]}. It beats DL
+    in {counts.iloc[3, 1]}, though not when the noise is small. These too depend on the design: as the text
+    states it, the efficient step gains in {both.iloc[2, 2]} and Fourier beats DL in {both.iloc[3, 2]}.
+
+    No search rescues a weak signal. At σ² = 1 and T = 100 the *global* minimum of the Fourier objective
+    has the wrong sign in {wrong:.0%} of samples. When `details["minima"]` shows two minima of similar
+    height, report both.
+""")
+section.close(floor=0.93)

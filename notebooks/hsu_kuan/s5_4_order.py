@@ -1,0 +1,176 @@
+# %% [markdown]
+# # Section 5.4: how many Fourier coefficients are enough?
+#
+# The order $K$ is the estimator's one tuning parameter, and the theory says only that it should
+# grow. Tables 4 and 5 vary it from 1 to 20 in the endogenous design of Section 5.2, at $\rho = 0.5$
+# and $\rho = 0.9$. We reproduce them, and then derive their pattern without simulating.
+
+# %% tags=["parameters"]
+seed = 1
+reps = 1000  # paper: 5000
+
+# %%
+import math
+from functools import partial
+
+import numpy as np
+import pandas as pd
+from scipy.special import expit
+
+import ivkit
+from ivkit.papers import published
+from ivkit.papers.hsu_kuan import designs, objectives, tables, theory
+from ivkit.papers.hsu_kuan.tables import EXACT, PAPER_REPS, SEARCH, mse
+from ivkit.workbook import Section, figure, say, show
+
+section = Section("hsu_kuan")
+orders = [*range(1, 11), 15, 20]
+
+# %% [markdown]
+# ## One sample
+#
+# Raising $K$ by one adds the terms $k = \pm K$ to the objective, so the moments for $K = 20$ contain
+# those of every lower order.
+
+# %%
+sample = designs.endogenous(np.random.default_rng(seed), 200, rho=0.5)
+moments = sample.powers() @ theory.phi(expit(sample.x), 20) / 200
+
+
+def estimate(order: float) -> ivkit.Result:
+    return ivkit.fourier(sample.residual, sample.x, [-4, 0, 4], order=order, standardize=False)
+
+
+for order in (1, 5, 20):
+    some = moments[:, 20 - order : 21 + order]
+    by_hand = objectives.global_minimum(objectives.from_gram((some @ some.conj().T).real))
+    assert np.isclose(by_hand, estimate(order).params["theta"])
+
+# %% tags=["nbval-check-output"]
+for order in (1, 5, 20, math.inf):
+    fit = estimate(order)
+    print(f"K = {order}: {fit.params['theta']:.4f} ({fit.std_errors['theta']:.4f})")
+
+# %% [markdown]
+# ## Tables 4 and 5
+#
+# All orders share the same samples and starts. Each percentage compares a row with the one above
+# it, so that $K = 15$ is set against $K = 10$.
+
+# %%
+studies = {
+    (table, rho, nobs): tables.run(
+        partial(designs.endogenous, rho=rho), nobs, ["dl"], reps, (seed, table, nobs), orders=orders
+    )
+    for table, rho in ((4, 0.5), (5, 0.9))
+    for nobs in (100, 200)
+}
+
+# %%
+for (table, rho, nobs), errors in studies.items():
+    found, design = errors[SEARCH], f"T={nobs};rho={rho}"
+    rows = {(design, "dl"): tables.statistics(found["dl"])}
+    for previous, order in zip([None, *orders], orders, strict=False):
+        changes = tables.changes(found[f"K={order}"], found[f"K={previous}"]) if previous else {}
+        rows[f"{design};K={order}", "fourier"] = tables.statistics(found[f"K={order}"]) | changes
+    for key, row in rows.items():
+        for statistic, ours in row.items():
+            section.cell(table, *key, statistic, ours, paper_reps=PAPER_REPS)
+section.show_table(4, "Table 4, ρ = 0.5, under the three-start search.", fold=True)
+section.show_table(5, "Table 5, ρ = 0.9, under the three-start search.", fold=True)
+
+printed = published("hsu_kuan")["value"]
+high = printed["5", "T=100;rho=0.9;K=5", "fourier", "se"]
+usual = printed["2", "T=100;rho=0.9;K=5", "fourier", "se"]
+say(f"""
+    Two groups of cells are not compared. The percentage changes in the bias divide by a number that is
+    mostly simulation noise. And the T = 100 half of Table 5 prints a standard deviation of {high:.4f} at
+    K = 5, where Table 2 prints {usual:.4f} for the same design; one draw at a distance of
+    {math.sqrt(PAPER_REPS * (high**2 - usual**2)):.1f} from the truth, in the false basin, would explain it.
+""")
+
+# %% [markdown]
+# ## The pattern is asymptotic
+#
+# The limiting standard deviation of Corollary 3.8 can be computed for each $K$ by quadrature. It does
+# not depend on $\rho$, which is why the two tables show nearly the same percentages.
+
+# %%
+limits = pd.Series({order: theory.limit(theory.basis(order)).sd for order in [*orders, math.inf]})
+predicted = 100 * limits[orders].pct_change().dropna()
+
+# %%
+fig, (left, right) = figure(1, 2)
+left.plot(orders, limits[orders] / 200**0.5, color="C6", label="limit")
+right.loglog(-predicted, color="C6", label="limit")
+for (table, rho), colour in (((4, 0.5), "C0"), ((5, 0.9), "C1")):
+    exact = pd.Series(
+        {order: studies[table, rho, 200][EXACT][f"K={order}"].std() for order in orders}
+    )
+    left.plot(exact, "o", color=colour, label=f"ours, ρ = {rho}")
+    falls = [
+        -printed[str(table), f"T=200;rho={rho};K={k}", "fourier", "se_change_pct"]
+        for k in orders[1:]
+    ]
+    right.plot(
+        orders[1:],
+        falls,
+        "x" if table == 4 else "+",
+        color=colour,
+        markersize=7,
+        label=f"Table {table}",
+    )
+left.set(
+    title="Standard deviation at T = 200", xlabel="K", ylim=(0.02, 0.03), xticks=[1, 5, 10, 15, 20]
+)
+right.set(title="Its fall from the row above, %", xlabel="K")
+right.set_xticks([2, 3, 5, 10, 20], [2, 3, 5, 10, 20])
+right.set_xticks([], minor=True)
+left.legend()
+right.legend()
+show(
+    fig,
+    "The order hardly matters, and the limit predicts the printed percentages. The jump at K = 15 is a step of five.",
+)
+
+spreads = tables.side_by_side(studies, ["table", "ρ", "T"], np.std).droplevel("table")
+shown = spreads.loc[:, (slice(None), ["K=1", "K=5", "K=20", "DL"])].sort_index(
+    axis=1, level=0, sort_remaining=False
+)
+show(shown, "Standard deviations under the two ways of minimising.", digits=4)
+section.results(spreads.stack(0).rename_axis(["rho", "T", "optimiser"]))
+statements = {
+    "The spread falls at every step in K": lambda e: (
+        np.diff([e[f"K={k}"].std() for k in orders]) < 0
+    ).all(),
+    "Going from K = 5 to 20 changes it by under 1%": lambda e: (
+        abs(e["K=20"].std() / e["K=5"].std() - 1) < 0.01
+    ),
+    "Even K = 1 has a smaller MSE than DL": lambda e: mse(e["K=1"]) < mse(e["dl"]),
+}
+counts = tables.survival(studies, statements)
+show(counts, f"The paper's conclusions: in how many of the {len(studies)} designs each is true.")
+
+# %%
+exact = spreads[EXACT]
+section.claim(
+    "Section 5.4: beyond K = 5 the spread changes by under 1% (largest change to K = 20)",
+    (exact["K=20"] / exact["K=5"] - 1).abs().max(),
+    0,
+    within=0.01,
+    control=(exact["K=20"] / exact["K=1"] - 1).abs().max(),
+    control_is="from K = 1",
+)
+say(f"""
+    ## The answer
+
+    A handful. In the limit, K = 1 has a standard deviation {limits[1] / limits[math.inf] - 1:.1%} above
+    that of K = ∞, and K = 5 is {limits[5] / limits[math.inf] - 1:.1%} above it. At the global minimum the
+    spread falls at every step in {counts.iloc[0, 1]} of {len(studies)} designs, so the paper's conclusion
+    does not rest on its search. Efficient weighting matters far more than the order: the bound is
+    {1 - 2 / 7 / limits[math.inf]:.0%} below K = ∞.
+
+    This is one design with one parameter. Identification needs at least as many moments as parameters,
+    and no finite K guarantees it. Since `order=math.inf` costs no more, there is little reason to tune K.
+""")
+section.close(floor=0.9)
