@@ -23,10 +23,12 @@ def test_the_study_fits_what_users_fit(design):
     model = design(np.random.default_rng(1))
     sample = Sample(reduced(model), model.nobs)
     for family, sets in SETS.items():
-        for weight_set in sets:
+        for weight_set, readings in zip(sets, sample.readings(family), strict=True):
             fit = ivkit.model_average(model, estimator=family, weight_set=weight_set)
             expected = fit.params.iloc[0], fit.details["kw_plus"], fit.details["kw_minus"]
             assert_allclose(sample.fit(family, weight_set), expected, rtol=1e-6, atol=1e-9)
+            shipped = int(family == "b2sls" or weight_set in ("All", "DN"))
+            assert_allclose(readings[shipped], expected, rtol=1e-6, atol=1e-9)
 
 
 def test_drawn_coordinates_have_the_law_of_reduced_samples():
@@ -63,7 +65,7 @@ def test_descend_against_a_walk_downhill():
         downhill = slope[here]
         while 0 <= here < len(slope) and slope[here] == downhill:
             here -= int(downhill)
-        found = Sample(coordinates, 100).readings("liml", "All")[0][0]
+        found = Sample(coordinates, 100).readings("liml")[0, 0, 0]
         if 0 <= here < len(slope):
             assert np.arctan(found) == pytest.approx(np.arctan(grid[here]), abs=1e-3)
         else:

@@ -25,6 +25,13 @@ def tail_sums(weights: Array) -> Array:
     return weights[::-1].cumsum()[::-1]
 
 
+def _beyond(values: Array) -> Array:
+    """The sum of the entries after each one."""
+    sums = np.zeros(len(values))
+    sums[:-1] = values[:0:-1].cumsum()[::-1]
+    return sums
+
+
 def signed_counts(weights: Array) -> tuple[float, float]:
     """KW+ and KW-: the sums of m |w_m| over the positive weights and over the negative ones."""
     m, positive = np.arange(1.0, len(weights) + 1), np.maximum(weights, 0.0)
@@ -61,9 +68,9 @@ class Criterion:
     def matrix(self) -> Array:
         """G in N S(W) = W'GW + g'W + constant, split as the paper's (4.1) to (4.3) split it."""
         m = np.arange(self.smallest, len(self.gains) + 1.0)
-        left_out = np.append(tail_sums(self.gains[self.smallest :] + self.noise), 0.0)
-        penalty = self.a * np.outer(m, m) + (self.b - self.noise) * np.minimum.outer(m, m)
-        return penalty + np.minimum.outer(left_out, left_out)
+        left_out = _beyond(self.gains[self.smallest - 1 :] + self.noise)
+        penalty = self.a * m[:, None] * m + (self.b - self.noise) * np.minimum(m[:, None], m)
+        return penalty + np.minimum(left_out[:, None], left_out)
 
     @cached_property
     def ridge(self) -> float:
@@ -71,7 +78,7 @@ class Criterion:
         if self.convex:
             return 0.0
         matrix = self.matrix()
-        rounding = np.finfo(float).eps * len(matrix) * np.abs(matrix).max()
+        rounding = math.ulp(1.0) * len(matrix) * np.abs(matrix).max()
         least = lapack.dsyevr(matrix, compute_v=0, range="I", il=1, iu=1)[0][0]
         return float(max(rounding - least, 0.0) * (1 + RIDGE_MARGIN))
 
@@ -98,7 +105,7 @@ class Criterion:
     def single_models(self) -> Array:
         """The criterion of each model on its own, from `smallest` instruments to all."""
         m = np.arange(self.smallest, len(self.gains) + 1.0)
-        left_out = np.append(tail_sums(self.gains[self.smallest :]), 0.0)
+        left_out = _beyond(self.gains[self.smallest - 1 :])
         return (self.a * m + self.b - self.linear) * m + left_out
 
     def _equal_weights(self) -> Array:
@@ -107,7 +114,7 @@ class Criterion:
         width = np.arange(1.0, len(gains) + 1)
         total = fixed + (width + 1) / 2
         squares = fixed + (width + 1) * (2 * width + 1) / (6 * width)
-        fit = (gains * (width - 1) ** 2).cumsum() / width**2 + np.append(tail_sums(gains[1:]), 0.0)
+        fit = (gains * (width - 1) ** 2).cumsum() / width**2 + _beyond(gains)
         return (self.a * total - self.linear) * total + self.b * squares + fit
 
     def _solve(self, linear: float, low: float, high: float) -> Array:

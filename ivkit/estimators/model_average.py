@@ -24,7 +24,7 @@ SUM_TOLERANCE = 1e-8
 CAUTIONS = [
     "The order of the instruments matters: model m uses the first m, so list the strongest first.",
     "Intervals treat the weights as fixed. They undercover for 2SLS with many instruments, and "
-    "for every family with weak ones; prefer 'liml' or 'fuller', and check with anderson_rubin.",
+    "for every family with weak ones; prefer estimator='liml', and check with anderson_rubin.",
 ]
 
 
@@ -69,8 +69,8 @@ def model_average(
 
     **Intervals can undercover.** The paper gives no standard error; ours is the sandwich with the
     instrument (P(W) - kappa I)X, and treats the weights as fixed. Averaged 2SLS stays biased with
-    many instruments, so its intervals undercover badly when endogeneity is strong. LIML and
-    Fuller do much better, but with weak instruments every family undercovers.
+    many instruments, so its intervals undercover badly when endogeneity is strong. LIML does
+    much better, but with weak instruments every family undercovers.
 
     Controls are partialled out first: m counts excluded instruments, and the paper's N is the
     number of rows less the number of controls. Redundant instruments are dropped, and models with
@@ -89,7 +89,8 @@ def model_average(
           the leading bias of 2SLS. These three can give large weights of opposite signs.
     nonconvex : the criteria of LIML, Fuller and 2SLS-Ps need not be convex. ``"ridge"`` adds the
         least multiple of W'W that makes them so, which reproduces the paper's tables and pulls
-        towards equal weights. ``"global"`` finds the exact minimum, over P or Ps only.
+        towards equal weights, strongly so when hundreds of instruments are idle. ``"global"``
+        finds the exact minimum, over P or Ps only.
     target : the combination of coefficients whose error is minimised: a parameter's name, a dict
         of multipliers by name, or one multiplier for each endogenous regressor or each parameter.
         By default the first endogenous regressor. With only one, it does not affect the weights.
@@ -147,6 +148,7 @@ def model_average(
         model=model,
         cov_type=cov,
         cov_label=covariance.label,
+        lags=covariance.lags,
         notes=[
             *projection.notes,
             f"{label}{how}: KW+ = {plus:.2f} and KW- = {minus:.2f}, of {len(t)} instruments.",

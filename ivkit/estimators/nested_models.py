@@ -43,7 +43,7 @@ class NestedModels:
         """The coefficients of (2.2) to (2.4), the inverse of X'(P(W) - kappa I)X, and kappa."""
         kappa = float(weights @ self.kappas(family))
         gram = (self.explained.T * tail_sums(weights)) @ self.explained
-        return *solve_shifted(gram, kappa, "model_average"), kappa
+        return *_solve(gram, kappa), kappa
 
     def criterion(self, family: str, weight_set: str, pilot: str | None = None) -> Criterion:
         """The criterion that Section 5 pairs with a family and a set.
@@ -66,7 +66,7 @@ class NestedModels:
     @cached_property
     def preliminary(self) -> int:
         """The number of instruments that Mallows's criterion picks for X H^-1 lambda."""
-        inverse = solve_shifted(self.grams[-1], 0.0, "model_average")[1]
+        inverse = _solve(self.grams[-1], 0.0)[1]
         squares = (self.coordinates[:, :-1] @ (inverse @ self.target)) ** 2
         residual = tail_sums(squares)[1 : self.size + 1]
         mallows = residual + self.counts * (2 * residual[-1] / self.nobs)
@@ -94,8 +94,8 @@ class NestedModels:
 
     def _estimate_criterion(self, kind: str, pilot: str) -> Criterion:
         m, n = self.preliminary, self.nobs
-        theta = solve_shifted(self.grams[m - 1], self.kappas(pilot)[m - 1], "model_average")[0]
-        h_inverse = n * solve_shifted(self.grams[m - 1], 0.0, "model_average")[1]
+        theta = _solve(self.grams[m - 1], float(self.kappas(pilot)[m - 1]))[0]
+        h_inverse = n * _solve(self.grams[m - 1], 0.0)[1]
         h = h_inverse @ self.target
         u = self.coordinates[m:, :-1]
         covariance = u.T @ (self.coordinates[m:, -1] - u @ theta) / n
@@ -113,3 +113,12 @@ class NestedModels:
             a, b, linear = bias, noise + bias, 2 * (noise + (self.endog + 2) * bias + spread)
         gains = variance * along[: self.size] ** 2 - noise
         return Criterion(a, b, linear, gains, noise, self.endog)
+
+
+def _solve(gram: Array, kappa: float) -> tuple[Array, Array]:
+    """`solve_shifted`, which for one well-identified regressor is a division."""
+    if len(gram) == 2:
+        xx, xy, _, yy = gram.ravel().tolist()
+        if abs(xx - kappa) > SINGULAR * max(abs(xx), abs(xy), abs(yy), abs(kappa)):
+            return np.array([xy / (xx - kappa)]), np.array([[1 / (xx - kappa)]])
+    return solve_shifted(gram, kappa, "model_average")

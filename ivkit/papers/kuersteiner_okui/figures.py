@@ -4,33 +4,31 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
+from matplotlib.ticker import LogLocator
 
 from .designs import MODELS
 
 MARKERS = "osD^vP"
 
 
-def across_designs(axes: Any, values: pd.DataFrame, label: str, *, ratio: bool = True) -> None:
-    """Draw a frame from `Study.values` on three axes, one for each model.
-
-    A `ratio` gets a logarithmic scale and a line at one; anything else, a line at zero.
-    """
+def across_designs(axes: Any, values: pd.DataFrame, label: str) -> None:
+    """Draw a frame of ratios from `Study.values` on three axes, one for each model."""
     for ax, (model, meaning) in zip(axes, MODELS.items(), strict=True):
         block = values.loc[model]
         designs = np.arange(len(block))
         for j, column in enumerate(block):
             shift = 0.12 * (j - (block.shape[1] - 1) / 2)
             ax.plot(designs + shift, block[column], MARKERS[j], color=f"C{j}", label=column)
-        ax.axhline(float(ratio), color="C6", linewidth=0.8)
+        ax.axhline(1, color="C6", linewidth=0.8)
         for edge in designs[:-1]:
             shade = "C7" if block.index[edge][0] != block.index[edge + 1][0] else "#ebebeb"
             ax.axvline(edge + 0.5, color=shade, linewidth=0.8, zorder=0)
         ax.set_xticks(designs, ["\n".join(f"{part:g}" for part in key) for key in block.index])
         ax.set(title=f"Model ({model}): {meaning}", ylabel=label, xlim=(-0.5, len(block) - 0.5))
         ax.grid(False, axis="x")
-        if ratio:
-            ax.set_yscale("log", base=2)
-            ax.yaxis.set_major_formatter("{x:g}")
+        ax.set_yscale("log", base=2)
+        ax.yaxis.set_major_formatter("{x:.2g}")
+        ax.yaxis.set_major_locator(LogLocator(base=2, subs=(1.0, 1.5)))
     axes[-1].set_xlabel("design: c, then N, then the first stage's $R^2$")
     handles = axes[0].get_legend_handles_labels()
     axes[0].figure.legend(*handles, loc="outside upper center", ncols=values.shape[1])
@@ -39,14 +37,12 @@ def across_designs(axes: Any, values: pd.DataFrame, label: str, *, ratio: bool =
 def by_reading(cells: pd.DataFrame) -> pd.DataFrame:
     """For the inferred cells of `Section.cells`, how far each reading lies from the print.
 
-    Gaps are in our Monte Carlo errors under the inferred reading. A median gap near one is what
-    two runs of the same experiment give.
+    Gaps are in our Monte Carlo errors under the inferred reading. Two runs of the same experiment
+    give a median gap of about one.
     """
     judged = cells["verdict"].isin(["match", "differs"]) & (cells["mc_se"] > 0)
     cells = cells[judged & (cells["reading"] == "inferred")]
     gaps = cells[["ours", "ours_stated"]].sub(cells["published"], axis=0).abs()
     gaps = gaps.div(cells["mc_se"], axis=0).set_axis(["inferred", "as described"], axis=1)
     groups = gaps.groupby(cells["estimator"], sort=False)
-    return pd.concat(
-        {"median gap": groups.median(), "90th percentile": groups.quantile(0.9)}, axis=1
-    )
+    return pd.concat({"median gap": groups.median(), "largest gap": groups.max()}, axis=1)

@@ -11,7 +11,6 @@ import pandas as pd
 
 from ...core.inputs import Array
 from ...core.linalg import orthonormalise
-from ...estimators.averaging_criterion import signed_counts
 from ...estimators.model_average import NAMES
 from ...estimators.nested_models import FAMILIES, NestedModels
 from ...montecarlo import Estimate, mean, median, quantile_range, replicate
@@ -21,49 +20,54 @@ from .designs import BETA, DESIGNS, MODELS, PAPER_REPS, Design
 SETS: dict[str, tuple[str, ...]] = dict.fromkeys(FAMILIES, ("All", "DN", "U", "C", "P"))
 SETS["tsls"] = ("All", "DN", "KGMM", "U", "C", "P", "Ps")
 RESAMPLES = 200
-Row = tuple[float, float, float]  # the estimate, KW+ and KW-
 
 
 class Sample:
-    """One sample, reduced to `Design.coordinates` and fitted by the code of `model_average`."""
+    """One sample, reduced to `Design.coordinates` and weighted by the code of `model_average`."""
 
     def __init__(self, coordinates: Array, nobs: int, *, c: float = 1.0) -> None:
         rotation, self._factor = orthonormalise(coordinates)
         self.nested = NestedModels(rotation, nobs, np.ones(1), c)
 
-    def row(self, family: str, weights: Array) -> Row:
-        """The estimate with these weights, and their KW+ and KW-."""
-        return self._slope(self.nested.solve(family, weights)[0][0]), *signed_counts(weights)
+    def results(self, family: str, weights: Array) -> Array:
+        """The estimate, KW+ and KW- along a new last axis, for any stack of weight vectors."""
+        nested, positive = self.nested, np.maximum(weights, 0.0)
+        out = np.empty((*weights.shape[:-1], 3))
+        xx, xy = nested.grams[:, 0, 0] - nested.kappas(family), nested.grams[:, 0, 1]
+        out[..., 0] = self._slope((weights @ xy) / (weights @ xx))
+        out[..., 1], out[..., 2] = positive @ nested.counts, (positive - weights) @ nested.counts
+        return out
 
-    def fit(self, family: str, weight_set: str, **options: Any) -> Row:
-        """The same for the best weights in a set; `options` go to `NestedModels.choose`."""
-        return self.row(family, self.nested.choose(family, weight_set, **options))
+    def fit(self, family: str, weight_set: str, *, exact: bool = False) -> Array:
+        """The `results` of the best weights in a set."""
+        return self.results(family, self.nested.choose(family, weight_set, exact=exact))
 
-    def maximiser(self, m: int) -> float:
-        """The slope at which LIML's variance ratio with m instruments is largest."""
-        x, y = np.linalg.eigh(self.nested.grams[m - 1])[1][:, 1]
-        return self._slope(-x / y)
+    def readings(self, family: str) -> Array:
+        """The `results` of a table's columns: as they seem to be computed, then as described."""
+        out = self.results(family, np.array([self._weights(family, s) for s in SETS[family]]))
+        for column in out[:2, 0] if family == "liml" else ():  # All and DN
+            (xx, xy), (_, yy) = self.nested.grams[round(column[1]) - 1].tolist()
+            maximiser = self._slope(-1 / math.tan(math.atan2(2 * xy, xx - yy) / 2))
+            column[0] = as_printed.descend(column[0], maximiser)
+        return out
 
-    def readings(self, family: str, weight_set: str) -> tuple[Row, Row]:
-        """One column of a table: first as it seems to have been computed, then as described."""
-        ours = self.fit(family, weight_set)
-        if not convention(family, weight_set):
-            return ours, ours
+    def _weights(self, family: str, weight_set: str) -> tuple[Array, Array]:
+        ours = self.nested.choose(family, weight_set)
         if family == "b2sls":
-            return self.fit(family, weight_set, pilot=as_printed.B2SLS_PILOT), ours
-        if weight_set in ("All", "DN"):
-            return (as_printed.descend(ours[0], self.maximiser(round(ours[1]))), *ours[1:]), ours
+            return self.nested.choose(family, weight_set, pilot=as_printed.B2SLS_PILOT), ours
+        if weight_set in ("All", "DN") or not convention(family, weight_set):
+            return ours, ours
         if weight_set == "U":  # the closed form of Section 3.2, a saddle point in most samples
             criterion = self.nested.criterion(family, "U")
             gains = criterion.gains[1:]
             t = np.concatenate([[1.0], gains / (gains + criterion.b), [0.0]])
-            return ours, self.row(family, t[:-1] - t[1:])
+            return ours, t[:-1] - t[1:]
         if weight_set == "C":  # a non-convex programme, whose answer depends on the solver
-            return ours, (math.nan, math.nan, math.nan)
-        return ours, self.fit(family, weight_set, exact=True)
+            return ours, ours * math.nan
+        return ours, self.nested.choose(family, weight_set, exact=True)
 
-    def _slope(self, theta: float) -> float:
-        return float((self._factor[0, 1] + self._factor[1, 1] * theta) / self._factor[0, 0])
+    def _slope(self, theta: Any) -> Any:
+        return (self._factor[0, 1] + self._factor[1, 1] * theta) / self._factor[0, 0]
 
 
 def label(family: str, weight_set: str) -> str:
@@ -82,7 +86,7 @@ def convention(family: str, weight_set: str) -> str:
 
 @dataclass(frozen=True, eq=False)
 class Study:
-    """One family in every design. `draws` has the axes (replication, set, reading, `Row`)."""
+    """One family in every design. `draws` has the axes (replication, set, reading, result)."""
 
     family: str
     draws: dict[Design, Array]
@@ -142,8 +146,7 @@ class Study:
 
 
 def _replication(design: Design, family: str, rng: np.random.Generator) -> Array:
-    sample = Sample(design.coordinates(rng), design.nobs)
-    return np.array([sample.readings(family, weight_set) for weight_set in SETS[family]])
+    return Sample(design.coordinates(rng), design.nobs).readings(family)
 
 
 def _values(draws: Array, statistic: str) -> Array:
