@@ -1,0 +1,160 @@
+# %% [markdown]
+# # Section 5.4: is there anything left to gain for Fuller's estimator?
+#
+# LIML's weakness is its tails, and averaging helps it mainly by trimming them. Fuller's estimator
+# trims them another way. It lowers LIML's root $\Lambda_m$ a little, to
+#
+# $$\check\Lambda_m = \frac{\Lambda_m - g_m}{1 - g_m}, \qquad g_m = \frac{\alpha\,(1 - \Lambda_m)}{N - m},$$
+#
+# which is enough to give it moments. Do the two remedies add up? Tables 7 to 9 answer for the 36
+# designs of Section 5.1, with the weights chosen by LIML's criterion (4.3).
+
+# %% tags=["parameters"]
+seed = 1
+reps = 40  # paper: 1_000
+
+# %%
+import numpy as np
+import pandas as pd
+
+import ivkit
+from ivkit.montecarlo import mean, quantile_range, replicate
+from ivkit.papers.kuersteiner_okui.designs import Design
+from ivkit.papers.kuersteiner_okui.figures import across_designs, by_reading
+from ivkit.papers.kuersteiner_okui.study import Sample, Study
+from ivkit.workbook import Section, figure, say, show
+
+section = Section("kuersteiner_okui")
+
+# %% [markdown]
+# By hand, given the weights: average the adjusted roots, and the models' cross-products with them.
+
+# %% tags=["nbval-check-output"]
+weak = Design("b", c=0.5, nobs=100, instruments=20, r2=0.01)
+model = weak(np.random.default_rng(seed))
+fit = ivkit.model_average(model, estimator="fuller", weight_set="P")
+
+both, m = np.c_[model.endog, model.y], np.arange(1, 21)
+rows = np.linalg.qr(model.instruments)[0].T @ both
+explained, total = np.array([rows[:k].T @ rows[:k] for k in m]), both.T @ both
+roots = np.linalg.eigvals(np.linalg.solve(total, explained)).real.min(axis=1)
+g, w = (1 - roots) / (model.nobs - m), fit.details["weights"].to_numpy()
+averaged = np.tensordot(w, explained, 1) - w @ ((roots - g) / (1 - g)) * total
+assert np.isclose(averaged[0, 1] / averaged[0, 0], fit.params.iloc[0])
+print(f"Fuller-P: {fit.params.iloc[0]:.3f}, KW+ {fit.details['kw_plus']:.1f}")
+
+# %% [markdown]
+# ## Who wins where
+#
+# A point below the line has a smaller median absolute error (MAD) than Fuller's estimator on the
+# best single model.
+
+# %%
+study = Study.run("fuller", reps, seed)
+for cell in study.cells():
+    section.cell(**cell)
+rmad = study.values("rmad").drop(columns="Fuller-DN")
+
+fig, axes = figure(3, height=2.0, sharex=True, sharey=True)
+across_designs(axes, rmad, "relative MAD")
+show(
+    fig,
+    "Median absolute error of each Fuller estimator, relative to selection (DN), in all 36 designs.",
+)
+
+# %% [markdown]
+# ## Against the printed tables
+
+# %%
+section.show_agreement()
+
+# %%
+cells = section.cells().set_index(["design", "estimator", "statistic"])
+gaps = by_reading(section.cells())
+show(
+    gaps,
+    "Distance from the printed cells, in Monte Carlo errors, with the ridge and without. As described, U is the closed form and P the global minimum; over C the text does not determine an answer.",
+    digits=1,
+)
+section.departure(
+    "Fuller-U, Fuller-C and Fuller-P minimise their criterion with a ridge",
+    f"""The criterion is LIML's, and so is the inferred remedy of Section 4. With it the median gap from
+    the printed Fuller-P is {gaps.loc["Fuller-P", ("median gap", "inferred")]:.1f} Monte Carlo errors; at the
+    global minimum it is {gaps.loc["Fuller-P", ("median gap", "as described")]:.1f}. KW+ and KW- of Fuller-U
+    hang on a few draws and are not compared.""",
+    confidence="high",
+)
+
+
+# %%
+def full_model(rng: np.random.Generator) -> list[float]:
+    coordinates = weak.coordinates(rng)
+    return [Sample(coordinates, weak.nobs, c=alpha).fit("fuller", "All")[0] for alpha in (1, 4)]
+
+
+one, four = (
+    quantile_range(draws, 0.25, 0.75)
+    for draws in np.transpose(replicate(full_model, 4 * reps, (seed, "alpha")))
+)
+section.departure(
+    "Fuller's constant is 1",
+    f"""The paper mentions $\\alpha = 1$ and $\\alpha = 4$ and does not say which it ran. In model (b) with
+    $c = 0.5$, $N = 100$ and $R^2 = 0.01$, it prints an interquartile range of
+    {cells.loc[(str(weak), "Fuller-All", "iqr"), "printed"]} for Fuller-All. We find {one:.2f} with 1 and
+    {four:.2f} with 4. `model_average` takes the constant as `c`.""",
+    confidence="high",
+)
+
+# %% [markdown]
+# ## A small difference in the counts
+#
+# The number of instruments chosen is measured far more precisely than any error, so it shows
+# differences that nothing else does. In models (b) and (c) with strong instruments the printed
+# counts run slightly above ours. The coefficients there decay as $(1 - m/(M + 1))^4$. Counting $m$
+# from zero, as the authors' language Ox does with arrays, would make them decay a little more slowly.
+
+
+# %%
+def chosen(design: Design) -> str:
+    draws = replicate(
+        lambda rng: Sample(design.coordinates(rng), design.nobs).fit("fuller", "DN")[1],
+        4 * reps,
+        (seed, "index"),
+    )
+    return f"{mean(draws):.2f}"
+
+
+counts = {
+    f"model ({shape})": {
+        "printed": cells.loc[
+            (str(Design(shape, 0.1, 1000, 30, 0.1)), "Fuller-DN", "kw_plus"), "printed"
+        ],
+        **{
+            f"m from {first}": chosen(Design(shape, 0.1, 1000, 30, 0.1, first=first))
+            for first in (1, 0)
+        },
+    }
+    for shape in "bc"
+}
+show(
+    pd.DataFrame(counts).T,
+    "KW+ of Fuller-DN at c = 0.1, N = 1000 and R2 = 0.1. The tables below keep the formula as printed, with m from 1. The gap is close to the most that the rule for a match allows.",
+)
+
+# %%
+for table, shape in zip((7, 8, 9), "abc", strict=True):
+    section.show_table(table, f"Table {table}: Fuller's estimator in model ({shape}).", fold=True)
+
+# %% [markdown]
+# ## The answer
+
+# %%
+by_c = rmad.groupby("c").median()
+say(f"""A little. Relative to selection, the median MAD of Fuller-P is {by_c.loc[0.1, "Fuller-P"]:.2f} at
+$c = 0.1$ and {by_c.loc[0.9, "Fuller-P"]:.2f} at $c = 0.9$. Among the averages it is the steady one, as the
+paper finds: its worst ratio is {rmad["Fuller-P"].max():.2f}, against {rmad["Fuller-U"].max():.2f} for U.
+
+But selection is not the only rival. Simply using every instrument gives {by_c.loc[0.1, "Fuller-All"]:.2f} at
+$c = 0.1$ and {by_c.loc[0.9, "Fuller-All"]:.2f} at $c = 0.9$. Choosing the first stage from the data leans
+towards OLS, as Fuller's adjustment does, and that pays only while OLS is nearly right.""")
+section.close(floor=0.96)

@@ -1,0 +1,121 @@
+# %% [markdown]
+# # Section 5.5: why does averaging go wrong for bias-corrected 2SLS?
+#
+# B2SLS removes the leading bias of 2SLS by subtracting $(m/N)I$ from the projection. Its average is
+#
+# $$\hat\beta = \frac{x'P(W)y - (K'W/N)\,x'y}{x'P(W)x - (K'W/N)\,x'x},$$
+#
+# where $K'W = \sum_m m\,w_m$. For fixed weights it is nearly unbiased, and its criterion is always
+# convex. Yet in Tables 10 to 12 the freest weights give both the best results and the worst. We
+# rerun the 36 designs of Section 5.1 and look for the reason.
+
+# %% tags=["parameters"]
+seed = 1
+reps = 40  # paper: 1_000
+
+# %%
+import numpy as np
+
+import ivkit
+from ivkit.papers.kuersteiner_okui.designs import Design
+from ivkit.papers.kuersteiner_okui.figures import across_designs, by_reading
+from ivkit.papers.kuersteiner_okui.study import Study
+from ivkit.workbook import Section, figure, say, show
+
+section = Section("kuersteiner_okui")
+
+# %% tags=["nbval-check-output"]
+model = Design("a", c=0.9, nobs=100, instruments=20, r2=0.01)(np.random.default_rng(seed))
+fit = ivkit.model_average(model, estimator="b2sls", weight_set="U")
+
+x, y, Q = model.endog[:, 0], model.y, np.linalg.qr(model.instruments)[0]
+t = fit.details["weights"].to_numpy()[::-1].cumsum()[::-1]  # the factor on each instrument
+instrument = Q @ (t * (Q.T @ x)) - t.sum() / model.nobs * x
+assert np.isclose(instrument @ y / (instrument @ x), fit.params.iloc[0])
+print(f"B2SLS-U: {fit.params.iloc[0]:.2f}, with K'W = {t.sum():.1f}; OLS: {x @ y / (x @ x):.2f}")
+
+# %% [markdown]
+# ## Who wins where
+#
+# A point below the line has a smaller median absolute error (MAD) than B2SLS on the best single
+# model. The figures follow the printed tables in taking 2SLS as the preliminary estimator.
+
+# %%
+study = Study.run("b2sls", reps, seed)
+for cell in study.cells():
+    section.cell(**cell)
+rmad = study.values("rmad").drop(columns="B2SLS-DN")
+
+fig, axes = figure(3, height=2.0, sharex=True, sharey=True)
+across_designs(axes, rmad, "relative MAD")
+show(
+    fig,
+    "Median absolute error of each B2SLS estimator, relative to selection (DN), in all 36 designs.",
+)
+
+# %% [markdown]
+# ## The reason: the correction assumes fixed weights
+#
+# Over U the best factor on instrument $j$ is $e_j/(e_j + b)$, in the notation of Section 4. It is
+# positive where $x$ happens to fit well and strongly negative where it fits badly. So the first
+# stage keeps the lucky noise, which is the source of the bias, while the negative factors drive
+# $K'W$ down and the correction with it. When $K'W$ is negative, the "correction" *adds* $x$ to its
+# own instrument. If this is right, the bias should be a good part of that of OLS, $c\,(1 - R^2)$.
+
+# %%
+bias = study.values("median_bias")
+ols = np.array([design.c * (1 - design.r2) for design in study.draws])
+fig, axes = figure(1, 3, height=2.6, sharey=True)
+for ax, column in zip(axes, ["B2SLS-All", "B2SLS-P", "B2SLS-U"], strict=True):
+    ax.plot([0, 0.9], [0, 0.9], color="C7", linewidth=0.8)
+    for nobs, marker in {100: "o", 1000: "x"}.items():
+        rows = bias.index.get_level_values("N") == nobs
+        ax.plot(ols[rows], bias[column][rows], marker, alpha=0.7, label=f"N = {nobs}")
+    ax.set(title=column, xlabel="bias of OLS")
+axes[0].set_ylabel("median bias")
+axes[0].legend()
+show(fig, "Each point is a design. On the line an estimator is as biased as OLS.")
+
+# %% [markdown]
+# ## Against the printed tables
+
+# %%
+section.show_agreement()
+
+# %%
+cells = section.cells()
+show(
+    by_reading(cells),
+    "Distance from the printed cells, in Monte Carlo errors, with 2SLS (inferred) and B2SLS (as described) as the preliminary estimator.",
+    digits=1,
+)
+counts = cells[(cells["estimator"] == "B2SLS-DN") & (cells["statistic"] == "kw_plus")]
+inferred, stated = (
+    (counts[column] / counts["published"]).mean() for column in ("ours", "ours_stated")
+)
+section.departure(
+    "The B2SLS tables seem to use 2SLS as the preliminary estimator",
+    f"""Section 5.5.1 names B2SLS, and `model_average` follows it. The number of instruments that B2SLS-DN
+    then chooses is on average {stated:.3f} times the printed one; with 2SLS it is {inferred:.3f} times. We
+    infer that the tables used 2SLS, and give the text's reading in brackets. KW+ and KW- of B2SLS-U
+    hang on a few draws and are not compared.""",
+    confidence="moderate",
+)
+
+# %%
+for table, shape in zip((10, 11, 12), "abc", strict=True):
+    section.show_table(table, f"Table {table}: B2SLS in model ({shape}).", fold=True)
+
+# %% [markdown]
+# ## The answer
+
+# %%
+share = bias.div(ols, axis=0).xs(0.9, level="c").median()
+by_c = rmad["B2SLS-U"].groupby("c").median()
+say(f"""With negative weights chosen from the data, B2SLS drifts back towards OLS. At $c = 0.9$ the typical
+design leaves B2SLS-U with {share["B2SLS-U"]:.0%} of the bias of OLS, against {share["B2SLS-P"]:.0%} for
+B2SLS-P and {share["B2SLS-All"]:.0%} for B2SLS-All. That explains both extremes. Its median relative MAD is
+{by_c[0.1]:.2f} at $c = 0.1$, where OLS is nearly right, and it reaches {rmad["B2SLS-U"].max():.2f} at worst.
+B2SLS-P beats selection in {(rmad["B2SLS-P"] < 1).sum()} of the {len(rmad)} designs. The paper's advice stands:
+within this family use P, and prefer another family.""")
+section.close(floor=0.96)
