@@ -8,7 +8,7 @@
 # Cho and Phillips line the moments up at $u_j = j/s$ and take the weight from a kernel,
 # $K_{ij} = \xi(u_i, u_j)$. With $g(\theta)$ the vector of mean moments, **xid-GMM** is
 #
-# $$\hat\theta = \arg\min_\theta\; g(\theta)' K g(\theta).$$
+# $$\hat\theta = \operatorname{argmin}_\theta\; g(\theta)' K g(\theta).$$
 #
 # Nothing is inverted. The bias of many moments comes from the $s$ diagonal terms of this sum, in
 # which a moment meets its own noise. Under the identity, the *Dirac* kernel, those are all the terms
@@ -17,7 +17,7 @@
 # %% tags=["parameters"]
 seed = 1
 reps = 4000  # paper: 20_000
-fits = 60  # paper: 1000
+fits = 60  # paper: 600
 
 # %%
 from collections.abc import Callable
@@ -40,7 +40,7 @@ section = Section("cho_phillips")
 # ## The kernels
 #
 # The paper uses Brownian motion, $\min(u, v)$; the Brownian bridge, $\min(u, v) - uv$; and the
-# squared exponential, a normal density in $u - v$ with variance $s^2$ (`s2` in the code), which
+# squared exponential, a normal density in $u - v$ with variance `s2`, which
 # tends to the Dirac kernel as it narrows.
 
 # %%
@@ -74,7 +74,7 @@ section.claim(
 )
 section.departure(
     "Figure A.1 is drawn at the variances of the tables",
-    """Its labels, like the captions of Tables A.3 and A.4, give $s^2$ = 1, 0.1 and 0.01. The text
+    """Its labels, like the captions of Tables A.3 and A.4, give `s2` = 1, 0.1 and 0.01. The text
     and the column heads give 0.1, 0.01 and 0.001, and those reproduce the printed limits.""",
     confidence="high",
 )
@@ -106,7 +106,7 @@ print(f"Brownian motion {by_hand:.3f}, identity weight {x @ z @ z.T @ y / (x @ z
 # estimator's error is $F'KG / F'KF$, and the distance at the truth is $G'KG$. With
 # $\lambda(u) = \int \xi(u, v)\mu(v)\,dv$, Lemma 1 says that under a continuous kernel
 #
-# $$\frac{G'KG}{s} \Rightarrow \iint \xi\, dB\, dB, \qquad \frac{F'KG}{s^{3/2}} \Rightarrow N\Big(0, \int\lambda^2\Big), \qquad \frac{F'KF}{s^2} \to \int \lambda\mu .$$
+# $$\frac{G'KG}{s} \Rightarrow \iint \xi\, dB\, dB, \qquad \frac{F'KG}{s^{3/2}} \Rightarrow N\left(0, \int\lambda^2\right), \qquad \frac{F'KF}{s^2} \to \int \lambda\mu .$$
 #
 # For Brownian motion the first has mean $1/2$ and variance $1/3$, and the two integrals are
 # $B = 2/15$ and $A = 1/3$. Under the Dirac kernel all three, divided by $s$, go to constants, and the
@@ -123,13 +123,8 @@ def ingredients(rng: np.random.Generator, count: int) -> dict:
     for name, k in {"motion": motion, "bridge": bridge, "dirac": dirac}.items():
         error = wid_errors(k, f, g)
         left = g - error[:, None] * f
-        forms = {
-            "GG": k.form(g, g),
-            "FG": k.form(f, g),
-            "FF": k.form(f, f),
-            "J": k.form(left, left),
-        }
-        out |= {(name, key): form / n for key, form in forms.items()}
+        pairs = {"GG": (g, g), "FG": (f, g), "FF": (f, f), "J": (left, left)}
+        out |= {(name, key): k.form(*pair) / n for key, pair in pairs.items()}
     return out
 
 
@@ -343,15 +338,13 @@ patterns = {
 }
 
 
-def p_value(rng: np.random.Generator, direct: np.ndarray | float) -> float:
+def rejects(rng: np.random.Generator, direct: np.ndarray | float) -> bool:
     fit = ivkit.wid_2sls(designs.section6(rng, 200, direct=direct), **AS_IN_PAPER)
-    return ivkit.overidentification(fit, draws=99, seed=int(rng.integers(2**31))).pvalue
+    return ivkit.overidentification(fit, draws=99, seed=int(rng.integers(2**31))).pvalue <= 0.05
 
 
 rejected = {
-    name: mc.rate(
-        np.less_equal(mc.replicate(lambda rng, d=d: p_value(rng, d), fits, (seed, name)), 0.05)
-    )
+    name: mc.rate(mc.replicate(lambda rng, d=d: rejects(rng, d), fits, (seed, name)))
     for name, d in patterns.items()
 }
 

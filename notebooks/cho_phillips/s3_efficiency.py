@@ -75,7 +75,7 @@ show(
 )
 show(others, "Variance over the bound for three other kernels.")
 say(f"""Narrower is not always better. With a flat first stage, the paper's design, the loss peaks at
-{narrowing["flat"].max() - 1:.1%} near $s^2$ = {narrowing["flat"].idxmax():.2f}, and a very *wide* kernel
+{narrowing["flat"].max() - 1:.1%} near `s2` = {narrowing["flat"].idxmax():.2f}, and a very *wide* kernel
 reaches the bound too, because the plain sum of the instruments is then the best instrument. A narrow
 kernel pays when $\\mu$ has a shape, and it brings back finite-sample bias (Table A.1).""")
 dirac_variance = limits.design_limits()[1].loc["dirac", "dirac"]

@@ -16,7 +16,7 @@
 # %% tags=["parameters"]
 seed = 1
 reps = 4000  # paper: 15_000
-fits = 80  # paper: 1500
+fits = 80  # paper: 1000
 
 # %%
 import functools
@@ -69,9 +69,8 @@ wid = instrument @ y / (instrument @ x)
 error = np.linalg.norm(instrument * (y - wid * x)) / (instrument @ x)
 fit = ivkit.wid_2sls(model, **AS_IN_PAPER)
 assert np.allclose([wid, error], [fit.params["endog"], fit.std_errors["endog"]])
-print(
-    f"uncorrected {p @ (w * c) / (p @ (w * p)):.3f}, corrected {corrected:.3f}, wid {wid:.3f} ({error:.3f})"
-)
+print(f"uncorrected {p @ (w * c) / (p @ (w * p)):.3f}, corrected {corrected:.3f}")
+print(f"Brownian motion {wid:.3f}, standard error {error:.3f}")
 
 # %% [markdown]
 # ## The limits
@@ -356,15 +355,11 @@ compared = {
     "wid-bc, paper's options": estimators["wid-bc"],
     "wid-bc, defaults": with_defaults(ivkit.wid_bc_2sls),
 }
-medians = {
-    name: ivkit.simulate(
-        functools.partial(recoded, recode=recode), compared, max(fits // 4, 1), (seed, "recoded")
-    )
-    .wide()
-    .median()
-    - designs.THETA
-    for name, recode in recodings.items()
-}
+medians = {}
+for name, recode in recodings.items():
+    design = functools.partial(recoded, recode=recode)
+    study = ivkit.simulate(design, compared, max(fits // 4, 1), (seed, "recoded"))
+    medians[name] = study.wide().median() - designs.THETA
 with warnings.catch_warnings(record=True, action="always") as caught:
     ivkit.pwid_2sls(recoded(np.random.default_rng(seed), recodings["every other sign flipped"]))
 

@@ -6,7 +6,7 @@
 #
 # If the eigenvalues of $S/s$ lie between 0 and 1, the geometric series converges:
 #
-# $$W_k = \frac1s\sum_{h=0}^{k}\Big(I - \frac Ss\Big)^h \;\to\; S^{-1}.$$
+# $$W_k = \frac1s\sum_{h=0}^{k}(I - S/s)^h \;\to\; S^{-1}.$$
 #
 # Theorem 5 says that the GMM distance, its Hessian and its score can each be summed in this way. The
 # error after $k$ terms is at most $(1 - \lambda_{\min}/s)^{k+1}$, so $k$ must be a multiple of $s$.
@@ -54,9 +54,8 @@ weighted = partial_sums(np.diag(covariance.diagonal()), p, k)[-1]
 a = s / n * np.mean(z**2) * (1 - (1 - 1 / s) ** (k + 1))
 by_hand = (weighted @ c - a * x @ y / n) / (weighted @ p - a * x @ x / n)
 assert np.isclose(by_hand, ivkit.wid_bc_2sls(model, neumann=k, **AS_IN_PAPER).params["endog"])
-print(
-    f"{k} terms {by_hand:.4f}, exact inverse {ivkit.wid_bc_2sls(model, **AS_IN_PAPER).params['endog']:.4f}"
-)
+exact = ivkit.wid_bc_2sls(model, **AS_IN_PAPER).params["endog"]
+print(f"k = {k}: {by_hand:.4f}; exact inverse: {exact:.4f}")
 
 # %% [markdown]
 # ## Theorem 5

@@ -131,7 +131,7 @@ section.departure(
 # %%
 show(
     tables.side_by_side(section.cells(1), "n"),
-    "Table 1. Mean of √n times the error. Rows give the printed value, ours with its Monte Carlo error, and the stated formula where ours is an inferred reading. ✓ matches; ✗ differs; ~ not compared, because it hangs on a few draws.",
+    "Table 1. Mean of √n times the error. Rows give the printed value, ours, its Monte Carlo error, and the stated formula where ours is an inferred reading. ✓ matches; ✗ differs; ~ not compared, because it hangs on a few draws.",
 )
 show(
     tables.side_by_side(section.cells(2), "n"),
@@ -141,7 +141,7 @@ section.show_agreement(1, 2)
 
 # %% [markdown]
 # One missing term has a large effect. For $k$ well below $n$, the weight is about $k/n$ times the
-# identity and the correction about $(k + 1)/n$. Since $P'P \to 3$, $P'Z'u/n \to 1$, $x'x/n \to 2$ and
+# identity and the correction about $(k + 1)/n$. Since $x'ZZ'x/n^2 \to 3$, $x'ZZ'u/n^2 \to 1$, $x'x/n \to 2$ and
 # $x'u/n \to 1$, the estimator's error tends to
 #
 # $$\frac{k - (k + 1)}{3k - 2(k + 1)} = -\frac{1}{k - 2},$$
@@ -161,7 +161,7 @@ for ax, reading in zip(axes, ["inferred", "stated"], strict=True):
 axes[1].legend(loc="upper left")
 show(
     fig,
-    f"Figure 1. Distribution functions of wid-bc-2SLS at n = {shown}. The paper's figure starts at k = 50 and drifts with k as the left panel does.",
+    f"Figure 1. Distribution functions of wid-bc-2SLS at n = {shown}. The paper shows k from 50 up, and describes the drift of the left panel.",
 )
 
 n, short, long = max(sizes), min(powers), max(powers)
@@ -215,14 +215,14 @@ tails = {}
 for n in sizes:
     draws = main[n]["wid_bc_2sls"]
     squares = (draws - draws.mean()) ** 2
-    tails[f"n = {n}"] = {
+    tails[n] = {
         "median": np.median(draws),
         "variance implied by the quartiles": iqr(draws, scale="normal") ** 2,
         "distance from N(0, 4)": distance(draws, 4),
         "sample variance": draws.var(),
         "share of it from the largest draw": squares.max() / squares.sum(),
     }
-show(pd.DataFrame(tails).T, "wid-bc-2SLS with the exact inverse.")
+show(pd.DataFrame(tails).T.rename_axis(columns="n"), "wid-bc-2SLS with the exact inverse.")
 
 # %% [markdown]
 # ## The constants in the text

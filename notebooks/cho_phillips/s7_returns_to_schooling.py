@@ -59,9 +59,8 @@ fit = ivkit.pwid_2sls(model, seed=seed, **AS_IN_PAPER)
 assert np.isclose(in_order(np.arange(18)), ivkit.wid_2sls(model, **AS_IN_PAPER).params["educ"])
 assert abs(fit.params["educ"] - by_hand.value) < 5 * by_hand.se
 each = fit.details["permutation_estimates"]["educ"]
-print(
-    f"pwid-2SLS {fit.params['educ']:.3f}, standard error {fit.std_errors['educ']:.3f}; error of the mean over orders {each.sem():.4f}"
-)
+print(f"pwid-2SLS {fit.params['educ']:.3f}, standard error {fit.std_errors['educ']:.3f}")
+print(f"error of the mean over orders {each.sem():.4f}")
 
 # %% [markdown]
 # Keep the last two numbers apart. The first says how the estimate would move in another sample. The
@@ -132,7 +131,7 @@ if studies:
     )
     section.show_table(3, "Table 3 cell by cell.", fold=True)
 for message in dict.fromkeys(str(warning.message) for warning in caught):
-    say(f"> **`ivkit` warned:** {message}")
+    say(f"> **A fit in Table 3 warned:** {message}")
 
 # %%
 if study := studies.get(("1930-1939", "basic")):
@@ -160,7 +159,7 @@ if study := studies.get(("1930-1939", "basic")):
     section.departure(
         "Two intervals of Table 3 appear to be swapped",
         """For 2SLS in the 1930s, the basic 95% interval is printed narrower than the basic 90% one, and
-        ours match once it trades places with the extended 90% interval. We compare the cells as printed,
+        ours agree once it trades places with the extended 90% interval. We compare the cells as printed,
         so they count as differences. OLS in the 1940s shows the same pattern.""",
         confidence="high",
     )
@@ -224,7 +223,7 @@ if studies:
 
     cohort = next(iter(recoded))
     partialled, printed = (
-        recoded[cohort]["controls partialled out"],
+        recoded[cohort]["controls partialled out"].orders,
         section.cells(3).set_index(["design", "statistic"])["published"],
     )
     for label, name in [("A.3", "bmk"), ("A.4", "bbk")]:
@@ -260,23 +259,20 @@ if studies:
 # %%
 if studies:
     table = pd.DataFrame(
-        {
-            cohort: {
-                "2SLS": studies[cohort, "basic"].estimates["2sls"],
-                "as in the paper": studies[cohort, "basic"].orders["bmk"].mean(),
-            }
-            | {name: np.mean(found) for name, found in variants.items()}
-            for cohort, variants in recoded.items()
-        }
+        {cohort: {name: str(fit) for name, fit in fits.items()} for cohort, fits in recoded.items()}
     )
     show(
         table,
-        "The basic model under the Brownian motion kernel: pwid-2SLS, except for the first row and the two single orders.",
+        "The basic model under the Brownian motion kernel, with standard errors: pwid-2SLS, and wid-2SLS in two single orders. ! marks a warning that the first stage cancels in sign.",
     )
-    spread = table.iloc[1:-2].agg(np.ptp)
-    say(f"""Leaving the single orders aside, the choice of coding moves the estimate by up to
-    {spread.max():.3f}, against a standard error of about {sampling.mean() / 3.92:.3f}. Each coding adds up
-    the instruments with different weights, and so is a different estimator.""")
+    spread = max(
+        np.ptp([fit.orders.mean() for name, fit in fits.items() if "one order" not in name])
+        for fits in recoded.values()
+    )
+    say(f"""Leaving the single orders aside, the coding moves the estimate by up to {spread:.3f}. Each
+    coding adds up the instruments with different weights, and so is a different estimator. Partialling
+    out, which is `ivkit`'s default, is not the best one here: the plain sum of the thirty dummies then
+    compares the first three quarters with the fourth, and ignores the differences among them.""")
 
 # %% [markdown]
 # ## The answer

@@ -113,18 +113,10 @@ for name, limit in theory.items():
     section.cell(
         "A.2", f"n=inf;{name}", "wid_2sls", "asymptotic_variance", limit.variance, note=note
     )
-    section.cell(
-        "A.4",
-        f"n=inf;{name};m=inf",
-        "pwid_2sls",
-        "asymptotic_variance",
-        limit.covariance,
-        note=note,
-    )
 
 show(
     tables.side_by_side(section.cells("A.1"), "n"),
-    "Table A.1. Mean of √n times the error of wid-2SLS. Rows give the printed value, ours with its Monte Carlo error, and the stated kernel where ours is the inferred rank-one weight. ✓ matches; ✗ differs.",
+    "Table A.1. Mean of √n times the error of wid-2SLS. Rows give the printed value, ours, its Monte Carlo error, and the stated kernel where ours is the inferred rank-one weight. ✓ matches; ✗ differs.",
 )
 show(
     tables.side_by_side(section.cells("A.2"), "n"),
@@ -191,6 +183,9 @@ for (m, n), draws in permuted.items():
         draws,
         5000,
     )
+section.show_agreement("A.3", "A.4")
+for name, limit in theory.items():
+    section.cell("A.4", f"n=inf;{name};m=inf", "pwid_2sls", "asymptotic_variance", limit.covariance)
 show(
     tables.side_by_side(section.cells("A.3"), "m", "n"),
     "Table A.3. Mean of √n times the error of pwid-2SLS, laid out as Table A.1.",
@@ -201,7 +196,6 @@ show(
     "Table A.4. Its variance. The last block is the formula of Corollary 6.",
     fold=True,
 )
-section.show_agreement("A.3", "A.4")
 section.departure(
     "Table A.4 is read as a plain variance",
     """Its caption says $m$ times the variance, but the entries are the variance itself. Likewise the
@@ -351,10 +345,10 @@ section.claim(
 # %% [markdown]
 # ## The answer
 #
-# In this design a wide squared exponential does best: it has almost no bias, and a variance close to
-# the bound. The Brownian kernels are as well centred and a little noisier, which permuting repairs. A
-# narrow kernel looks efficient in the variance tables only because it is on its way to the Dirac
-# kernel, which is precisely and reliably wrong.
+# In this design a squared exponential with `s2` of 0.1 or 0.01 does best: it has little bias, and a
+# variance close to the bound. The Brownian kernels are well centred and a little noisier, which
+# permuting repairs. A narrower kernel looks efficient in the variance tables only because it is on
+# its way to the Dirac kernel, which is precise about the wrong value.
 
 # %%
 section.close(floor=0.9)

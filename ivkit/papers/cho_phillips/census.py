@@ -1,6 +1,8 @@
 """Section 7: Angrist and Krueger's models, their bootstrap, and a reader for the 1940s cohort."""
 
+import functools
 import warnings
+from collections.abc import Callable
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -20,6 +22,7 @@ from ...montecarlo.statistics import _quantiles
 from .. import parse_design
 from . import as_printed
 from .designs import AS_IN_PAPER
+from .tables import MARKS, SPACE
 
 LIMITS = {"ci90_lower": 0.05, "ci90_upper": 0.95, "ci95_lower": 0.025, "ci95_upper": 0.975}
 # The columns of NEW7080.dta.
@@ -38,6 +41,17 @@ class Study(NamedTuple):
     orders: dict[str, Array]  # wid-2SLS in each random order, by kernel
     means: dict[str, Array]  # bootstrapped means of those
     intervals: dict[str, tuple[float, float]]  # three 95% intervals to compare
+
+
+class Variant(NamedTuple):
+    """The return to schooling under one coding, and whether the estimator warned about signs."""
+
+    orders: Array
+    std_error: float
+    warned: bool
+
+    def __str__(self) -> str:
+        return f"{self.orders.mean():.3f} ({self.std_error:.3f}){' !' * self.warned}"
 
 
 def read_1940s(path: str | Path) -> pd.DataFrame:
@@ -148,26 +162,30 @@ def study(model: Model, permutations: int, draws: int, seed: Seed) -> Study:
     return Study(estimates, bootstrap, stated.params.iloc[-1], orders, means, intervals)
 
 
-def recodings(frame: pd.DataFrame, model: Model, permutations: int, seed: int) -> dict[str, Array]:
-    """Estimates by order for the basic `model` of `frame`, under codings that 2SLS ignores."""
+def recodings(
+    frame: pd.DataFrame, model: Model, permutations: int, seed: int
+) -> dict[str, Variant]:
+    """Fit the basic `model` of `frame` under codings that 2SLS cannot tell apart."""
 
-    def permuted(model: Model, **changes: bool) -> Array:
-        options: dict[str, Any] = AS_IN_PAPER | changes
-        return _each_order(pwid_2sls(model, permutations=permutations, seed=seed, **options))
+    def fitted(estimator: Callable[..., Result], model: Model, **changes: Any) -> Variant:
+        with warnings.catch_warnings(record=True, action="always", category=IVWarning) as caught:
+            fit = estimator(model, **AS_IN_PAPER | changes)
+        permuted = "permutation_estimates" in fit.details
+        orders = _each_order(fit) if permuted else fit.params.to_numpy()[-1:]
+        return Variant(orders, fit.std_errors.iloc[-1], bool(caught))
 
-    def single(kernel: Any) -> Array:
-        return wid_2sls(model, kernel=kernel, **AS_IN_PAPER).params.to_numpy()[-1:]
-
+    pwid = functools.partial(pwid_2sls, permutations=permutations, seed=seed)
     return {
-        "scaled to unit mean square": permuted(model, standardize=True),
-        "centred": permuted(returns_model(frame, centre=True)),
-        "controls partialled out": permuted(model, partial_out=True),
-        "partialled and scaled (ivkit's default)": permuted(
-            model, partial_out=True, standardize=True
+        "as in the paper": fitted(pwid, model),
+        "scaled to unit mean square": fitted(pwid, model, standardize=True),
+        "centred": fitted(pwid, returns_model(frame, centre=True)),
+        "controls partialled out": fitted(pwid, model, partial_out=True),
+        "partialled and scaled (the default)": fitted(
+            pwid, model, partial_out=True, standardize=True
         ),
-        "quarter 1 omitted, not 4": permuted(returns_model(frame, omit_quarter=1)),
-        "one order: as listed": single("bmk"),
-        "one order: reversed": single(lambda u, v: np.minimum(u, v)[::-1, ::-1]),
+        "quarter 1 omitted, not 4": fitted(pwid, returns_model(frame, omit_quarter=1)),
+        "one order: as listed": fitted(wid_2sls, model),
+        "one order: reversed": fitted(wid_2sls, model, kernel=_reversed_motion),
     }
 
 
@@ -176,14 +194,21 @@ def table_3(cells: pd.DataFrame) -> pd.DataFrame:
     rows: dict[tuple[str, str], dict[tuple[str, str], str]] = {}
     for _, group in cells.groupby(["design", "estimator"], sort=False):
         design, found = parse_design(group["design"].iloc[0]), group.set_index("statistic")
-        name = f"{group['estimator'].iloc[0]} {design.get('kernel', '')}".strip()
-        row = rows.setdefault((f"{design['cohort']} {design['model']}", name), {})
+        name = group["estimator"].iloc[0].removesuffix("_2sls")
+        name += f"_{design['kernel']}" if "kernel" in design else ""
+        row = rows.setdefault((f"{str(design['cohort'])[:4]}s {design['model']}", name), {})
         for label, prefix in {"estimate": "estimate", "90%": "ci90", "95%": "ci95"}.items():
             part = found[found.index.str.startswith(prefix)]
-            mark = " ✓" if (part["verdict"] == "match").all() else " ✗"
-            row[label, "printed"] = ", ".join(part["printed"])
-            row[label, "ours"] = ", ".join(f"{value:.4f}" for value in part["ours"]) + mark
+            mark = MARKS["match" if (part["verdict"] == "match").all() else "differs"]
+            ours = [f"{value:.3f}" for value in part["ours"]]
+            row[label, "printed"] = f",{SPACE}".join(part["printed"])
+            row[label, "ours"] = f",{SPACE}".join(ours) + SPACE + mark
     return pd.DataFrame(rows).T.sort_index(level=0, sort_remaining=False)
+
+
+def _reversed_motion(u: Array, v: Array) -> Array:
+    """Reversing the instruments is the same as reversing the kernel."""
+    return np.minimum(u, v)[::-1, ::-1]
 
 
 def _each_order(fit: Result) -> Array:

@@ -13,7 +13,8 @@ from . import as_printed, shortcuts
 from .designs import KERNELS, draw_statistics
 
 RANK_ONE = "rank one"
-MARKS = {"match": " ✓", "differs": " ✗", "noise": " ~"}
+MARKS = {"match": "✓", "differs": "✗", "noise": "~"}
+SPACE = "\N{NO-BREAK SPACE}"
 
 
 def neumann_study(
@@ -83,23 +84,26 @@ def dirac_study(nobs: int, powers: Sequence[float], reps: int, seed: int) -> dic
 def side_by_side(cells: pd.DataFrame, *down: str) -> pd.DataFrame:
     """Judged cells in the paper's own layout, with the design's keys `down` the side.
 
-    Each block has the printed values, ours, and the stated reading where ours is inferred.
+    Each block has the printed values, ours, its error, and the stated reading if ours is inferred.
     """
     rows: dict[tuple[str, str], dict[str, str]] = {}
     for cell in cells.to_dict("records"):
         design = parse_design(cell["design"])
-        block = ", ".join(f"{key} = {design.pop(key)}" for key in down)
+        block = ", ".join(f"{key}={design.pop(key)}" for key in down)
         if "k" in design:
             column = f"k = {design['k']}"
         elif "m" in design:
             column = f"{design['kernel']}, permuted"
         else:
             column = " ".join(map(str, design.values()))
-        digits = 3 if abs(cell["ours"]) < 3 else 2
-        error = "" if math.isnan(cell["mc_se"]) else f" ({cell['mc_se']:.{digits}f})"
-        ours = f"{cell['ours']:.{digits if error else 4}f}{error}{MARKS.get(cell['verdict'], '')}"
-        rows.setdefault((block, "printed"), {})[column] = cell["printed"]
-        rows.setdefault((block, "ours"), {})[column] = ours
-        if cell["reading"] == "inferred":
-            rows.setdefault((block, "stated"), {})[column] = f"{cell['ours_stated']:.{digits}f}"
+        digits = 4 if math.isnan(cell["mc_se"]) else 3
+        entries = {
+            "printed": cell["printed"],
+            "ours": f"{MARKS.get(cell['verdict'], '')}{SPACE}{cell['ours']:.{digits}f}",
+            "error": f"({cell['mc_se']:.3f})",
+            "stated": f"{cell['ours_stated']:.3f}",
+        }
+        for line, text in entries.items():
+            if "nan" not in text:
+                rows.setdefault((block, line), {})[column] = text
     return pd.DataFrame(rows).T.fillna("")
