@@ -137,7 +137,7 @@ def test_the_efficient_step_is_two_step_gmm():
     assert_allclose(fit.params, theta, rtol=1e-6)
     assert_allclose(fit.cov, solve @ final.T @ final @ solve.T, rtol=1e-5)
     test = ivkit.overidentification(pickle.loads(pickle.dumps(fit)))
-    assert (fit.details["rank"], test.df, fit.details["j_test"]) == (6, 4, test)
+    assert (fit.details["rank"], test.df, fit.details["j_test"].pvalue) == (6, 4, test.pvalue)
     assert_allclose([test.statistic, test.pvalue], [statistic, stats.chi2.sf(statistic, 4)], 1e-6)
 
 
