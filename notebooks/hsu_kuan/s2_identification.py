@@ -121,8 +121,10 @@ for row, (x_mean, found) in zip(axes, [(0, centred), (1, shifted)], strict=True)
             height = np.sqrt(abs(objective(point)) / objective(0))
             ax.plot(point, height, "o", color="C2" if abs(point - THETA) < 1e-3 else "C1")
             if height > 1e-4:
-                ax.annotate(f"{height:.2f}", (point, height), (6, -2), textcoords="offset points")
-        ax.set(title=name if x_mean == 0 else "", ylim=(-0.1, 2))
+                ax.annotate(
+                    f"{height:.2f}", (point, height), (-10, -12), textcoords="offset points"
+                )
+        ax.set(title=name if x_mean == 0 else "", ylim=(-0.3, 2))
     row[0].set_ylabel(f"X ~ N({x_mean}, 1)")
 fig.supxlabel("θ", fontsize=9)
 show(

@@ -172,7 +172,7 @@ rmse = pd.DataFrame({nobs: root_mean_squared_errors(nobs) for nobs in sizes}).T.
 # %%
 fig, axes = figure(1, 2, height=3.3)
 titles = [
-    "Uniform error of the moments, relative to T = 100",
+    "Uniform error, relative to T = 100",
     "Root mean squared error of the estimate",
 ]
 for ax, table, title in zip(axes, (gaps, rmse), titles, strict=True):
