@@ -152,6 +152,7 @@ def test_an_inefficient_fit_is_tested_through_tsls():
     model = draw(8)
     expected = ivkit.overidentification(ivkit.tsls(model))
     assert ivkit.overidentification(ivkit.kclass(model, 0.5)) == expected
+    assert ivkit.overidentification(ivkit.model_average(model)) == expected
 
 
 @pytest.mark.parametrize("method", ["jive", "hlim", "hful"])

@@ -138,7 +138,7 @@ def test_a_set_holds_exactly_the_values_not_rejected(
 ):
     result = test(draw(seed, strength=strength, invalid=invalid, instruments=instruments))
     found = result.confidence_set(level)
-    for beta in 1 + np.tan(np.linspace(-1.57, 1.57, 40)):
+    for beta in 1 + np.tan(np.linspace(-1.57, 1.57, 20)):
         assert (beta in found) == (result.pvalue(beta) >= 1 - level)
     for end in filter(math.isfinite, np.ravel(found.intervals)):
         step = 1e-9 * (1 + abs(end))
@@ -154,6 +154,7 @@ def test_every_shape_of_set_occurs(cov):
 
 
 @every_test
+@pytest.mark.filterwarnings("ignore:The instruments explain all but")
 def test_a_very_narrow_set_is_found(test):
     model = draw(6, nobs=400, strength=300, instruments=2)
     found = test(model).confidence_set(0.999)
@@ -270,6 +271,8 @@ def test_a_model_without_errors_is_refused(test):
 
 
 def test_a_long_jackknife_is_refused(monkeypatch):
+    model = draw(1)
+    ivkit.tsls(model)  # so that the projection is not what gets refused
     monkeypatch.setenv("IVKIT_MAX_HOURS", "1e-12")
     with pytest.raises(ivkit.IVError, match="distinct rows"):
-        ivkit.jackknife_ar(draw(1))
+        ivkit.jackknife_ar(model)

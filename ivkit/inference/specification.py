@@ -8,6 +8,7 @@ from scipy.special import chdtrc, fdtrc
 from ..core.covariance import Covariance
 from ..core.errors import IVError, check_count
 from ..core.inputs import Array
+from ..core.linalg import orthonormalise
 from ..core.model import Model
 from ..core.result import Result
 from ..core.wald import TestResult
@@ -62,9 +63,8 @@ def overidentification(fit: Result, *, draws: int = 10_000, seed: int = 0) -> Di
     known = fit.method in (*EFFICIENT, *THROUGH_TSLS, *JACKKNIFED)
     if fit.model is None or not known or fit.details.get("kappa") == 0:
         raise IVError(
-            f"No over-identification test is valid for this {fit.method} fit, which does not solve "
-            "a fixed set of instruments' moment conditions. Test the instruments with a fit by "
-            "tsls, liml or hful."
+            f"None of the over-identification tests is valid for this {fit.method} fit. Test the "
+            "instruments with a fit by tsls, liml or hful."
         )
     form = ReducedForm(fit.model, "overidentification")
     form.refuse_exact_fit()
@@ -142,7 +142,7 @@ def _hansen(form: ReducedForm, covariance: Covariance, errors: Array) -> float:
     whiten = whitener(form.meat(covariance, errors[:, None] / form.triangle[-1, -1])[0, :, 0])
     if whiten is None:
         raise singular_moments(covariance, form.method)
-    return float(np.linalg.qr(whiten @ form.explained, mode="r")[-1, -1] ** 2)
+    return float(orthonormalise(whiten @ form.explained)[1][-1, -1] ** 2)
 
 
 def _jackknife_j(form: ReducedForm, errors: Array) -> float:
