@@ -133,7 +133,7 @@ def test_two_bandwidths_are_remark_3_with_the_errors_of_a_linear_smoother(digits
 
 def test_the_plug_in_finds_the_optimum_when_the_pilot_is_right():
     z, instrument, v, e = np.random.default_rng(1).uniform(-1, 1, (4, 50_000))
-    x = instrument + 1e-3 * v
+    x = instrument + 0.02 * v
     result = ivkit.functional_coefficient(ivkit.Model(z**2 * (1 + x) + e, x, instrument, z), "exog")
     optimum = (15 * 2 * (1 / 3) * 2 / (50_000 * 4 * (1 + 1 / 3))) ** 0.2
     assert result.bandwidth == pytest.approx(optimum, rel=0.03)

@@ -31,7 +31,7 @@ def plug_in(z: Array, data: Array) -> float:
     rows, width = central_rows(z), len(data) - 1
     inner = z[rows]
     half = (inner[-1] - inner[0]) / 2
-    degree = min(DEGREE, np.count_nonzero(np.diff(inner)))
+    degree = min(DEGREE, int(np.count_nonzero(np.diff(inner))))
     gram = _pilot_products((inner - inner[0]) / half - 1, data[:, rows], degree)
     lengths = np.sqrt(gram.diagonal()[:-1])
     lengths[lengths == 0] = 1

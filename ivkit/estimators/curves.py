@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Sequence
-from functools import cached_property
+from functools import cached_property, lru_cache
 from typing import Any
 
 import numpy as np
@@ -28,7 +28,8 @@ class Curves:
     curves, slopes, std_errors : each function, its derivative, and its pointwise standard error.
     first_stage_slopes : the local coefficient of each endogenous regressor on its fitted value. It
         is near one where the linear first stage is right; elsewhere the curve is off by its factor.
-    strength : the squared t ratio of that coefficient, a local first-stage F.
+    strength : the squared t ratio of that coefficient, a local first-stage F on one degree of
+        freedom however many instruments there are.
     bandwidth : the windows' half-width, or the pair of them.
     singular : the number of grid points at which a curve is NaN.
     model, by, nobs : the `Model`, the variable the coefficients depend on, and the rows used.
@@ -140,4 +141,11 @@ class Curves:
         ordered = np.empty_like(values)
         ordered[np.argsort(self._grid)] = values
         index = pd.Index(self._grid, name=self.by)
-        return pd.DataFrame(ordered, index, self._names[-values.shape[1] :], copy=False)
+        columns = _labels(*self._names[-values.shape[1] :]).copy()
+        return pd.DataFrame(ordered, index, columns, copy=False)
+
+
+@lru_cache(maxsize=16)
+def _labels(*names: str) -> pd.Index:
+    """Indexing strings takes as long as smoothing a small sample, which a simulation would feel."""
+    return pd.Index(names)

@@ -145,13 +145,15 @@ def _position(model: Model, by: Any) -> int:
 def _fitted(model: Model, intercept: bool) -> Array:
     """The first stage's fitted values."""
     if not intercept:
-        model = Model(model.y, model.endog, model.instruments, model.exog, intercept=False)
+        z = np.vstack([model.exog.T, model.instruments.T])
+        z /= np.linalg.norm(z, axis=1, keepdims=True)
+        return np.asarray(z.T @ np.linalg.lstsq(z.T, model.endog)[0])
     projection = model._projection
-    slopes = projection.combine(projection.coordinates[:, :-1])[int(intercept) :]
-    fitted = np.tile(model._means["endog"] * intercept, (model.nobs, 1))
+    slopes = projection.combine(projection.coordinates[:, :-1])[1:]
+    fitted = np.tile(model._means["endog"], (model.nobs, 1))
     parts = np.split(slopes, np.cumsum([model.exog.shape[1], model.instruments.shape[1]]))
     for role, part in zip(("exog", "instruments"), parts, strict=False):
-        blocks = Columns([model._arrays[role]], model._means[role] * intercept)
+        blocks = Columns([model._arrays[role]], model._means[role])
         fitted += np.concatenate([block.dot(part) for block in blocks])
     return fitted
 
@@ -201,7 +203,8 @@ def _is_function(column: Array, order: np.ndarray, tied: np.ndarray) -> bool:
 
 def _grid(grid: Any, z: Array) -> Array:
     if grid is None:
-        return np.linspace(*z[central_rows(z)][[0, -1]], GRID_POINTS)
+        inner = z[central_rows(z)]
+        return np.linspace(inner[0], inner[-1], GRID_POINTS)
     try:
         points = np.array(grid, dtype=float)
     except (TypeError, ValueError):

@@ -89,7 +89,8 @@ class TwoBandwidths:
         squares = self._residuals**2
         squares[np.isnan(squares)] = squares[self._kept].mean()
         around = Windows(z, z, self._pilot_bandwidth)
-        for point in np.flatnonzero(~final.singular & (final.high - final.low > 2 * self._count)):
+        usable = ~final.singular & (final.high - final.low > 2 * self._count)
+        for point in np.flatnonzero(usable).tolist():
             rows = self._kept[final.low[point] : final.high[point]]
             near = slice(around.low[rows[0]], around.high[rows[-1]])
             for j, direct in enumerate(final.influence(point), start=width - self._count):

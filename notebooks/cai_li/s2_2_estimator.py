@@ -15,7 +15,7 @@
 
 # %% tags=["parameters"]
 seed = 1
-reps = 100  # paper: 500
+reps = 100  # paper: 200
 nobs = 2000
 
 # %%
@@ -47,7 +47,7 @@ section = Section("cai_li")
 # $d = (z_1 - s)/h$ and Epanechnikov's weights $(1 - d^2)_+$. The first two coefficients estimate $g_0(s)$ and
 # $g_1(s)$. The factor $n^{-\alpha}$ is part of the first-stage slope, so $\alpha$ need not be known.
 #
-# In the paper's design $g_0 = 2 \sin z_1$ and $g_1 = 3 \exp\{-(z_1/2 - 1)^2\}$. The $z$ are uniform on
+# In the paper's design $g_0 = 2 \sin(z_1)$ and $g_1 = 3 \,\exp\{-(z_1/2 - 1)^2\}$. The $z$ are uniform on
 # $(-3, 3)$, $c = (2, -3)$, and the standard normal errors have correlation $0.8$.
 
 
@@ -163,7 +163,7 @@ show(made, "Mean absolute error of each curve over the grid; medians across samp
 
 # %%
 section.departure(
-    "Cai and Li's first stage has an intercept by default",
+    "We add an intercept to Cai and Li's first stage",
     f"""Equation (5) has none, and the paper's design needs none. Real regressors seldom have mean zero:
     shifting $x$ by one raises the error of $\\hat g_0$ from {made["g0"].iloc[0]:.2f} to
     {made["g0"].iloc[1]:.2f} without an intercept, and leaves it at {made["g0"].iloc[2]:.2f} with one. The

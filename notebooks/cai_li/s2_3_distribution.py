@@ -9,8 +9,8 @@
 
 # %% tags=["parameters"]
 seed = 1
-reps = 300  # paper: 1_000
-large_nobs = 4000  # paper: 16_000
+reps = 300  # paper: 800
+large_nobs = 4000  # paper: 10_000
 
 # %%
 import numpy as np
@@ -54,11 +54,11 @@ print("limiting standard deviations:", np.sqrt(limit.diagonal()).round(2))
 # %%
 def nearly_weak(rng: np.random.Generator) -> tuple[np.ndarray, np.ndarray]:
     sample = designs.draw(rng, nobs, alpha)
-    errors = theory.scaled_errors(sample, alpha, h, np.array([s, 0, 3]))
-    right = designs.fit(sample.model(), h, [s]).std_errors.iloc[0]
+    fit = designs.fit(sample.model(), h, [s, 0, 3])
+    right = fit.std_errors.to_numpy()[0]
     wrong = theory.structural_std_error(sample, h, s)
     scale = np.sqrt(nobs * h) / np.array([1, nobs**alpha, nobs**alpha])
-    return errors, np.r_[right, wrong] * scale
+    return theory.scaled_errors(fit, alpha), np.r_[right, wrong] * scale
 
 
 runs = montecarlo.replicate(nearly_weak, reps, (seed, "nearly weak"))
@@ -191,7 +191,8 @@ narrow, points = 1.3 * large_nobs**-0.2, np.array([0, s])
 
 def weak(alpha: float) -> np.ndarray:
     def task(rng: np.random.Generator) -> np.ndarray:
-        return theory.scaled_errors(designs.draw(rng, large_nobs, alpha), alpha, narrow, points)
+        model = designs.draw(rng, large_nobs, alpha).model()
+        return theory.scaled_errors(designs.fit(model, narrow, points), alpha)
 
     return np.array(montecarlo.replicate(task, reps, (seed, "weak")))
 
@@ -268,8 +269,8 @@ section.claim(
     control_is="alpha = 0.5 at s = 0",
 )
 say(f"""Both limits fit. The case $\\alpha = 0.7$ belongs with $0.95$ in theory, but gets there slowly: what is left
-    of $c$ is $-3n^{{-0.2}} = {-3 * large_nobs**-0.2:.2f}$, as large as the noise beside it. Its distance from the
-    limit is {distance(simulated[0.7][:, 0, 1], beyond[:, 1]):.2f}, and from the same law with that $c$
+    of $c$ is $-3n^{{-0.2}} = {-3 * large_nobs**-0.2:.2f}$, comparable to the noise beside it. Its distribution
+    function strays from the limit's by {distance(simulated[0.7][:, 0, 1], beyond[:, 1]):.2f}, and from the dotted law, which keeps that $c$, by
     {distance(simulated[0.7][:, 0, 1], on_the_way[:, 1]):.2f}.""")
 section.departure(
     "Dimensions in Cai and Li's Section 2.3",

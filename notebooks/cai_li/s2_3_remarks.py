@@ -13,7 +13,7 @@
 
 # %% tags=["parameters"]
 seed = 1
-reps = 60  # paper: 150
+reps = 60  # paper: 120
 alpha = 0.3
 
 # %%
@@ -76,6 +76,8 @@ def exponent(small: np.ndarray, large: np.ndarray) -> float:
 
 
 found = [montecarlo.bootstrap(exponent, small[..., j], large[..., j]) for j in (0, 1)]
+loss = large.mean(axis=0)
+penalty = loss[loss[:, 0].argmin(), 1] / loss[:, 1].min()
 rates = [-1 / 5, -(1 - 2 * alpha) / 5]
 for j in (0, 1):
     section.claim(
@@ -87,7 +89,8 @@ for j in (0, 1):
         control_is="the other curve's exponent",
     )
 say(f"""The best bandwidth falls with the exponent {found[0]:.3f} for $g_0$ and {found[1]:.3f} for $g_1$, with
-    Monte Carlo errors in brackets. Remark 2 says {rates[0]:.2f} and {rates[1]:.2f}.""")
+    Monte Carlo errors in brackets. Remark 2 says {rates[0]:.2f} and {rates[1]:.2f}. It matters: at
+    $n$ = {sizes[1]:,}, the rung that is best for $g_0$ gives $g_1$ {penalty:.1f} times its least mean squared error.""")
 
 # %% [markdown]
 # ## Two bandwidths in practice
@@ -119,7 +122,7 @@ print(f"g1(0) with two bandwidths: {by_hand:.2f}")
 # $$
 #
 # In the last step $R = \hat x$, which is of order $n^{-\alpha}$. So the rule has Remark 2's rate for $h_1$ built in,
-# without being told $\alpha$.
+# without being told $\alpha$. It errs on the narrow side, because noise in the pilot looks like curvature.
 
 
 # %%
@@ -174,9 +177,10 @@ say(f"""The median standard error of $\\hat g_1(1.5)$ is {ratio:.2f} times its s
 # %% [markdown]
 # ## The answer
 #
-# The best bandwidths do shrink at different rates, and a plug-in rule follows them closely enough. The minima
-# are flat, though, so a second bandwidth gains little at these sample sizes. Its last step also has no
-# intercept, which makes it depend on where $x$ has its zero. One bandwidth is therefore the package's default.
+# The best bandwidths do shrink at different rates, and with a weak instrument a second, wider one makes
+# $\hat g_1$ more accurate. A plug-in rule recovers much of that gain. One bandwidth is still the package's default.
+# The paper's theory covers it, its narrower window leaves less bias in the bands, and it does not depend on where
+# $x$ has its zero, as the second step does for want of an intercept.
 
 # %%
 section.close()

@@ -25,7 +25,7 @@ section = Section("cai_li")
 # ## The design
 #
 # $$
-# y = 2 \sin z_1 + 3 e^{-(z_1/2 - 1)^2} x + u, \qquad x = n^{-\alpha} (2 z_1 - 3 z_2) + v.
+# y = 2 \sin(z_1) + 3 e^{-(z_1/2 - 1)^2} x + u, \qquad x = n^{-\alpha} (2 z_1 - 3 z_2) + v.
 # $$
 #
 # The $z$ are independent and uniform on $(-3, 3)$, and $u$ and $v$ are standard normal with correlation $0.8$. Each
@@ -174,7 +174,7 @@ section.claim(
 tail = weakest.made[100][:, 1]
 say(f"""The intercept curve still converges. At $\\alpha = 0.7$ the error of $\\hat g_1$ clearly grows, with a chance of
     improving of {weakest.improves(1):.2f}. Its tail is long: at $n = 100$ the median MADE is {np.median(tail):.1f} and
-    the largest {tail.max():,.0f}. At $\\alpha = 0.5$ the chance is {weak.improves(1):.2f}, which is close to no trend.""")
+    the largest {tail.max():,.0f}. At $\\alpha = 0.5$ the chance is {weak.improves(1):.2f}, so any rise is slight.""")
 
 # %% [markdown]
 # ## Does the bandwidth rule matter?
@@ -195,7 +195,7 @@ section.results(medians.to_frame())
 lost = sum(study.singular for study in [*studies.values(), *plug_in.values()])
 show(
     medians.unstack(["curve", "n"]),
-    f"Median MADE. The plug-in rows use a fifth of the replications. {lost} samples had a singular window.",
+    f"Median MADE. The plug-in rows use a fifth of the replications. Samples lost to a singular window: {lost}.",
 )
 section.departure(
     "Grid and bandwidth in Cai and Li's simulations",
@@ -209,12 +209,12 @@ section.departure(
 # ## Larger samples
 #
 # At $\alpha = 1/2$ the error should grow like $h^{-1/2}$, that is like $n^{1/10}$. Between 100 and 500 observations this
-# is a factor of $5^{1/10}$, small enough for the inefficiency of tiny windows to hide it. So we go on to 32,000, with
+# is a factor of $5^{1/10}$, or about a sixth more, which small-sample noise can offset. So we go on to 32,000, with
 # the one-bandwidth estimator that the theory is about.
 
 # %%
 sizes = (500, 4000, 32_000)
-large = {a: Study(a, "one bandwidth", min(reps, 20 + reps // 4), seed, sizes) for a in studies}
+large = {a: Study(a, "one bandwidth", min(reps, 25 + reps // 6), seed, sizes) for a in studies}
 
 fig, axes = figure(1, 2)
 for j, ax in enumerate(axes):
@@ -242,7 +242,7 @@ section.departure(
     f"""At $n$ = 100, 250 and 500 our median MADEs of $\\hat g_1$ are
     {", ".join(f"{value:.2f}" for value in weak.medians()["g1"])} under the reference rule and
     {", ".join(f"{value:.2f}" for value in plug_in[0.5].medians()["g1"])} under the plug-in rule. That shows no
-    convergence, but a rise is slight at best and depends on the bandwidth. From $n$ = 500 to 32,000 the median goes from
+    convergence, but whether it shows a rise depends on the bandwidth rule. From $n$ = 500 to 32,000 the median goes from
     {large[0.5].medians()["g1", 500]:.2f} to {large[0.5].medians()["g1", 32_000]:.2f}, as the theory says.""",
     confidence="high",
 )
@@ -250,8 +250,8 @@ section.departure(
 # %% [markdown]
 # ## The answer
 #
-# At $\alpha = 0.7$ divergence can be seen in 500 observations. At $\alpha = 0.5$ they show only that more data do not
-# help, and it takes thousands to see that more data hurt. The paper's conclusions stand. They concern a sequence of
+# At $\alpha = 0.7$ divergence can be seen in 500 observations. At $\alpha = 0.5$ they show that more data do not
+# help, and it takes thousands to see beyond doubt that more data hurt. The paper's conclusions stand. They concern a sequence of
 # ever weaker instruments: with one fixed first stage, more data always help.
 
 # %%

@@ -15,7 +15,7 @@
 
 # %% tags=["parameters"]
 seed = 1
-reps = 250  # paper: 600
+reps = 250  # paper: 500
 
 # %%
 import numpy as np
@@ -145,6 +145,9 @@ for alpha in corner:
         control=whitened(alpha, 1),
         control_is="the variance of u alone",
     )
+squares = ", ".join(f"{whitened(a, theory.error_variance(s)).value:.2f}" for a in corner)
+say(f"""For the three values of $\\alpha$ the mean squares are {squares}. With the variance of $u$ alone they would be
+    about {whitened(0.2, 1).value:.0f}: most of the noise comes from $g_1 v$.""")
 
 # %% [markdown]
 # ## Lemma 3: the curvature
@@ -170,7 +173,10 @@ for j in (0, 1):
     ax.plot(widths, bias[..., j].mean(axis=0), "o", color=f"C{j}", label=f"$g_{j}$")
 ax.set(xlabel="bandwidth", ylabel="bias")
 ax.legend()
-show(fig, f"Simulated bias (dots) and Lemma 3 (lines) at z1 = {s}. Wide windows fall short of it.")
+show(
+    fig,
+    f"Simulated bias (dots) and Lemma 3 (lines) at z1 = {s}. The lemma is a limit for narrow windows.",
+)
 
 # %%
 for j in (0, 1):
@@ -226,15 +232,16 @@ section.claim(
     control=size_ratio(halved.R1, full.R1),
     control_is="R1",
 )
+offset = np.corrcoef((full.R1 + full.R2)[:, 1], full.P[:, 1])[0, 1]
 shares = [size_ratio((t.R1 + t.R2)[:, :2], t.P[:, :2]).value for t in (full, halved)]
 say(f"""They vanish slowly. The first-stage terms are {shares[0]:.2f} times the size of the noise at $h = {h}$, and still
-    {shares[1]:.2f} times at $h = {h / 2}$. They are correlated with the noise, and in this design offset part of it.""")
+    {shares[1]:.2f} times at $h = {h / 2}$. For $g_1$ their correlation with the noise is {offset:.2f}, so they cancel part of it.""")
 
 # %% [markdown]
 # ## The answer
 #
-# The noise $P$ makes the variance, the curvature $Q$ makes the bias, and the first stage's error is smaller than the
-# noise by $\sqrt h$. Weak instruments do their damage through $\hat S$: its entry for $\hat x$ is of order $1/n$ and stays
+# The noise $P$ makes the variance, the curvature $Q$ makes the bias, and the error in the first-stage slopes is smaller than
+# the noise by $\sqrt h$. Weak instruments do their damage through $\hat S$: its entry for $\hat x$ is of order $1/n$ and stays
 # random, so dividing by it undoes all that averaging gained. We checked one point and one design, with normal,
 # homoskedastic errors. The lemmas claim more than that.
 

@@ -6,7 +6,7 @@
 # put [their estimator](s2_2_estimator.ipynb) to this question on two classic samples:
 #
 # $$
-# \log \text{wage} = g_0(\text{experience}) + g_1(\text{experience}) \times \text{schooling} + u.
+# \log(\text{wage}) = g_0(\text{experience}) + g_1(\text{experience}) \times \text{schooling} + u.
 # $$
 
 # %% tags=["parameters"]
@@ -74,7 +74,7 @@ draw(fit, f"Mroz's {women.nobs} working women.")
 strength = fit.strength["educ"]
 say(f"""2SLS puts the return at {ivkit.tsls(women).params["educ"]:.3f}, and the band holds that constant at
     {holds_tsls(fit):.0%} of the grid. The curve drifts down late in a career, but that is where the evidence thins.
-    The whole sample's first-stage F is {ivkit.first_stage(women).table.loc["educ", "robust_f"]:.0f}. The local F runs from
+    The local F, which tests the fitted value of schooling inside one window, falls from
     {strength.max():.0f} at {strength.idxmax():.0f} years to {strength.min():.0f} at {strength.idxmin():.0f}.""")
 
 # %% [markdown]

@@ -8,7 +8,8 @@ from typing import NamedTuple
 import numpy as np
 
 from ...core.inputs import Array
-from .designs import CORRELATION, FIRST_STAGE, HALF_RANGE, Sample, fit, truth
+from ...estimators.curves import Curves
+from .designs import CORRELATION, FIRST_STAGE, HALF_RANGE, Sample, truth
 
 DENSITY = 1 / (2 * HALF_RANGE)  # of z1
 Z_VARIANCE = HALF_RANGE**2 / 3
@@ -51,9 +52,13 @@ def weakness(nobs: int, alpha: float) -> Array:
     return np.tile([1, nobs ** min(alpha, 0.5)], 2)
 
 
-def scaled_errors(sample: Sample, alpha: float, bandwidth: float, points: Array) -> Array:
-    """The left side of Theorem 1, one row per point."""
-    result, nobs = fit(sample.model(), bandwidth, points), len(sample.y)
+def scaled_errors(result: Curves, alpha: float) -> Array:
+    """The left side of Theorem 1 for a fit with one bandwidth, one row per grid point."""
+    points, nobs, bandwidth = (
+        result.curves.index.to_numpy(),
+        result.nobs,
+        np.asarray(result.bandwidth),
+    )
     bias = bandwidth**2 / 2 * MU2 * truth(points, 2) * [1, alpha < 0.5]
     levels = result.curves.to_numpy() - truth(points) - bias
     slopes = bandwidth * (result.slopes.to_numpy() - truth(points, 1))
