@@ -33,18 +33,17 @@ class Sample:
         if terms == 1:
             return self.model
         if terms not in self._expanded:
-            self._expanded[terms] = Model(
-                self.y, self.endog, self._series[:, : terms * self.x.shape[1]]
-            )
+            instruments = self.series[:, 1 : 1 + terms * self.x.shape[1]]
+            self._expanded[terms] = Model(self.y, self.endog, instruments)
         return self._expanded[terms]
 
     @cached_property
-    def _series(self) -> Array:
-        x = np.ascontiguousarray(self.x.T)
+    def series(self) -> Array:
+        """A constant, followed by the instruments for L = 9."""
+        x = self.x.T
         square = x * x
-        return np.concatenate(
-            [x, square, square * x, square * square, *(x * self.dummies[:, None])]
-        ).T
+        powers = [np.ones_like(x[:1]), x, square, square * x, square * square]
+        return np.concatenate([*powers, *(x * self.dummies[:, None])]).T
 
 
 @dataclass(frozen=True)

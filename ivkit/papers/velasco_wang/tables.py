@@ -7,17 +7,52 @@ import numpy as np
 import pandas as pd
 from scipy.special import ndtri
 
-from ...montecarlo import Estimate, rate, simulate
+from ...montecarlo import Estimate, Simulation, rate, replicate, simulate
+from ...montecarlo.engine import Seed
 from .. import parse_design
 from .as_printed import BORROWERS
 from .designs import ESTIMATORS, PAPER_REPS, Design
+from .shortcut import all_fits
 
+DIRECT_REPS = 100  # a run this short calls the public estimators throughout
 STATISTICS = ("median_bias", "range_05_95", "rejection_rate")
 LABELS = {
     "median_bias": "median bias",
     "range_05_95": "5%-95% range",
     "rejection_rate": "size of the 5% test",
 }
+
+
+def run_design(design: Design, reps: int, seed: Seed) -> Simulation:
+    """Simulate the seven estimators.
+
+    A long run takes the shortcut only if it repeats the public estimators on the first samples,
+    so the tables always describe those estimators, even after someone edits them.
+    """
+    estimators = ESTIMATORS | BORROWERS
+    if reps > DIRECT_REPS:
+        direct = simulate(design, estimators, 10, seed).draws
+        columns = ["estimate", "std_error", "borrowed_std_error"]
+        found = direct.reindex(columns=columns), shortcut_study(design, 10, seed).draws[columns]
+        if np.allclose(*found, rtol=1e-5, atol=1e-8, equal_nan=True):
+            return shortcut_study(design, reps, seed)
+    return simulate(design, estimators, reps, seed)
+
+
+def shortcut_study(design: Design, reps: int, seed: Seed) -> Simulation:
+    """The draws that `simulate` would give, through `all_fits`."""
+    fits = np.array(replicate(lambda rng: all_fits(design(rng)), reps, seed))
+    borrowed = np.full((reps, len(ESTIMATORS)), np.nan)
+    borrowed[:, 4:6] = fits[:, 1, 7:]
+    draws = {
+        "rep": np.repeat(np.arange(reps), len(ESTIMATORS)),
+        "estimator": list(ESTIMATORS) * reps,
+        "estimate": fits[:, 0, :7].ravel(),
+        "std_error": fits[:, 1, :7].ravel(),
+        "borrowed_std_error": borrowed.ravel(),
+        "error": "",
+    }
+    return Simulation(pd.DataFrame(draws))
 
 
 def run_table(section: Any, table: int, reps: int, seed: int) -> pd.DataFrame:
@@ -29,7 +64,7 @@ def run_table(section: Any, table: int, reps: int, seed: int) -> pd.DataFrame:
     rows = []
     for design in section.designs(table):
         settings: dict[str, Any] = parse_design(design)
-        study = simulate(Design(**settings), ESTIMATORS | BORROWERS, reps, (seed, design))
+        study = run_design(Design(**settings), reps, (seed, design))
         for name, found in study.statistics().items():
             for statistic in STATISTICS:
                 ours, stated = found[statistic], None

@@ -1,0 +1,83 @@
+# %% [markdown]
+# # Section 9.2: what if the variables are many and unrelated?
+#
+# In [Section 6.1](s6_1_setup_1.ipynb) the exogenous variables shared a common factor, so points were never far apart and
+# more variables meant a stronger first stage. Velasco and Wang's Table 11 takes both comforts away. It is M1 with $n = 500$
+# and independent $X_j$, so the concentration parameter stays at ten however many there are.
+# [Section 3](s3_weighting.ipynb) predicts that the Gaussian kernel will fail.
+
+# %% tags=["parameters"]
+seed = 1
+reps = 150  # paper: 10_000
+
+# %%
+import numpy as np
+from scipy.spatial.distance import cdist
+
+from ivkit.papers.velasco_wang import tables
+from ivkit.papers.velasco_wang.designs import PAPER_REPS, Design
+from ivkit.workbook import Section, figure, say, show
+
+section = Section("velasco_wang")
+
+# %% [markdown]
+# ## How many neighbours does a point have?
+#
+# A row of the Gaussian kernel adds up to the number of other observations that help to predict this one's regressor.
+
+# %% tags=["nbval-check-output"]
+rng = np.random.default_rng(seed)
+for q in (3, 10, 15):
+    X = Design(n=500, q=q, x="independent")(rng).x
+    neighbours = np.exp(-cdist(X, X, "sqeuclidean") / 2).sum(axis=1) - 1
+    print(f"q = {q:2}: {np.median(neighbours):6.2f} neighbours for the median observation")
+
+# %% [markdown]
+# With no neighbours, WMD rests on a few chance pairs. WMDF does worse in a quieter way: Fuller's step adds about $1/n$ to
+# the diagonal of a kernel that is nearly zero, and an estimator with the identity as its kernel is OLS.
+#
+# ## What the simulations show
+
+# %%
+results = tables.run_table(section, 11, reps, seed)
+
+fig, axes = figure(1, 3, height=2.8)
+tables.draw(axes, results[results["phi"] == 0], ["WCIV", "WCIVF", "WMD", "WMDF", "HFUL1"])
+show(fig, f"The homoskedastic designs, {reps:,} replications each. Tests use valid variances.")
+
+cells = section.cells().set_index(["design", "estimator", "statistic"])["ours"]
+few, many = (cells[f"model=M1;n=500;phi=0;q={q};x=independent"] for q in (3, 15))
+say(f"""
+From $q = 3$ to $q = 15$, WMDF's median bias goes from {few["WMDF", "median_bias"]:.2f} to {many["WMDF", "median_bias"]:.2f}, most of the way to that of OLS, and its test
+rejects {many["WMDF", "rejection_rate"]:.0%} of the time. WCIV's bias goes from {few["WCIV", "median_bias"]:.2f} to {many["WCIV", "median_bias"]:.2f}. It pays in spread: its range grows
+from {few["WCIV", "range_05_95"]:.2f} to {many["WCIV", "range_05_95"]:.2f}, which Fuller's step cuts to {many["WCIVF", "range_05_95"]:.2f}.
+""")
+bias = results[results["q"] == 15].groupby("estimator")["median_bias"].mean()
+section.claim(
+    "Section 9.2: the median bias of WMDF at q = 15",
+    bias["WMDF"],
+    "above 0.25",
+    test=lambda value: value > 0.25,
+    control=bias["WCIVF"],
+    control_is="WCIVF",
+)
+
+# %% [markdown]
+# ## The table, cell by cell
+#
+# Daggers mark the inferred variance of [Section 6.1](s6_1_setup_1.ipynb). The paper heads the first two columns WNIV and
+# WNIVF, which we read as WCIV and WCIVF.
+
+# %%
+section.show_agreement()
+section.show_table(11, "Table 11: M1 with independent variables.", fold=True)
+
+# %% [markdown]
+# ## The answer, and its limits
+#
+# The Gaussian kernel fails as predicted, and the distance does not. WMD's bandwidth is fixed at one here, as in the paper;
+# shrinking $X$ would widen it and repair much of the damage, at the price of a tuning choice. The first stage is linear,
+# so HFUL1 has the right instruments, and the fair reading is that WCIV keeps up with it without being told.
+
+# %%
+section.close(floor=0.98 if reps >= PAPER_REPS else 0.95)
