@@ -1,5 +1,6 @@
 """Wald tests of linear and nonlinear restrictions."""
 
+import re
 from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any
@@ -58,6 +59,10 @@ def _linear(restriction: Any, names: list[str]) -> tuple[Array, Array]:
         from formulaic.errors import FormulaicError
         from formulaic.utils.constraints import LinearConstraints
 
+        if isinstance(restriction, list | tuple | str):
+            # formulaic cannot read a sign straight after "=" or a comma.
+            signs = r"([=,])\s*(?=[-+][^`]*(?:`[^`]*`[^`]*)*$)"
+            restriction = re.sub(signs, r"\1 0 ", ", ".join(strings))
         try:
             parsed = LinearConstraints.from_spec(restriction, variable_names=names)
         except (FormulaicError, KeyError, RuntimeError, ValueError) as error:

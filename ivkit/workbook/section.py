@@ -134,7 +134,8 @@ class Section:
             "expected": _text(expected),
             "should_hold": should_hold,
             "holds": bool(passes(measured)),
-            "control_fails": not passes(control),
+            # A control that could not be computed shows nothing.
+            "control_fails": not passes(control) and _text(control).split()[0] != "nan",
             "control": f"{control_is}: {_text(control)}",
         }
 
