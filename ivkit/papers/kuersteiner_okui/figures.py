@@ -4,7 +4,7 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
-from matplotlib.ticker import LogLocator
+from matplotlib.ticker import FixedLocator
 
 from .designs import MODELS
 
@@ -28,7 +28,7 @@ def across_designs(axes: Any, values: pd.DataFrame, label: str) -> None:
         ax.grid(False, axis="x")
         ax.set_yscale("log", base=2)
         ax.yaxis.set_major_formatter("{x:.2g}")
-        ax.yaxis.set_major_locator(LogLocator(base=2, subs=(1.0, 1.5)))
+        ax.yaxis.set_major_locator(FixedLocator([0.1, 0.2, 0.3, 0.5, 0.7, 1, 1.5, 2, 3, 5]))
     axes[-1].set_xlabel("design: c, then N, then the first stage's $R^2$")
     handles = axes[0].get_legend_handles_labels()
     axes[0].figure.legend(*handles, loc="outside upper center", ncols=values.shape[1])
