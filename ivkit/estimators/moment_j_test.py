@@ -43,7 +43,7 @@ class BootstrapJ:
             )
         total, rows = self.scores()
         if size <= WIDE and len(rows) > 2 * size:
-            rows = np.asarray(np.linalg.qr(rows, mode="r"))  # the same normal law from s multipliers
+            rows = np.asarray(np.linalg.qr(rows, mode="r"))  # the same law from s multipliers
         seconds = draws * (rows.size / 1e10 + 5e-8 * (len(rows) + size))
         check_cost(f"A J test with {draws:,} draws", seconds=seconds)
         statistic, larger = float(self.kernel.form(total, total)), 0

@@ -9,7 +9,7 @@
 # $\lambda(u) = \int\xi(u, v)\mu(v)\,dv$ its smoothed version. The estimator is IV with the
 # instruments combined in proportion to $\lambda$. With errors of unit variance its limit variance is
 #
-# $$\frac{B}{A^2} = \frac{\int\lambda^2}{\big(\int\lambda\mu\big)^2} \;\ge\; \frac{1}{\int\mu^2},$$
+# $$\frac{B}{A^2} = \frac{\int\lambda^2}{(\int\lambda\mu)^2} \;\ge\; \frac{1}{\int\mu^2},$$
 #
 # by the Cauchy-Schwarz inequality. That is Corollary 2. The bound is reached when smoothing leaves
 # the shape of $\mu$ alone.
@@ -158,10 +158,8 @@ weights = {
 
 def two_orders(rng: np.random.Generator, count: int) -> dict:
     _, f, g, *_ = designs.draw_statistics(rng, count, n, first_stage=rising)
-    return {
-        "errors": n**0.5
-        * np.column_stack([wid_errors(motion, f, g), wid_errors(motion, f[:, ::-1], g[:, ::-1])])
-    }
+    errors = [wid_errors(motion, f, g), wid_errors(motion, f[:, ::-1], g[:, ::-1])]
+    return {"errors": n**0.5 * np.column_stack(errors)}
 
 
 pair = in_batches(two_orders, reps, (seed, "theorem 3"))["errors"]

@@ -69,6 +69,7 @@ print(f"error of the mean over orders {each.sem():.4f}")
 # ## Table 3
 
 # %%
+warnings.filterwarnings("ignore", "IProgress not found")  # from the downloader's progress bar
 cohorts = {f"{y}-{y + 9}": section.load(ivkit.data.angrist_krueger, f"{y}s") for y in (1920, 1930)}
 cohorts["1940-1949"] = census.read_1940s(new7080) if new7080 else None
 cohorts = {name: frame for name, frame in cohorts.items() if frame is not None}
@@ -90,8 +91,9 @@ for (cohort, kind), study in studies.items():
         section.cell(
             3, design, name, "estimate", study.estimates[name], stated=stated, original_data=True
         )
+        unstated = None if stated is None else np.nan  # we bootstrap only the inferred reading
         for statistic, end in census.percentile_limits(draws).items():
-            section.cell(3, design, name, statistic, end, **options)
+            section.cell(3, design, name, statistic, end, stated=unstated, **options)
     for name in ("bmk", "bbk"):
         centre, key = mc.mean(study.orders[name]), f"{design};kernel={name};m=5000"
         ends = {

@@ -153,7 +153,7 @@ show(
 # ## Tables A.3 and A.4: pwid-2SLS
 #
 # As in Section 6, we draw a few orders per sample and adjust the variance to the paper's $m$. The
-# kernels of one row share their samples, here and in the paper, so a row's cells err together.
+# kernels of one row share their samples, here and apparently in the paper, so a row's cells err together.
 
 # %%
 permuted = {
