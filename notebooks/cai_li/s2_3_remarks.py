@@ -172,7 +172,7 @@ def two_step(rng: np.random.Generator) -> tuple[float, float]:
 estimates, std_errors = np.array(montecarlo.replicate(two_step, 3 * reps, (seed, "errors"))).T
 ratio = montecarlo.bootstrap(lambda a, b: np.median(b) / a.std(), estimates, std_errors)
 say(f"""The median standard error of $\\hat g_1(1.5)$ is {ratio:.2f} times its simulated standard deviation. As
-    with one bandwidth, leaving out the first stage's error should make it slightly too large.""")
+    with one bandwidth, leaving out the first stage's error should make it somewhat too large.""")
 
 # %% [markdown]
 # ## The answer
