@@ -1,6 +1,7 @@
 """Triangular factors of tall data, at the speed of a Gram product and the accuracy of QR."""
 
 from collections.abc import Iterator, Sequence
+from typing import Any
 
 import numpy as np
 from scipy.linalg import lapack
@@ -23,11 +24,18 @@ class Columns:
         self.parts = [part for part in parts if part.shape[1]]
         self.shift = shift
         self.rows = len(parts[0])
+        # Copying is fastest along the widest part's own layout, unless its rows are very short.
+        widest = max(parts, key=lambda part: part.shape[1])
+        self._order: Any = "F" if widest.flags.f_contiguous or widest.shape[1] < 8 else "C"
 
     def take(self, rows: slice | np.ndarray) -> Array:
         """Return the shifted values of some rows."""
-        block = np.concatenate([part[rows] for part in self.parts], axis=1)
-        block -= self.shift
+        pieces = [part[rows] for part in self.parts]
+        block = np.empty((len(pieces[0]), len(self.shift)), order=self._order)
+        start = 0
+        for piece in pieces:
+            span = slice(start, start := start + piece.shape[1])
+            np.subtract(piece, self.shift[span], out=block[:, span])
         return block
 
     def __iter__(self) -> Iterator[Array]:

@@ -120,7 +120,7 @@ def _fit(model: Model, method: str, kappa: float, cov: str, lags: int | None) ->
 
     # One product per block of rows gives the instrument G and, beside it, the residual.
     size, rank = len(theta), projection.rank
-    regressors = np.r_[: projection.controls, projection.used[rank:]]
+    regressors = np.concatenate([projection.used[: projection.controls], projection.used[rank:]])
     transform = np.zeros((len(projection.columns.shift), size + 1))
     to_u = invert_triangular(frame.factor[:-1, :-1])
     transform[regressors[:-1], :-1] = (1 - kappa) * to_u
