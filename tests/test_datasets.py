@@ -96,7 +96,8 @@ def test_independent_sources_of_us_series_agree(need):
         250,
         False,
     )
-    # Each series is dated alike in both: no lead or lag fits as well.
-    for name in ("dc", "r", "s"):
+    # Each series is dated alike in both: no lead or lag fits as well. The real rates cannot be
+    # compared so, since one deflates by end-of-quarter prices and the other by the quarter's mean.
+    for name in ("dc", "s"):
         early, same, late = (rebuilt[name].corr(shipped[name].shift(k)) for k in (-1, 0, 1))
         assert same > max(early, late, 0.5)

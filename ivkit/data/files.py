@@ -5,6 +5,8 @@ import os
 from dataclasses import dataclass
 from pathlib import Path
 
+import platformdirs
+
 from ..core.errors import IVError, check_choice
 
 
@@ -86,9 +88,7 @@ requested: dict[str, str | None] = {}
 
 def cache_folder() -> Path:
     """The user's cache, where downloads go."""
-    import pooch
-
-    return Path(pooch.os_cache("ivkit"))
+    return platformdirs.user_cache_path("ivkit")
 
 
 def find(file: str) -> Path | None:

@@ -8,6 +8,7 @@ from latex2mathml.converter import convert_to_element
 _TIGHT = set("|‖/′″⊤")  # never spaced like a binary operator
 _OPERATORS = {"~": "∼", ";": ";", ":": ":", "′": "′", "″": "″"}  # the converter makes these letters
 _BEFORE_A_SIGN = set("=<>≤≥≈→∼([{,;⟨")
+_FUNCTIONS = {"sin", "cos", "tan", "sinh", "cosh", "tanh", "exp", "log", "ln", "det"}
 _FENCES = set("()[]{}|‖⟨⟩⌊⌋⌈⌉")
 
 
@@ -15,6 +16,7 @@ def mathml(tex: str, display: str) -> str:
     """Convert `tex`; `display` is ``"inline"`` or ``"block"``."""
     # The converter knows split and align*, but not their synonym.
     tex = re.sub(r"(\\(?:begin|end))\{aligned\}", r"\1{split}", tex)
+    tex = re.sub(r"\\arg\s*(?:\\,)?\\(min|max)(?![a-z])", r"\\operatorname{arg\1}", tex)
     root = convert_to_element(tex, display=display)
     root.attrib.pop("xmlns", None)
     for node in root.iter():
@@ -41,10 +43,18 @@ def _space_like_tex(parent: Element) -> None:
             node.tag, node.text = "mo", _OPERATORS[text]
         if node.tag == "mi" and re.fullmatch("[Α-Ω]", text):
             node.set("mathvariant", "normal")
+        if node.tag == "mi" and text in _FUNCTIONS:
+            node.tag = "mo"
         if node.tag == "mo":
-            sized = "minsize" in node.attrib or node.get("stretchy") == "true"
-            if text in _FENCES and not sized:
+            if "minsize" in node.attrib:
+                node.attrib |= {"stretchy": "true", "symmetric": "true"}
+            elif text in _FENCES and node.get("stretchy") != "true":
                 node.set("stretchy", "false")
+            if text == "^" and parent.tag == "mover" and parent[0].tag == "mi":
+                node.text = "ˆ"
+                node.set("stretchy", "false")
+            if len(text) > 1 and text.isalpha():
+                node.attrib |= {"lspace": "0.1em", "rspace": "0.1em"}
             if text in _TIGHT or (text in ("−", "+", "±") and previous in _BEFORE_A_SIGN):
                 node.attrib |= {"lspace": "0", "rspace": "0"}
         previous = node.text or ""

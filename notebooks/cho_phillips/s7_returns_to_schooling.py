@@ -69,7 +69,6 @@ print(f"error of the mean over orders {each.sem():.4f}")
 # ## Table 3
 
 # %%
-warnings.filterwarnings("ignore", "IProgress not found")  # from the downloader's progress bar
 cohorts = {f"{y}-{y + 9}": section.load(ivkit.data.angrist_krueger, f"{y}s") for y in (1920, 1930)}
 cohorts["1940-1949"] = census.read_1940s(new7080) if new7080 else None
 cohorts = {name: frame for name, frame in cohorts.items() if frame is not None}

@@ -29,7 +29,6 @@ reps = 100  # paper: 500
 
 # %%
 import functools
-import warnings
 
 import numpy as np
 import pandas as pd
@@ -270,9 +269,7 @@ section.departure(
 # with race and place.
 
 # %%
-with warnings.catch_warnings():
-    warnings.filterwarnings("ignore", "IProgress not found")  # about a progress bar we do not use
-    census = section.load(ivkit.data.angrist_krueger)
+census = section.load(ivkit.data.angrist_krueger)
 if census is None:
     models = {"Card": applications.college_proximity(ivkit.data.card())}
 else:
