@@ -1,0 +1,227 @@
+# %% [markdown]
+# # Which estimator should I use?
+#
+# Each paper in this book tests its estimator on designs of its own, and wins. None tests it on the others' designs. This
+# notebook does: it runs the linear estimators of all of them on each paper's home ground, and then on five designs that
+# favour nobody. Every estimator gets its default options, as a user would give it.
+
+# %% tags=["parameters"]
+seed = 1
+reps = 40  # paper: 1_000
+
+# %%
+from collections.abc import Callable
+from functools import partial
+
+import numpy as np
+import pandas as pd
+
+import ivkit
+from ivkit.papers.cho_phillips import designs as cho_phillips
+from ivkit.papers.kuersteiner_okui import designs as kuersteiner_okui
+from ivkit.papers.velasco_wang import designs as velasco_wang
+from ivkit.workbook import Section, figure, say, show
+
+section = Section("guide")
+
+# %% [markdown]
+# ## The designs
+#
+# Four come from the papers. Velasco and Wang's have ten correlated variables and a linear or a quadratic first stage. Cho and
+# Phillips's has a hundred equally weak instruments. Kuersteiner and Okui's has thirty, with the strongest first.
+#
+# The other five start from one plain design, with 400 rows, 30 instruments of declining strength, a concentration parameter of
+# 60 and an error correlation of 0.6. Each changes one thing, except that the last also cuts the instruments to three.
+
+
+# %%
+def plain(rng: np.random.Generator, change: str) -> ivkit.Model:
+    n, k = 400, 3 if change == "misspecified control" else 30
+    z = rng.standard_normal((n, k))
+    w, v, noise = rng.standard_normal((3, n))
+    pi = (1 - np.arange(k) / k) ** 4
+    u, control = 0.6 * v + 0.8 * noise, None
+    if change == "mixed signs":
+        pi *= (-1) ** np.arange(k)
+    if change == "shuffled order":
+        pi = rng.permutation(pi)
+    if change == "irrelevant instruments":  # only the last three matter
+        pi = 1.0 * (np.arange(k) >= k - 3)
+    if change == "heteroskedastic":  # rows of high leverage have noisier errors
+        spread = np.exp(0.5 * w - 0.25)
+        z, u = z * spread[:, None], 0.6 * v + 0.8 * noise * spread
+    x = z @ pi * np.sqrt(60 / n / (pi @ pi)) + v
+    if change == "misspecified control":  # w belongs squared too; z is still valid
+        x, u, control = x + w**2, u + w**2, w
+    return ivkit.Model(u, x, z, control)
+
+
+# %%
+changes = [
+    "mixed signs",
+    "shuffled order",
+    "irrelevant instruments",
+    "heteroskedastic",
+    "misspecified control",
+]
+designs = {  # each with its true coefficient
+    "VW linear": (lambda rng: velasco_wang.Design("M1", q=10, phi=0.5)(rng).model, 0),
+    "VW quadratic": (lambda rng: velasco_wang.Design("M2", q=10, phi=0.5)(rng).model, 0),
+    "Cho-Phillips": (partial(cho_phillips.section6, nobs=200, size=100), cho_phillips.THETA),
+    "Kuersteiner-Okui": (kuersteiner_okui.Design("b", 0.5, 1000, 30, 0.1), kuersteiner_okui.BETA),
+    **{change: (partial(plain, change=change), 0) for change in changes},
+}
+
+
+def with_intercept(rng: np.random.Generator, design: Callable) -> ivkit.Model:
+    """Two papers have no intercept. WCIV needs one, and a user would include it."""
+    model = design(rng)
+    return model if model.intercept else ivkit.Model(model.y, model.endog, model.instruments)
+
+
+names = ["ols", "tsls", "liml", "fuller", "b2sls", "jive", "hful", "wciv", "wcivf", "wmdf"]
+names += ["model_average", "wid_2sls", "wid_bc_2sls"]
+estimators = {name: getattr(ivkit, name) for name in names}
+estimators["pwid_2sls"] = partial(ivkit.pwid_2sls, permutations=200)
+show(
+    pd.Series(
+        {name: f.__doc__.split("\n")[0] for name in estimators for f in [getattr(ivkit, name)]},
+        name="",
+    ),
+    "The estimators.",
+    fold=True,
+)
+
+# %% [markdown]
+# Here is one sample with mixed signs, where the truth is zero.
+
+# %% tags=["nbval-check-output"]
+sample = plain(np.random.default_rng(seed), "mixed signs")
+for name in ("tsls", "hful", "wciv"):
+    fit = estimators[name](sample)
+    print(f"{name:5} {fit.params['endog']:6.2f} ({fit.std_errors['endog']:.2f})")
+
+# %% [markdown]
+# ## Bias, spread and coverage
+
+# %%
+studies = {
+    name: ivkit.simulate(partial(with_intercept, design=design), estimators, reps, (seed, name))
+    for name, (design, _) in designs.items()
+}
+summary = pd.concat(
+    {name: studies[name].summary(truth=truth) for name, (_, truth) in designs.items()},
+    names=["design"],
+)
+
+
+# %%
+def table(column: str) -> pd.DataFrame:
+    return summary[column].unstack("design").loc[list(estimators), list(designs)]
+
+
+def heat(values: pd.DataFrame, badness: pd.DataFrame, caption: str, digits: int = 2) -> None:
+    fig, ax = figure(height=4.2)
+    ax.imshow(badness, cmap="Oranges", vmin=0, vmax=1.6, aspect="auto")
+    for (i, j), value in np.ndenumerate(values):
+        ax.text(
+            j,
+            i,
+            f"{value:.{digits}f}" if abs(value) < 100 else ">100",
+            ha="center",
+            va="center",
+            fontsize=8,
+        )
+    labels = [
+        name.replace(" ", "\n").replace("-", "-\n").replace("heterosk", "hetero-\nsk")
+        for name in values
+    ]
+    ax.set(
+        xticks=range(len(labels)),
+        xticklabels=labels,
+        yticks=range(len(values)),
+        yticklabels=values.index,
+    )
+    ax.tick_params(length=0, labeltop=True, labelbottom=False, labelsize=8)
+    ax.axvline(3.5, color="white", linewidth=5)
+    ax.grid(False)
+    ax.spines[:].set_visible(False)
+    show(fig, caption)
+
+
+bias = table("median_bias") / table("median_bias").loc["ols"]
+spread = table("range_05_95") / table("range_05_95").loc["hful"]
+coverage = 1 - table("rejection_rate")
+bias, spread, coverage = (frame.drop("ols") for frame in (bias, spread, coverage))
+heat(
+    bias,
+    bias.abs().clip(upper=1),
+    "Median bias, as a share of that of OLS. In all three figures darker is worse.",
+)
+heat(spread, (np.log(spread) / np.log(5)).clip(0, 1), "The 5%-95% range, relative to HFUL's.")
+heat(coverage, ((0.95 - coverage) / 0.5).clip(0, 1), "Coverage of 95% intervals.")
+say(f"""
+With {reps:,} replications a coverage near 95% has a Monte Carlo error of {np.sqrt(0.95 * 0.05 / reps):.3f}, and a range one of about
+{(summary["range_05_95_se"] / summary["range_05_95"]).median():.0%}. Of {len(summary) * reps:,} fits, {summary["failed"].sum()} failed and {summary["untested"].sum()} had no standard error.
+""")
+show(
+    summary[
+        [
+            "median_bias",
+            "median_bias_se",
+            "range_05_95",
+            "range_05_95_se",
+            "rejection_rate",
+            "rejection_rate_se",
+        ]
+    ],
+    "Every number, with its Monte Carlo error.",
+    fold=True,
+)
+section.results(summary)
+
+# %% [markdown]
+# ## Worst cases
+#
+# A user does not know which design is theirs. So we rank the estimators by their worst showing. The quadratic design is left out
+# here, because there the linear instruments are irrelevant and every estimator that relies on them fails alike.
+
+# %%
+linear = [name for name in designs if name != "VW quadratic"]
+worst = pd.DataFrame(
+    {
+        "lowest coverage": coverage[linear].min(axis=1),
+        "in the design": coverage[linear].idxmin(axis=1),
+        "largest bias": bias[linear].abs().max(axis=1),
+        "widest range": spread[linear].max(axis=1),
+        "narrowest range": spread[linear].min(axis=1),
+    }
+).sort_values("lowest coverage", ascending=False)
+show(worst, "Each estimator over the eight designs with a linear first stage.", digits=2)
+
+# %% [markdown]
+# ## The answer, and its limits
+
+# %%
+say(f"""
+1. **Start with `hful`.** Its bias is at most {worst.loc["hful", "largest bias"]:.0%} of that of OLS and its coverage at least {worst.loc["hful", "lowest coverage"]:.0%}, whatever the signs,
+   order or variances. Conventional 2SLS intervals cover as little as {worst.loc["tsls", "lowest coverage"]:.0%}. Report `anderson_rubin` or `jackknife_ar` beside it.
+2. **If the first stage may be nonlinear, use `wcivf`.** In the quadratic design its bias is {bias.loc["wcivf", "VW quadratic"]:.0%} of that of OLS, against
+   {bias.loc["hful", "VW quadratic"]:.0%} for HFUL on the same variables. It has two weak spots. With a square missing from the controls its
+   bias is {bias.loc["wcivf", "misspecified control"]:.0%} of that of OLS. And with many variables and heteroskedasticity tied to leverage it overshoots as LIML does:
+   {bias.loc["wcivf", "heteroskedastic"]:.0%} against {bias.loc["liml", "heteroskedastic"]:.0%}. Its theory lets the sample grow, but not the number of variables.
+3. **`model_average` gains little over HFUL here, and only with a good order.** With the strongest first, its range is {spread.loc["model_average", "Kuersteiner-Okui"]:.2f} times
+   HFUL's; shuffled, {spread.loc["model_average", "shuffled order"]:.2f}. Its intervals ignore the choice of weights, and cover as little as {worst.loc["model_average", "lowest coverage"]:.0%}.
+4. **If you know every instrument's sign, `pwid_2sls` and `wid_2sls` accept more instruments than rows.** With fewer, as here, they
+   give up something: on their own design the range of `pwid_2sls` is {spread.loc["pwid_2sls", "Cho-Phillips"]:.2f} times HFUL's, and with mixed signs it is {spread.loc["pwid_2sls", "mixed signs"]:.1f} times,
+   with a bias of {bias.loc["pwid_2sls", "mixed signs"]:.0%}.
+5. **Avoid `wmdf` with many variables.** Its bias reaches {worst.loc["wmdf", "largest bias"]:.0%} of that of OLS.
+""")
+
+# %% [markdown]
+# All nine designs have one endogenous regressor, independent rows, valid instruments and enough joint strength for estimation to
+# make sense. With clustered data only the k-class and the kernel estimators offer a variance. No choice of estimator rescues an
+# invalid instrument. To try your own design, see [your simulation](your_simulation.ipynb).
+
+# %%
+section.close()
