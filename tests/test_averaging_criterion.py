@@ -9,7 +9,7 @@ from hypothesis import strategies as st
 from numpy.testing import assert_allclose
 
 from ivkit._kernels import _active_set
-from ivkit.estimators.averaging_criterion import BOUNDS, Criterion
+from ivkit.estimators.averaging.criterion import BOUNDS, Criterion
 
 KINDS = ["4.1", "4.2", "4.3", "b2sls"]
 

@@ -17,7 +17,7 @@ from scipy.special import expit
 
 import ivkit
 from ivkit.core.errors import IVError, IVWarning
-from ivkit.estimators import fourier_basis, moment_weights, multistart
+from ivkit.estimators.conditional import fourier_basis, multistart
 
 BOTH = pytest.mark.parametrize("estimator", [ivkit.fourier, ivkit.dominguez_lobato])
 
@@ -75,7 +75,7 @@ def test_fourier_equals_the_dense_formula(order, m):
 
 def test_blocks_take_over_when_few_columns_do_not_suffice(monkeypatch):
     monkeypatch.setattr(fourier_basis, "MAX_COLUMNS", 8)
-    monkeypatch.setattr(moment_weights, "BLOCK_CELLS", 120 * 50)
+    monkeypatch.setattr("ivkit.estimators.conditional.weights.BLOCK_CELLS", 120 * 50)
     data = System(m=4)
     assert fourier_basis.instruments(data.unit, 5, None)[1] is not None
     fit = ivkit.fourier(data, data.x, [[0, 0], [3, 3]])
@@ -85,7 +85,7 @@ def test_blocks_take_over_when_few_columns_do_not_suffice(monkeypatch):
 
 @pytest.mark.parametrize(("m", "cells"), [(1, 1 << 19), (3, 1 << 19), (3, 120 * 50)])
 def test_dominguez_lobato_equals_the_dense_formula_with_ties(m, cells, monkeypatch):
-    monkeypatch.setattr(moment_weights, "BLOCK_CELLS", cells)
+    monkeypatch.setattr("ivkit.estimators.conditional.weights.BLOCK_CELLS", cells)
     data = System(m=m)
     x = data.x.round(1)
     below = (x[:, None] <= x[None]).all(axis=2).astype(float)

@@ -8,7 +8,7 @@ from scipy.special import expit
 
 import ivkit
 from ivkit import montecarlo
-from ivkit.estimators.fourier_basis import quadrature_instruments
+from ivkit.estimators.conditional.fourier_basis import quadrature_instruments
 from ivkit.papers.hsu_kuan import as_printed, designs, objectives, tables, theory
 from ivkit.papers.hsu_kuan.designs import THETA, Sample
 

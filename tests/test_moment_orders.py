@@ -6,8 +6,8 @@ from numpy.testing import assert_allclose, assert_array_equal
 from scipy.stats import chisquare
 
 from ivkit._kernels import _orders
-from ivkit.estimators.moment_kernels import Shuffled, grid, make_kernel
-from ivkit.estimators.moment_orders import draw_orders
+from ivkit.estimators.kernel_gmm.kernels import Shuffled, grid, make_kernel
+from ivkit.estimators.kernel_gmm.orders import draw_orders
 from ivkit.papers.cho_phillips.limits import surface
 
 SIZES = [1, 2, 7, 64]

@@ -12,8 +12,8 @@ from hypothesis import strategies as st
 from numpy.testing import assert_allclose
 
 import ivkit
-from ivkit.estimators.moment_kernels import make_kernel
-from ivkit.estimators.moment_orders import random_orders
+from ivkit.estimators.kernel_gmm.kernels import make_kernel
+from ivkit.estimators.kernel_gmm.orders import random_orders
 from ivkit.papers.cho_phillips.designs import AS_IN_PAPER, section6
 
 ESTIMATORS = [ivkit.wid_2sls, ivkit.pwid_2sls, ivkit.wid_bc_2sls]

@@ -10,8 +10,8 @@ from numpy.testing import assert_allclose
 from scipy.optimize import least_squares
 
 import ivkit
-from ivkit.estimators.moment_kernels import make_kernel
-from ivkit.estimators.moment_orders import random_orders
+from ivkit.estimators.kernel_gmm.kernels import make_kernel
+from ivkit.estimators.kernel_gmm.orders import random_orders
 from ivkit.papers.cho_phillips.designs import AS_IN_PAPER, section6
 
 

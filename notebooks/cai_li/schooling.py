@@ -16,7 +16,7 @@ level = 0.95
 import numpy as np
 
 import ivkit
-from ivkit.estimators.curves import Curves
+from ivkit.estimators.functional.curves import Curves
 from ivkit.workbook import Section, figure, say, show
 
 section = Section("cai_li")

@@ -24,7 +24,7 @@ import pandas as pd
 from scipy.special import expit
 
 import ivkit
-from ivkit.estimators.fourier_basis import exponential_instruments
+from ivkit.estimators.conditional.fourier_basis import exponential_instruments
 from ivkit.papers.hsu_kuan import designs, objectives, theory
 from ivkit.papers.hsu_kuan.designs import THETA
 from ivkit.workbook import Section, figure, say, show

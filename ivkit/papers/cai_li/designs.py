@@ -7,8 +7,8 @@ import pandas as pd
 
 from ...core.inputs import Array
 from ...core.model import Model
-from ...estimators.curves import Curves
-from ...estimators.functional import functional_coefficient
+from ...estimators.functional.curves import Curves
+from ...estimators.functional.fit import functional_coefficient
 
 FIRST_STAGE = np.array([2.0, -3.0])  # C, the coefficients of z1 and z2 before n^-alpha
 CORRELATION = 0.8  # of u and v

@@ -8,7 +8,7 @@ from typing import NamedTuple
 import numpy as np
 
 from ...core.inputs import Array
-from ...estimators.curves import Curves
+from ...estimators.functional.curves import Curves
 from .designs import CORRELATION, FIRST_STAGE, HALF_RANGE, Sample, truth
 
 DENSITY = 1 / (2 * HALF_RANGE)  # of z1

@@ -6,7 +6,7 @@ from ...core.inputs import Array
 from ...core.model import Model
 from ...core.result import Result
 from ...estimators.k_class import kclass
-from ...estimators.moment_kernels import Kernel, grid
+from ...estimators.kernel_gmm.kernels import Kernel, grid
 from .designs import Statistics
 from .limits import Surface
 from .shortcuts import corrected_errors, gamma

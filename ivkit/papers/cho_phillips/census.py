@@ -14,8 +14,8 @@ from ...core.inputs import Array
 from ...core.model import Model
 from ...core.result import Result
 from ...estimators.k_class import liml, ols, tsls
-from ...estimators.wid import pwid_2sls, wid_2sls
-from ...estimators.wid_bc import wid_bc_2sls
+from ...estimators.kernel_gmm.wid import pwid_2sls, wid_2sls
+from ...estimators.kernel_gmm.wid_bc import wid_bc_2sls
 from ...montecarlo import Estimate, replicate
 from ...montecarlo.engine import Seed
 from ...montecarlo.statistics import _quantiles

@@ -13,9 +13,9 @@ import numpy as np
 from ... import montecarlo
 from ...core.errors import check_count
 from ...core.inputs import Array
-from ...estimators.moment_kernels import Kernel, make_kernel
-from ...estimators.moment_orders import draw_orders
-from ...estimators.wid_bc import neumann_inverse
+from ...estimators.kernel_gmm.kernels import Kernel, make_kernel
+from ...estimators.kernel_gmm.orders import draw_orders
+from ...estimators.kernel_gmm.wid_bc import neumann_inverse
 from ...montecarlo.engine import Seed
 from .designs import Statistics
 

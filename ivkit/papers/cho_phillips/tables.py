@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 
 from ...core.inputs import Array
-from ...estimators.moment_kernels import Kernel
+from ...estimators.kernel_gmm.kernels import Kernel
 from .. import parse_design
 from . import as_printed, shortcuts
 from .designs import KERNELS, draw_statistics

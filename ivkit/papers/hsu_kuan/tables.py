@@ -9,7 +9,7 @@ from scipy.special import expit
 
 from ... import montecarlo
 from ...core.inputs import Array
-from ...estimators.fourier_basis import exponential_instruments
+from ...estimators.conditional.fourier_basis import exponential_instruments
 from ...montecarlo import Estimate
 from ...montecarlo.engine import Seed
 from . import as_printed, objectives

@@ -11,7 +11,7 @@ import numpy as np
 from scipy.special import expit
 
 from ...core.inputs import Array
-from ...estimators.fourier_basis import Generator, exponential_instruments, scalar_basis
+from ...estimators.conditional.fourier_basis import Generator, exponential_instruments, scalar_basis
 from . import objectives
 from .designs import THETA, Sample, population
 

@@ -16,7 +16,7 @@ import numpy as np
 
 from ...core.errors import check_count
 from ...core.inputs import Array
-from ...estimators.averaging_criterion import tail_sums
+from ...estimators.averaging.criterion import tail_sums
 from ...montecarlo import replicate
 from ...montecarlo.engine import Seed
 from .theory import population

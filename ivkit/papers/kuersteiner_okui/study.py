@@ -11,8 +11,8 @@ import pandas as pd
 
 from ...core.inputs import Array
 from ...core.linalg import orthonormalise
-from ...estimators.model_average import NAMES
-from ...estimators.nested_models import FAMILIES, NestedModels
+from ...estimators.averaging.fit import NAMES
+from ...estimators.averaging.nested_models import FAMILIES, NestedModels
 from ...montecarlo import Estimate, mean, median, quantile_range, replicate
 from . import as_printed
 from .designs import BETA, DESIGNS, MODELS, PAPER_REPS, Design

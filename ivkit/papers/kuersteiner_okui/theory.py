@@ -9,7 +9,7 @@ import dataclasses
 import numpy as np
 
 from ...core.inputs import Array
-from ...estimators.averaging_criterion import Criterion
+from ...estimators.averaging.criterion import Criterion
 
 
 def population(equation: str, strengths: Array, c: float) -> Criterion:

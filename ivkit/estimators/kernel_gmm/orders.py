@@ -5,11 +5,11 @@ from collections.abc import Iterable, Iterator, Sequence
 import numpy as np
 from numpy.typing import NDArray
 
-from .._kernels import _orders
-from ..core.errors import IVError, check_count, quoted, warn
-from ..core.inputs import Array
-from ..core.limits import check_cost
-from .moment_kernels import Brownian, Kernel, Shuffled
+from ..._kernels import _orders
+from ...core.errors import IVError, check_count, quoted, warn
+from ...core.inputs import Array
+from ...core.limits import check_cost
+from .kernels import Brownian, Kernel, Shuffled
 
 Orders = NDArray[np.int32]
 CHUNK_CELLS = 1 << 18  # permuted numbers held at once, so that they stay in the cache

@@ -13,10 +13,10 @@ from typing import Any
 import numpy as np
 from numpy.polynomial import chebyshev, legendre
 
-from ..core.errors import IVError
-from ..core.inputs import Array
-from ..core.limits import check_cost
-from .moment_weights import Kernel, row_blocks
+from ...core.errors import IVError
+from ...core.inputs import Array
+from ...core.limits import check_cost
+from .weights import Kernel, row_blocks
 
 Generator = Callable[[Array], Any]
 MAX_COLUMNS = 512

@@ -6,9 +6,9 @@ from typing import NamedTuple
 import numpy as np
 from scipy.optimize import Bounds, least_squares, minimize
 
-from ..core.inputs import Array
-from .moment_weights import Weight
-from .residual_function import Residual
+from ...core.inputs import Array
+from .residual import Residual
+from .weights import Weight
 
 ROUNDS = 8
 SLOW_ROUNDS = 3  # of them may use up their evaluations

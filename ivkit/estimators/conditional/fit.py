@@ -9,15 +9,15 @@ import numpy as np
 import pandas as pd
 from scipy.special import chdtrc, expit
 
-from ..core.errors import IVError, check_count, check_flag, check_number, quoted, warn
-from ..core.inputs import Array, align, as_columns
-from ..core.limits import check_cost
-from ..core.result import Result
-from ..core.wald import TestResult
+from ...core.errors import IVError, check_count, check_flag, check_number, quoted, warn
+from ...core.inputs import Array, align, as_columns
+from ...core.limits import check_cost
+from ...core.result import Result
+from ...core.wald import TestResult
 from . import fourier_basis
-from .moment_weights import Indicators, Instruments, Weight, whiten
 from .multistart import COLLINEAR, End, descend, level, search
-from .residual_function import Residual
+from .residual import Residual
+from .weights import Indicators, Instruments, Weight, whiten
 
 PASSES = 50  # over the pairs of rows, in a typical search from one start
 SECONDS_PER_PAIR = 1e-9  # for each conditioning variable

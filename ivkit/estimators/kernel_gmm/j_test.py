@@ -5,13 +5,13 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from ..core.errors import IVError, check_count
-from ..core.inputs import Array
-from ..core.limits import check_cost
-from ..core.linalg import BLOCK_CELLS
-from ..core.model import WIDE
-from ..core.wald import TestResult
-from .moment_kernels import Kernel
+from ...core.errors import IVError, check_count
+from ...core.inputs import Array
+from ...core.limits import check_cost
+from ...core.linalg import BLOCK_CELLS
+from ...core.model import WIDE
+from ...core.wald import TestResult
+from .kernels import Kernel
 
 
 @dataclass(frozen=True, eq=False)

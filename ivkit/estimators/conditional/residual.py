@@ -6,8 +6,8 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from ..core.errors import IVError, quoted
-from ..core.inputs import Array, as_columns
+from ...core.errors import IVError, quoted
+from ...core.inputs import Array, as_columns
 
 STEP = 6e-6  # the cube root of the machine's precision balances rounding against curvature
 JACOBIAN_GAP = 1e-3  # a user's derivative further than this from a difference quotient is wrong

@@ -2,9 +2,9 @@
 
 import numpy as np
 
-from ..core.errors import IVError, check_flag, quoted
-from ..core.inputs import Array
-from ..core.model import WIDE, Model
+from ...core.errors import IVError, check_flag, quoted
+from ...core.inputs import Array
+from ...core.model import WIDE, Model
 
 # An instrument is spanned when the controls leave this share of its norm, before or after centring.
 SPANNED_RAW, SPANNED_CENTRED = 1e-14, 1e-10

@@ -8,10 +8,10 @@ import numpy as np
 from scipy import fft
 from scipy.linalg import lapack
 
-from .._kernels import _orders
-from ..core.errors import IVError, check_choice, check_number
-from ..core.inputs import Array
-from ..core.limits import check_cost
+from ..._kernels import _orders
+from ...core.errors import IVError, check_choice, check_number
+from ...core.inputs import Array
+from ...core.limits import check_cost
 
 KernelChoice = str | Callable[[Array, Array], Any]
 NAMES = ("bmk", "bbk", "sek", "dirac")

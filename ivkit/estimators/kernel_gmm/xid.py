@@ -8,13 +8,13 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from ..core.errors import IVError, check_count
-from ..core.inputs import Array
-from ..core.limits import check_cost
-from ..core.result import Result
-from .moment_j_test import BootstrapJ
-from .moment_kernels import Kernel, KernelChoice, make_kernel
-from .moment_orders import Orders, check_signs, given_order, random_orders, solve_orders
+from ...core.errors import IVError, check_count
+from ...core.inputs import Array
+from ...core.limits import check_cost
+from ...core.result import Result
+from .j_test import BootstrapJ
+from .kernels import Kernel, KernelChoice, make_kernel
+from .orders import Orders, check_signs, given_order, random_orders, solve_orders
 from .wid import KernelResult, describe
 
 MAX_ITERATIONS, MAX_HALVINGS, MAX_RESTARTS = 300, 40, 6

@@ -4,10 +4,10 @@ from functools import cached_property
 
 import numpy as np
 
-from ..core.errors import IVError
-from ..core.frame import SINGULAR, least_eigenvalue, solve_shifted
-from ..core.inputs import Array
-from .averaging_criterion import Criterion, tail_sums
+from ...core.errors import IVError
+from ...core.frame import SINGULAR, least_eigenvalue, solve_shifted
+from ...core.inputs import Array
+from .criterion import Criterion, tail_sums
 
 FAMILIES = ("tsls", "liml", "fuller", "b2sls")
 

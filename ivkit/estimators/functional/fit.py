@@ -6,15 +6,15 @@ from typing import Any
 
 import numpy as np
 
-from .._kernels.smoother import LocalLinear, sort_with_order
-from ..core.covariance import Covariance
-from ..core.errors import IVError, check_flag, check_number, nearest, quoted, warn
-from ..core.inputs import Array
-from ..core.linalg import Columns
-from ..core.model import Model, check_model
+from ..._kernels.smoother import LocalLinear, sort_with_order
+from ...core.covariance import Covariance
+from ...core.errors import IVError, check_flag, check_number, nearest, quoted, warn
+from ...core.inputs import Array
+from ...core.linalg import Columns
+from ...core.model import Model, check_model
 from .bandwidth import central_rows, plug_in
 from .curves import Curves
-from .two_stage_smoother import OneBandwidth, TwoBandwidths
+from .second_stage import OneBandwidth, TwoBandwidths
 
 METHOD = "functional_coefficient"
 GRID_POINTS = 51
@@ -49,11 +49,11 @@ def functional_coefficient(
     ----------
     by : the name of a column of exog.
     grid : the values of `by` to report; by default 51, spanning its central 90%.
-    bandwidth : the half-width of a window, in the units of `by`; by default the plug-in rule of
-        `ivkit.estimators.bandwidth.plug_in`. Take less for bands, which ignore smoothing bias. A
-        pair (h0, h1) follows Remark 3: fit with h0, subtract the exogenous part from y, and smooth
-        g again with h1. Either may be None, for the plug-in rule. That last step uses the fitted
-        regressors, where the paper prints the endogenous ones, and depends on their origin.
+    bandwidth : the half-width of a window, in the units of `by`; by default a plug-in rule that
+        minimises the error of the fitted values. Take less for bands, which ignore smoothing bias.
+        A pair (h0, h1) follows Remark 3: fit with h0, subtract the exogenous part from y, and
+        smooth g again with h1. Either may be None, for the plug-in rule. That last step uses the
+        fitted regressors, where the paper prints the endogenous ones, and depends on their origin.
     first_stage_intercept : False gives the paper's first stage, which has none.
     cov : only ``"robust"`` is valid. As in Corollary 3, the error in the first stage's
         coefficients is left out; its share vanishes with the bandwidth.

@@ -4,15 +4,15 @@ import math
 
 import numpy as np
 
-from ..core.covariance import Covariance
-from ..core.errors import IVError, check_count, warn
-from ..core.frame import least_eigenvalue, solve_shifted
-from ..core.inputs import Array
-from ..core.limits import check_cost
-from ..core.linalg import BLOCK_CELLS
-from ..core.model import Model, check_model
-from ..core.result import Result
-from .moment_instruments import Instruments
+from ...core.covariance import Covariance
+from ...core.errors import IVError, check_count, warn
+from ...core.frame import least_eigenvalue, solve_shifted
+from ...core.inputs import Array
+from ...core.limits import check_cost
+from ...core.linalg import BLOCK_CELLS
+from ...core.model import Model, check_model
+from ...core.result import Result
+from .instruments import Instruments
 
 UNIT_SCALE = 0.15  # how far the instruments' mean square may be from one, without a warning
 

@@ -7,15 +7,15 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from ..core.covariance import Covariance
-from ..core.errors import IVError, check_choice, check_number, nearest, quoted
-from ..core.inputs import Array
-from ..core.linalg import invert_triangular
-from ..core.model import Model, check_model
-from ..core.projection import Projection
-from ..core.result import Result
-from ..core.style import styled_axes
-from .averaging_criterion import signed_counts, tail_sums
+from ...core.covariance import Covariance
+from ...core.errors import IVError, check_choice, check_number, nearest, quoted
+from ...core.inputs import Array
+from ...core.linalg import invert_triangular
+from ...core.model import Model, check_model
+from ...core.projection import Projection
+from ...core.result import Result
+from ...core.style import styled_axes
+from .criterion import signed_counts, tail_sums
 from .nested_models import FAMILIES, NestedModels
 
 WEIGHT_SETS = ("All", "DN", "KGMM", "U", "B", "C", "P", "Ps")

@@ -10,12 +10,12 @@ import numpy as np
 import pandas as pd
 from scipy.special import ndtri
 
-from ..core.errors import IVError, check_choice, check_level
-from ..core.inputs import Array
-from ..core.model import Model
-from ..core.style import styled_axes
-from ..core.summary import Summary
-from .two_stage_smoother import OneBandwidth, TwoBandwidths
+from ...core.errors import IVError, check_choice, check_level
+from ...core.inputs import Array
+from ...core.model import Model
+from ...core.style import styled_axes
+from ...core.summary import Summary
+from .second_stage import OneBandwidth, TwoBandwidths
 
 SUMMARY_ROWS = 7
 

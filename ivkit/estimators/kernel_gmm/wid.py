@@ -7,15 +7,15 @@ import numpy as np
 import pandas as pd
 from scipy.linalg import eigh
 
-from ..core.covariance import Covariance
-from ..core.errors import check_count
-from ..core.inputs import Array
-from ..core.model import Model, check_model
-from ..core.result import Result
-from .moment_instruments import Instruments
-from .moment_j_test import BootstrapJ
-from .moment_kernels import Dirac, Kernel, KernelChoice, Shuffled, make_kernel
-from .moment_orders import check_signs, given_order, random_orders, solve_orders
+from ...core.covariance import Covariance
+from ...core.errors import check_count
+from ...core.inputs import Array
+from ...core.model import Model, check_model
+from ...core.result import Result
+from .instruments import Instruments
+from .j_test import BootstrapJ
+from .kernels import Dirac, Kernel, KernelChoice, Shuffled, make_kernel
+from .orders import check_signs, given_order, random_orders, solve_orders
 
 
 class KernelResult(Result):

@@ -1,0 +1,1 @@
+"""Kuersteiner and Okui: first stages averaged over nested sets of instruments."""

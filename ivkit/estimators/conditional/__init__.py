@@ -1,0 +1,1 @@
+"""Hsu and Kuan, and Dominguez and Lobato: nonlinear conditional moment restrictions."""

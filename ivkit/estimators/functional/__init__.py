@@ -1,0 +1,1 @@
+"""Cai and Li: coefficients that vary with an exogenous variable."""
