@@ -100,7 +100,7 @@ def test_failures_name_the_cell_and_remove_only_their_own_report(tmp_path):
 
     for name, ending in endings.items():
         commands.write(tmp_path, name, ending, "print('never')")
-    done = commands.run(tmp_path, "build")
+    done = commands.run(tmp_path, "build", "--jobs", 2)
     assert done.returncode == 1
     for name in endings:
         assert f"{name}, cell 3" in done.stderr

@@ -8,9 +8,6 @@ import sys
 
 import commands
 import psutil
-import pytest
-
-pytest.importorskip("distributed")
 
 CELL = """
 import os, time
