@@ -112,6 +112,8 @@ def test_doubts_are_voiced():
         assert "spreads differ" in str(ivkit.wciv(ivkit.Model(**data), standardize=False))
     with pytest.warns(ivkit.IVWarning, match="kernel has collapsed"):
         ivkit.wmdf(dense.model(instruments=50))
+    with pytest.warns(ivkit.IVWarning, match="fit 1 row"):
+        ivkit.hful(ivkit.Model(**dense.draw() | {"exog": np.arange(120) == 7}))
 
 
 def test_invalid_options_are_refused_by_name():

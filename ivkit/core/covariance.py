@@ -10,6 +10,7 @@ from .inputs import Array
 from .model import Model
 
 KINDS = ("robust", "unadjusted", "clustered", "hac")
+FEW_CLUSTERS = 20
 
 
 class Covariance:
@@ -31,7 +32,8 @@ class Covariance:
         self.label = {"robust": "robust (HC0)", "unadjusted": "unadjusted"}.get(kind, "")
         if kind == "clustered":
             self._clusters, self.groups = _groups(model)
-            self.label = f"clustered ({self.groups} clusters)"
+            few = ", too few to trust" if self.groups < FEW_CLUSTERS else ""
+            self.label = f"clustered ({self.groups} clusters{few})"
         if kind == "hac":
             self.lags = _lags(model, lags)
             self.label = f"HAC (Bartlett, {self.lags} lags)"

@@ -6,7 +6,7 @@ import numpy as np
 
 from .._kernels.rows import distinct_rows, sum_by_cell
 from ..core.covariance import Covariance
-from ..core.errors import check_number
+from ..core.errors import check_number, warn
 from ..core.frame import fuller_step, least_eigenvalue, solve_shifted
 from ..core.inputs import Array
 from ..core.limits import check_cost
@@ -67,6 +67,8 @@ class Jackknife:
         repeats = self.cell if len(first) < model.nobs else slice(None)
         self.basis = q = model._projection.basis(first if len(first) < model.nobs else slice(None))
         self.leverage = np.einsum("ij,ij->i", q, q)[repeats]
+        controls = q[:, : model._projection.controls]
+        self.isolated = int((np.einsum("ij,ij->i", controls, controls) > 1 - 1e-9).sum())
         projected = q @ (q.T @ sum_by_cell(u, self.cell, len(q)))
         self.product = projected[repeats] - self.leverage[:, None] * u
         self.matrix = u.T @ self.product
@@ -124,6 +126,13 @@ def _fit(model: Model, method: str, c: float | None, cov: str) -> Result:
     projection = model._project(method)
     u, frame = model._orthonormal
     jackknife = Jackknife.of(model)
+    notes = projection.notes
+    if jackknife.isolated:
+        notes.append(
+            f"The controls fit {jackknife.isolated} row(s) exactly, as a dummy for one row does. "
+            f"That leaves {method} nothing to predict them from, and distorts it. Drop those rows."
+        )
+        warn(notes[-1])
     lam = 0.0 if c is None else fuller_step(least_eigenvalue(jackknife.matrix), c, model.nobs)
     theta = jackknife.solve(lam, method)
     return Result(
@@ -132,6 +141,6 @@ def _fit(model: Model, method: str, c: float | None, cov: str) -> Result:
         frame.scale * frame.residuals(u, theta),
         model=model,
         cov_label="robust to heteroskedasticity and many instruments",
-        notes=projection.notes,
+        notes=notes,
         details={"lambda": lam, **projection.details},
     )
