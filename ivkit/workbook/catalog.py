@@ -92,8 +92,7 @@ def notebooks(root: Path) -> list[Notebook]:
 
     def place(name: str) -> tuple[int, list[Any]]:
         listed = (i for i, entry in enumerate(order) if _covers(entry, name))
-        words = re.split(r"(\d+)", name)
-        return next(listed, len(order)), [int(word) if word.isdigit() else word for word in words]
+        return next(listed, len(order)), natural_order(name)
 
     found = []
     for path in root.rglob("*.py"):
@@ -102,6 +101,11 @@ def notebooks(root: Path) -> list[Notebook]:
         if not hidden and is_notebook(path):
             found.append(Notebook(name, path, name in book.get("alone", [])))
     return sorted(found, key=lambda notebook: place(notebook.name))
+
+
+def natural_order(text: str) -> list[Any]:
+    """A sort key under which 9 comes before 10."""
+    return [int(word) if word.isdigit() else word for word in re.split(r"(\d+)", text)]
 
 
 def is_notebook(path: Path) -> bool:

@@ -74,6 +74,8 @@ def show_agreement(cells: pd.DataFrame) -> None:
             ax.set(xscale="log", yscale="log")
         elif ends[1] > 30 * max(np.median(np.abs(group["published"])), 0.1):
             ax.set(xscale="symlog", yscale="symlog")
+        else:
+            ax.locator_params(nbins=4)
         ax.set(title=_label(str(statistic)), xlabel="printed")
     axes[0, 0].set_ylabel("ours")
     show(fig, "Ours against the printed values. Dots match, crosses differ; the line is equality.")

@@ -13,8 +13,13 @@ import pandas as pd
 from ..core.storage import write_atomically
 from ..papers import KEYS, PAPERS, published
 from . import judge, render
-from .catalog import Notebook
+from .catalog import Notebook, natural_order
 from .records import FORMAT_VERSION, Folder, Record, missing_data
+
+_NUMBERED = re.compile(
+    r"(?:Table|Figure|Theorem|Lemma|Corollary|Proposition|Remark|Footnote) (?:A\.)?\d+(?:\.\d+)?"
+    r"|(?:Lemmas|Corollaries) [\d.]+(?:(?:, | and )[\d.]+)+|(?:^|(?<=Equation ))\([A\d.]+\)"
+)
 
 
 def book(folder: Folder, notebooks: Sequence[Notebook]) -> None:
@@ -126,14 +131,14 @@ def entry(key: str, title: str, record: Record | None) -> dict[str, Any]:
     """One line of an index page."""
     if record is None:
         return {"key": key, "title": title, "status": "not_built"}
-    tables = dict.fromkeys(cell["table"] for cell in record["cells"])
-    covers = [f"Table {table}" for table in tables if re.fullmatch(r"[A-Z.\d]+", table)]
-    covers += [re.split(r"[,:]| as printed| corrected", c["claim"])[0] for c in record["claims"]]
+    named = [f"Table {cell['table']}" for cell in record["cells"]]
+    named += [claim["claim"] for claim in record["claims"]]
+    covers = {found for text in named for found in _NUMBERED.findall(text)}
     return {
         "key": key,
         "title": title,
         "status": status(record),
-        "covers": list(dict.fromkeys(covers)),
+        "covers": sorted(covers, key=natural_order),
         "cells": judge.match_count(record["cells"]),
         "seconds": record["seconds"],
         "missing": missing_data(record),

@@ -14,6 +14,7 @@ seed = 1
 reps = 400  # paper: 5_000
 
 # %%
+from collections.abc import Callable
 from functools import partial
 
 import numpy as np
@@ -39,7 +40,7 @@ def draw(rng: np.random.Generator, n: int, strength: float, skewed: bool = False
     return ivkit.Model(0.6 * eta + 0.8 * noise, np.sqrt(strength / n) * x + eta, x)
 
 
-def slopes(n: int, strength: float, **estimators: object) -> pd.DataFrame:
+def slopes(n: int, strength: float, **estimators: Callable) -> pd.DataFrame:
     design = partial(draw, n=n, strength=strength)
     return ivkit.simulate(
         design, {"WCIV": ivkit.wciv, **estimators}, reps, (seed, n, strength)
@@ -107,7 +108,7 @@ It averages {levels[250, 0]} at $n = 250$ and {levels[4000, 0]} at $n = 4000$, a
 parentheses. If the residual contains $0.3X$, it grows from {levels[250, 0.3].value:.1f} to {levels[4000, 0.3].value:.1f}.
 """)
 section.claim(
-    "Lemmas 9.4–9.8: the objective at the truth, n = 4,000",
+    "Lemmas 9.4, 9.5 and 9.8: the objective at the truth, n = 4,000",
     levels[4000, 0],
     2 / np.sqrt(np.pi),
     control=levels[4000, 0.3],
