@@ -106,7 +106,6 @@ def test_a_slow_default_is_skipped_but_runs_on_request(fit, file, monkeypatch):
     monkeypatch.delenv("IVKIT_MAX_HOURS", raising=False)
     monkeypatch.setattr(PairwiseKernel, "seconds", lambda *_: 2.0 * analysis.PATIENCE)
     assert "Ask for it with --method wciv" in fit(file, FORMULA, "--json")["skipped"]["wciv"]
-    assert "IVKIT_MAX_HOURS" not in os.environ
     assert list(fit(file, FORMULA, "--json", "--method", "wciv")["fits"]) == ["wciv"]
 
 

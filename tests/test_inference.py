@@ -23,7 +23,7 @@ TESTS = {
 every_test = pytest.mark.parametrize("test", TESTS.values(), ids=TESTS)
 INF = math.inf
 SHAPES = {
-    "interval": ([(0.5, 2e8)], "[0.5000, 2.000e+08]", r"$[0.5000, 2.000 \times 10^{8}]$"),
+    "interval": ([(0.5, 2e8)], "[0.5000, 2.000e+08]", r"$[0.5000, 2.000\times10^{8}]$"),
     "union": (
         [(-INF, -1.0), (2.0, INF)],
         "(-inf, -1.0000] U [2.0000, inf)",
@@ -276,3 +276,28 @@ def test_a_long_jackknife_is_refused(monkeypatch):
     monkeypatch.setenv("IVKIT_MAX_HOURS", "1e-12")
     with pytest.raises(ivkit.IVError, match="distinct rows"):
         ivkit.jackknife_ar(model)
+
+
+@pytest.mark.parametrize("negligible", [1e-5, 1e-4, 1.0])
+def test_pairs_of_low_leverage_are_summed_within_their_bound(monkeypatch, negligible):
+    model = draw(2, nobs=700, instruments=2, controls=1)
+    monkeypatch.setattr("ivkit.inference.jackknife.BLOCK", 32)
+    monkeypatch.setattr("ivkit.inference.jackknife.NEGLIGIBLE", negligible)
+    expected = dense_jackknife(model, np.array([0.6]))
+    found = ivkit.jackknife_ar(model).statistic(0.6)
+    assert found == pytest.approx(expected, rel=min(negligible, 1e-3))
+
+
+def test_the_chi_squared_reference_moves_the_pvalue_and_the_set_together():
+    test = ivkit.jackknife_ar(draw(1), reference="chi2")
+    assert test.pvalue(0.7) == pytest.approx(stats.chi2.sf(4 + 8**0.5 * test.statistic(0.7), 4))
+    ends = np.ravel(test.confidence_set().intervals)
+    assert [test.pvalue(end) for end in ends] == pytest.approx([0.05, 0.05])
+
+
+def test_plot_limits_may_be_an_array_and_must_be_a_pair():
+    test = ivkit.anderson_rubin(draw(1))
+    assert test.plot(limits=np.array([0, 2])).get_xlim() == (0, 2)
+    for limits in (3, (2, 1), (0, np.inf)):
+        with pytest.raises(ivkit.IVError, match="limits must be"):
+            test.plot(limits=limits)

@@ -130,7 +130,8 @@ class Comparison:
         known = list(self.params.index)
         if parameters is None:
             return known
-        chosen = [parameters] if isinstance(parameters, str) else list(parameters)
+        several = isinstance(parameters, Iterable) and not isinstance(parameters, str)
+        chosen: list[Any] = [*parameters] if several else [parameters]
         for name in chosen:
             if name not in known:
                 hint = nearest(name, known) or f" The parameters are {quoted(known, 20)}."

@@ -3,6 +3,7 @@
 import csv
 import html
 import io
+import math
 import os
 import re
 from collections.abc import Iterable, Sequence
@@ -21,13 +22,14 @@ _LATEX = str.maketrans(
     | {"\\": r"\textbackslash{}", "~": r"\textasciitilde{}", "^": r"\textasciicircum{}"}
     | {"<": r"\textless{}", ">": r"\textgreater{}", "|": r"\textbar{}", "`": r"\textasciigrave{}"}
 )
+_NO_MATHS = "tex2jax_ignore mathjax_ignore"
 _NUMBER = re.compile(r"(\(?-?\d+(?:\.\d+)?)(?:e([+-]\d+))?(\)?)")
 
 
 def latex_table(title: str, rows: Rows, notes: Sequence[str], *, footer: int = 0) -> str:
     """A booktabs table. The first row and column are names; the last `footer` rows stand apart."""
     lines = [" & ".join(map(latex_text, rows[0])) + r" \\", r"\midrule"]
-    lines += [" & ".join([latex_text(r[0]), *map(_latex_cell, r[1:])]) + r" \\" for r in rows[1:]]
+    lines += [" & ".join([latex_text(r[0]), *map(latex_cell, r[1:])]) + r" \\" for r in rows[1:]]
     if footer:
         lines.insert(-footer, r"\midrule")
     return "\n".join(
@@ -54,7 +56,7 @@ def html_table(title: str, rows: Rows, notes: Sequence[str]) -> str:
     )
     small = f"<p><small>{'<br>'.join(map(html_text, notes))}</small></p>\n"
     return (
-        f'<div class="tex2jax_ignore mathjax_ignore">\n<p><b>{html_text(title)}</b></p>\n'
+        f'<div class="{_NO_MATHS}">\n<p><b>{html_text(title)}</b></p>\n'
         '<div class="scroll">\n'
         '<table class="dataframe" style="text-align:right;white-space:nowrap">\n'
         f"<thead><tr>{head}</tr></thead>\n<tbody>\n{body}</tbody>\n</table></div>\n"
@@ -83,6 +85,16 @@ def html_text(text: str) -> str:
     return html.escape(text).encode("ascii", "xmlcharrefreplace").decode()
 
 
+def html_paragraph(markup: str) -> str:
+    """A paragraph in which MathJax leaves a name's dollar signs alone."""
+    return f'<p class="{_NO_MATHS}">{markup}</p>'
+
+
+def json_number(value: float | None) -> float | None:
+    """A plain float, or None for what strict JSON cannot hold."""
+    return float(value) if value is not None and math.isfinite(value) else None
+
+
 def save(text: str, path: Target, *, spreadsheet: bool = False) -> str:
     """Return `text`, after writing it to `path` if there is one."""
     if path is None:
@@ -98,7 +110,8 @@ def save(text: str, path: Target, *, spreadsheet: bool = False) -> str:
     return text
 
 
-def _latex_cell(cell: str) -> str:
+def latex_cell(cell: str) -> str:
+    """A printed number as mathematics, and anything else as text."""
     if not (found := _NUMBER.fullmatch(cell)):
         return latex_text(cell)
     power = rf"\times10^{{{int(found[2])}}}" if found[2] else ""

@@ -1,12 +1,30 @@
 """Refuse at once a job that would run for hours or exhaust the memory."""
 
+import contextlib
 import functools
 import os
+from collections.abc import Iterator
+from contextvars import ContextVar
 
 from .errors import IVError
 
 MAX_HOURS = 1.0  # of one core
 MEMORY_SHARE = 0.8  # of the machine's memory
+_patience: ContextVar[tuple[float, str] | None] = ContextVar("patience", default=None)
+
+
+class CostError(IVError):
+    """Nothing is wrong with the job but its size."""
+
+
+@contextlib.contextmanager
+def patience(seconds: float, remedy: str) -> Iterator[None]:
+    """In the block, refuse a job of over `seconds` with `remedy`, unless IVKIT_MAX_HOURS is set."""
+    token = _patience.set((seconds, remedy))
+    try:
+        yield
+    finally:
+        _patience.reset(token)
 
 
 def check_cost(what: str, *, seconds: float = 0.0, gigabytes: float = 0.0) -> None:
@@ -14,24 +32,28 @@ def check_cost(what: str, *, seconds: float = 0.0, gigabytes: float = 0.0) -> No
 
     The environment variables IVKIT_MAX_HOURS and IVKIT_MAX_GB replace the limits.
     """
-    if seconds > 3600 * (hours := _limit("IVKIT_MAX_HOURS") or MAX_HOURS):
-        raise IVError(
+    hours = _limit("IVKIT_MAX_HOURS")
+    if hours is None and (brief := _patience.get()) and seconds > brief[0]:
+        raise CostError(f"{what} would take over {brief[0]:g} seconds. {brief[1]}")
+    if seconds > 3600 * (hours := hours or MAX_HOURS):
+        raise CostError(
             f"{what} would take about {seconds / 3600:,.1f} hours of one core, past the limit of "
             f"{hours:g}. Make it smaller, or set the environment variable IVKIT_MAX_HOURS=inf."
         )
     if gigabytes and gigabytes > (most := _limit("IVKIT_MAX_GB") or MEMORY_SHARE * _memory()):
-        raise IVError(
+        raise CostError(
             f"{what} would need about {gigabytes:,.1f} GB of memory, past the limit of {most:.3g} "
             "GB. Make it smaller, or set the environment variable IVKIT_MAX_GB=inf."
         )
 
 
 def _limit(name: str) -> float | None:
-    text = os.environ.get(name)
-    try:
-        return float(text) if text else None
-    except ValueError:
-        raise IVError(f"{name}={text!r} is not a number. Set it to a limit, or to inf.") from None
+    if not (text := os.environ.get(name)):
+        return None
+    with contextlib.suppress(ValueError):
+        if float(text) > 0:
+            return float(text)
+    raise IVError(f"{name}={text!r} is not a number above zero. Set it to a limit, or to inf.")
 
 
 @functools.cache

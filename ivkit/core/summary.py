@@ -15,6 +15,11 @@ def number(value: float) -> str:
     return f"{value:.4f}" if value == 0 or 1e-3 <= abs(value) < 1e7 else f"{value:.3e}"
 
 
+def pvalue_text(pvalue: float) -> str:
+    """Four decimals, without passing a small p-value off as zero."""
+    return "< 0.0001" if pvalue < 1e-4 else f"{pvalue:.4f}"
+
+
 def printable(text: str) -> str:
     """Spell out control characters, which a terminal would obey."""
     return "".join(c if c.isprintable() else repr(c)[1:-1] for c in text)

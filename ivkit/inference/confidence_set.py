@@ -5,12 +5,13 @@ from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any
 
+import numpy as np
 import pandas as pd
 
-from ..core.export import Target, html_text, save
+from ..core.errors import IVError, check_number
+from ..core.export import Target, html_paragraph, html_text, json_number, latex_cell, save
 from ..core.style import styled_axes
 from ..core.summary import number, printable
-from .output import json_number, paragraph
 
 MEANINGS = {
     "empty": "Every value is rejected, which is evidence against the instruments or the model.",
@@ -66,7 +67,7 @@ class ConfidenceSet:
         """A paragraph with the set and what it means. Also written to `path`, if given."""
         body = self._written(number, "&minus;&infin;", "&infin;", " &cup; ") or "&empty; (empty)"
         meaning = f"<br><small>{self._meaning}</small>" if self._meaning else ""
-        return save(paragraph(f"{html_text(self._title)}: <b>{body}</b>{meaning}"), path)
+        return save(html_paragraph(f"{html_text(self._title)}: <b>{body}</b>{meaning}"), path)
 
     def to_frame(self) -> pd.DataFrame:
         """One row per interval, in columns ``lower`` and ``upper``; no rows if it is empty."""
@@ -101,7 +102,7 @@ class ConfidenceSet:
         A bar marks a finite end, and an arrow a set that runs on past `limits`. To stack several
         sets, give them the same `ax` and `limits`, and each its own `y`.
         """
-        left, right = limits or self._limits()
+        left, right = self._limits() if limits is None else check_limits(limits)
         with styled_axes(ax, height=1.3) as axes:
             visible = [(low, high) for low, high in self.intervals if low < right and high > left]
             for low, high in visible:
@@ -149,6 +150,13 @@ class ConfidenceSet:
         )
 
 
+def check_limits(limits: Any) -> tuple[float, float]:
+    """Return the two ends of a plot's horizontal axis."""
+    ends = [check_number("limits", end) for end in np.ravel(np.array(limits, dtype=object))]
+    if len(ends) != 2 or ends[0] >= ends[1]:
+        raise IVError(f"limits must be a pair (low, high) with low below high, not {limits!r}.")
+    return ends[0], ends[1]
+
+
 def _latex_number(value: float) -> str:
-    digits, _, exponent = number(value).partition("e")
-    return rf"{digits} \times 10^{{{int(exponent)}}}" if exponent else digits
+    return latex_cell(number(value)).strip("$")

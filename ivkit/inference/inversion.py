@@ -10,12 +10,11 @@ import numpy as np
 import pandas as pd
 
 from ..core.errors import IVError, check_level, check_number, quoted
-from ..core.export import html_text
+from ..core.export import html_paragraph, html_text, json_number
 from ..core.inputs import Array
 from ..core.style import styled_axes
-from ..core.summary import number, wrapped
-from .confidence_set import ConfidenceSet
-from .output import json_number, paragraph, pvalue_text
+from ..core.summary import number, pvalue_text, wrapped
+from .confidence_set import ConfidenceSet, check_limits
 from .reduced_form import ReducedForm
 
 # Rounding can turn two close real roots into a complex pair, so nearly real ones are tried too.
@@ -89,7 +88,7 @@ class RobustTest(abc.ABC):
         """Draw the p-value against the coefficient, with the confidence set. Returns the axes."""
         found = self.confidence_set(level)
         centre, unit = self._scale
-        limits = limits or found._limits(centre, 5 * unit)
+        limits = found._limits(centre, 5 * unit) if limits is None else check_limits(limits)
         grid = np.linspace(*limits, 301)
         with styled_axes(ax) as axes:
             axes.plot(grid, [self.pvalue(beta) for beta in grid], color=color, label=self.name)
@@ -123,7 +122,8 @@ class RobustTest(abc.ABC):
     def _repr_html_(self) -> str:
         found = self.confidence_set().to_html() if len(self._names) == 1 else ""
         notes = "<br>".join(map(html_text, self.notes))
-        return paragraph(html_text(self._headline)) + found + paragraph(f"<small>{notes}</small>")
+        headline = html_paragraph(html_text(self._headline))
+        return headline + found + html_paragraph(f"<small>{notes}</small>")
 
     @property
     def _headline(self) -> str:

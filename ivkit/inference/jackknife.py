@@ -3,11 +3,11 @@
 import math
 
 import numpy as np
-from scipy.special import ndtr, ndtri
+from scipy.special import chdtrc, chdtri, ndtr, ndtri
 
 from .._kernels.rows import distinct_rows, sum_by_cell
 from ..core.covariance import Covariance
-from ..core.errors import IVError
+from ..core.errors import IVError, check_choice
 from ..core.inputs import Array
 from ..core.limits import check_cost
 from ..core.model import Model
@@ -17,9 +17,10 @@ from .reduced_form import FLOPS, ReducedForm
 BLOCK = 256  # rows and columns of one block of the projection
 FITTED_EXACTLY = 1e-9  # one less the leverage of a row that has a dummy to itself
 FEW_INSTRUMENTS = 10
+NEGLIGIBLE = 1e-5  # a bound on M_ij^2 / (M_ii M_jj) below which M_ij^2 is left out of a weight
 
 
-def jackknife_ar(model: Model, *, cov: str = "robust") -> RobustTest:
+def jackknife_ar(model: Model, *, cov: str = "robust", reference: str = "normal") -> RobustTest:
     """Test a value of the endogenous coefficients with many weak instruments (Mikusheva and Sun).
 
     With the controls partialled out, let e = y - endog @ beta, P the projection on the instruments
@@ -36,8 +37,15 @@ def jackknife_ar(model: Model, *, cov: str = "robust") -> RobustTest:
     without that the test over-rejects when controls are many. And a variance estimate below zero
     counts as zero, so the value is then rejected if the sum is positive.
 
-    Time grows with the square of the number of distinct rows of controls and instruments, which is
-    small for dummies. Memory holds one block of P at a time.
+    A pair of rows whose leverages keep M_ij^2 below 1e-5 of M_ii M_jj has it left out of the
+    weight. Such pairs are summed in linear time, and in a large sample they are nearly all. The
+    others take a pass over the pairs of distinct rows, one block of P at a time.
+
+    Parameters
+    ----------
+    reference : ``"normal"`` is the paper's limit as the K instruments grow in number. At finite K
+        the statistic T is skewed, and a 5% test rejects 6% to 7%. ``"chi2"`` refers
+        K + sqrt(2K) T to chi-squared(K), which has the same limit and allows for the skewness.
 
     Returns
     -------
@@ -51,16 +59,19 @@ def jackknife_ar(model: Model, *, cov: str = "robust") -> RobustTest:
     """
     form = ReducedForm(model, "jackknife_ar")
     Covariance(model, cov, None, form.method, valid=("robust",))
-    return _Jackknife(form)
+    check_choice("reference", reference, ("normal", "chi2"))
+    return _Jackknife(form, reference == "normal")
 
 
 class _Jackknife(RobustTest):
     name = "jackknife AR"
 
-    def __init__(self, form: ReducedForm) -> None:
-        note = "Allows heteroskedasticity and many instruments; one-sided normal critical values."
+    def __init__(self, form: ReducedForm, normal: bool) -> None:
+        law = "one-sided normal" if normal else f"standardised chi-squared({form.rank})"
+        note = f"Allows heteroskedasticity and many instruments; {law} critical values."
         super().__init__(form, "robust", [note])
-        if form.rank < FEW_INSTRUMENTS:
+        self._normal = normal
+        if normal and form.rank < FEW_INSTRUMENTS:
             self.notes.append(
                 f"With only {form.rank} instrument(s) it rejects a little too often; "
                 "anderson_rubin suits this model better."
@@ -71,7 +82,10 @@ class _Jackknife(RobustTest):
         total, pairs = float(a @ self._sum @ a), np.kron(a, a)
         variance = float(pairs @ self._variance @ pairs)
         statistic = total / math.sqrt(variance) if variance > 0 else math.copysign(math.inf, total)
-        return statistic, float(ndtr(-statistic))
+        if self._normal:
+            return statistic, float(ndtr(-statistic))
+        scaled = self.df + math.sqrt(2 * self.df) * statistic
+        return statistic, float(chdtrc(self.df, max(scaled, 0.0)))
 
     def _roots(self, level: float) -> np.ndarray:
         """The sum is quadratic in s and its variance quartic."""
@@ -79,7 +93,9 @@ class _Jackknife(RobustTest):
         pairs = np.array([[1, 0, 0], [0, -1, 0], [0, -1, 0], [0, 0, 1]])  # a x a from (s^2, s, 1)
         products = np.fliplr(pairs.T @ self._variance @ pairs)
         variance = np.array([products.trace(offset) for offset in range(2, -3, -1)])
-        quartic = np.convolve(total, total) - ndtri(level) ** 2 * variance
+        skewed = (chdtri(self.df, 1 - level) - self.df) / math.sqrt(2 * self.df)
+        critical = ndtri(level) if self._normal else skewed
+        quartic = np.convolve(total, total) - critical**2 * variance
         return np.concatenate([np.roots(quartic), np.roots(total)])
 
 
@@ -87,11 +103,7 @@ def _forms(form: ReducedForm) -> tuple[Array, Array]:
     """For e = U a, the sum as a quadratic form in a, and its variance as one in kron(a, a)."""
     model, projection = form.model, form.projection
     first, cell = distinct_rows(model.exog, model.instruments)
-    check_cost(
-        f"jackknife_ar on {len(first):,} distinct rows of controls and instruments",
-        seconds=len(first) ** 2 * (projection.rank / FLOPS + 3e-9),
-        gigabytes=24e-9 * len(first) * projection.rank,
-    )
+    _check_cost(len(first), projection.rank, pairs=0)
     basis = projection.basis(first)
     controls, instruments = map(np.ascontiguousarray, np.hsplit(basis, [projection.controls]))
     shrinkage = 1 - np.einsum("ij,ij->i", controls, controls)
@@ -118,17 +130,50 @@ def _forms(form: ReducedForm) -> tuple[Array, Array]:
 
 
 def _pair_sums(controls: Array, instruments: Array, left: Array, sums: Array) -> Array:
-    """Sum P_gh^2 / (M_gg M_hh + M_gh^2) sums[g] sums[h]' over all pairs of distinct rows."""
-    half = np.zeros((sums.shape[1],) * 2)
-    blocks = [slice(start, start + BLOCK) for start in range(0, len(sums), BLOCK)]
+    """Sum P_gh^2 / (M_gg M_hh + M_gh^2) sums[g] sums[h]' over all pairs of distinct rows.
+
+    M_gh^2 / (M_gg M_hh) is at most the product of the two rows' odds, leverage / (1 - leverage).
+    Without M_gh^2 a term is the inner product of a matrix of row g with one of row h. Blocks come
+    in order of falling odds, so the blocks `far` enough from each for that are a growing tail.
+    """
+    odds = np.maximum(1 / left - 1, 0)
+    order = np.argsort(-odds)
+    blocks = [order[start : start + BLOCK] for start in range(0, len(order), BLOCK)]
+    largest = odds[order[::BLOCK]]
+    near = np.searchsorted(-largest, -NEGLIGIBLE / np.maximum(largest, NEGLIGIBLE**2))
+    pairs = np.maximum(near - np.arange(len(near)), 0).sum() * BLOCK**2
+    _check_cost(len(order), controls.shape[1] + instruments.shape[1], pairs)
+
+    def matrices(g: np.ndarray) -> Array:
+        q = instruments[g]
+        return np.array([((q.T * column) @ q).ravel() for column in sums[g].T / left[g]])
+
+    half, tail = np.zeros((sums.shape[1],) * 2), len(blocks)
+    far = np.zeros((sums.shape[1], instruments.shape[1] ** 2))
     for count, g in enumerate(blocks):
-        for h in blocks[count:]:
-            weights = instruments[g] @ instruments[h].T
-            denominator = controls[g] @ controls[h].T
+        while tail > max(near[count], count):
+            far += matrices(blocks[tail := tail - 1])
+        if tail == count:
+            half += far @ far.T / 2
+            break
+        if tail < len(blocks):
+            half += matrices(g) @ far.T
+        q, w = instruments[g], controls[g]
+        for h in blocks[count:tail]:
+            weights = q @ instruments[h].T
+            denominator = w @ controls[h].T
             denominator += weights
             denominator *= denominator
             denominator += np.outer(left[g], left[h])
             weights *= weights
             weights /= denominator
-            half += sums[g].T @ (weights @ sums[h]) / (2 if g == h else 1)
+            half += sums[g].T @ (weights @ sums[h]) / (2 if g is h else 1)
     return half + half.T
+
+
+def _check_cost(rows: int, rank: int, pairs: int) -> None:
+    check_cost(
+        f"jackknife_ar on {rows:,} distinct rows of controls and instruments",
+        seconds=(6 * rows * rank**2 + 2 * pairs * (rank + 30)) / FLOPS,
+        gigabytes=24e-9 * rows * rank,
+    )

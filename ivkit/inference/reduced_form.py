@@ -68,11 +68,10 @@ class ReducedForm:
         both = np.concatenate([block @ transform for block in projection.columns])
         return both[:, : len(inverse)], both[:, len(inverse) :]
 
-    def basis(self, *, controls: bool = False) -> Iterator[tuple[slice, Array]]:
-        """Yield consecutive blocks of rows of Q, led by a basis of the controls if asked."""
+    def basis(self) -> Iterator[tuple[slice, Array]]:
+        """Yield consecutive blocks of rows of Q."""
         projection = self.projection
-        first = 0 if controls else projection.controls
-        transform = projection.combine(np.eye(projection.rank)[:, first:])
+        transform = projection.combine(np.eye(projection.rank)[:, projection.controls :])
         start = 0
         for block in projection.columns:
             yield slice(start, start + len(block)), block @ transform

@@ -1,19 +1,21 @@
 """Tests of the model itself: are the instruments valid, and are they needed?"""
 
 import math
+from typing import Any
 
 import numpy as np
 from scipy.special import chdtrc, fdtrc
 
 from ..core.covariance import Covariance
 from ..core.errors import IVError, check_count
+from ..core.export import html_paragraph, html_text, json_number
 from ..core.inputs import Array
 from ..core.linalg import orthonormalise
 from ..core.model import Model
 from ..core.result import Result
 from ..core.wald import TestResult
+from ..estimators.jackknife import Jackknife
 from ..estimators.k_class import tsls
-from .output import Diagnostic
 from .reduced_form import (
     SINGULAR,
     ReducedForm,
@@ -26,6 +28,22 @@ EFFICIENT = ("tsls", "liml", "fuller", "b2sls")
 # These need not be asymptotically 2SLS, so their own residuals would not give a chi-squared.
 THROUGH_TSLS = ("kclass", "model_average")
 JACKKNIFED = ("jive", "hlim", "hful")
+
+
+class Diagnostic(TestResult):
+    """A test's `name`, `statistic`, `pvalue` and degrees of freedom `df` (None if it has none)."""
+
+    def to_dict(self) -> dict[str, Any]:
+        """The four attributes, for strict JSON: a number that is not finite becomes None."""
+        return {
+            "name": self.name,
+            "statistic": json_number(self.statistic),
+            "pvalue": json_number(self.pvalue),
+            "df": None if self.df is None else int(self.df),
+        }
+
+    def _repr_html_(self) -> str:
+        return html_paragraph(html_text(repr(self)))
 
 
 def overidentification(fit: Result, *, draws: int = 10_000, seed: int = 0) -> Diagnostic:
@@ -57,8 +75,9 @@ def overidentification(fit: Result, *, draws: int = 10_000, seed: int = 0) -> Di
             "such as ivkit.tsls(model)."
         )
     check_count("draws", draws, 1)
-    if hasattr(fit, "_j_test"):
-        own: TestResult = fit._j_test(draws=draws, seed=seed)
+    check_count("seed", seed)
+    if hasattr(fit, "_j_test") or fit.method == "fourier":
+        own = fit._j_test(draws=draws, seed=seed) if hasattr(fit, "_j_test") else _efficient_j(fit)
         return Diagnostic(own.name, own.statistic, own.pvalue, own.df)
     known = fit.method in (*EFFICIENT, *THROUGH_TSLS, *JACKKNIFED)
     if fit.model is None or not known or fit.details.get("kappa") == 0:
@@ -146,14 +165,19 @@ def _hansen(form: ReducedForm, covariance: Covariance, errors: Array) -> float:
 
 
 def _jackknife_j(form: ReducedForm, errors: Array) -> float:
-    """Sums over all pairs are norms of Q'e and Q'diag(e^2)Q, so P itself is never formed."""
-    rank = form.projection.rank
+    jackknife, rank = Jackknife.of(form.model), form.projection.rank
     errors = errors / np.linalg.norm(errors)
-    moments, gram, own = np.zeros(rank), np.zeros((rank, rank)), np.empty(len(errors))
-    for rows, q in form.basis(controls=True):
-        q *= errors[rows, None]
-        moments += q.sum(axis=0)
-        gram += q.T @ q
-        own[rows] = np.einsum("ij,ij->i", q, q)
-    variance = ((gram**2).sum() - own @ own) / rank
-    return float((moments @ moments - own.sum()) / math.sqrt(variance) + rank)
+    a = errors @ jackknife.u
+    variance = jackknife.squared_form(errors[:, None] ** 2).item() / rank
+    return float(a @ jackknife.matrix @ a / math.sqrt(variance) + rank)
+
+
+def _efficient_j(fit: Result) -> TestResult:
+    if "j_test" not in fit.details:
+        raise IVError("No J test is valid for the first step of fourier. Pass efficient=True.")
+    if fit.details["j_test"] is None:
+        raise IVError(
+            "The efficient step kept as many moments as parameters, so none is left to test. "
+            "Lower cutoff, raise order, or add conditioning variables."
+        )
+    return fit.details["j_test"]

@@ -10,12 +10,11 @@ from scipy.special import chdtrc, chndtrix, fdtrc
 
 from ..core.covariance import Covariance
 from ..core.errors import quoted
-from ..core.export import html_text
+from ..core.export import html_paragraph, html_text, json_number
 from ..core.inputs import Array
 from ..core.model import Model
 from ..core.summary import Summary, wrapped
 from .ar import f_ratio
-from .output import json_number, paragraph
 from .reduced_form import ReducedForm, along, whitener
 
 TOLERATED_BIAS = 0.10  # of 2SLS, as a share of its worst case
@@ -67,13 +66,14 @@ class FirstStage:
         }
 
     def __repr__(self) -> str:
-        return "\n".join(filter(None, [repr(self._summary()), wrapped(self.warning or "")]))
+        return "\n".join(filter(None, [repr(self.summary()), wrapped(self.warning or "")]))
 
     def _repr_html_(self) -> str:
-        warning = paragraph(f"<b>{html_text(self.warning)}</b>") if self.warning else ""
-        return self._summary()._repr_html_() + warning
+        warning = html_paragraph(f"<b>{html_text(self.warning)}</b>") if self.warning else ""
+        return self.summary()._repr_html_() + warning
 
-    def _summary(self) -> Summary:
+    def summary(self) -> Summary:
+        """The table with its notes, which also exports to LaTeX and HTML."""
         title = f"First stage with {self.df} instrument{'s' * (self.df > 1)}"
         if len(self.table) > 1:
             title += (

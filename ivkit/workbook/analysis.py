@@ -2,7 +2,6 @@
 
 import contextlib
 import inspect
-import os
 import warnings
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, field
@@ -16,11 +15,12 @@ import ivkit
 from ..core.comparison import compare
 from ..core.covariance import Covariance
 from ..core.errors import IVError, check_choice, check_count, check_level
+from ..core.export import json_number
+from ..core.limits import CostError, patience
 from ..core.model import Model
 from ..core.result import Result
-from ..core.summary import Summary
+from ..core.summary import Summary, pvalue_text
 from ..data import read
-from ..inference.output import json_number, pvalue_text
 from .methods import DEFAULT_METHODS, METHODS
 
 PATIENCE = 30  # seconds of one core, for a step that nobody asked for by name
@@ -28,7 +28,6 @@ MANY_INSTRUMENTS = 10  # from here on the jackknife AR test's normal limit is of
 FEW_COEFFICIENTS = 15
 ROBUST_TESTS = ("anderson_rubin", "clr", "jackknife_ar")
 DIAGNOSTICS = ("first_stage", *ROBUST_TESTS, "overidentification", "wu_hausman")
-_HOURS = "IVKIT_MAX_HOURS"
 
 
 @dataclass
@@ -86,7 +85,7 @@ class Analysis:
     def sections(self, *, everything: bool = False) -> list[str]:
         """The tables as text."""
         strength = self.diagnostics["first_stage"]
-        first = [strength._summary()] if strength else []
+        first = [strength.summary()] if strength else []
         return [
             repr(table) for table in (self.estimates(everything=everything), *first, *self.tests())
         ]
@@ -163,7 +162,8 @@ def analyse(
     `cov` defaults to clustered if the model has clusters, to HAC if `lags` are given, and else to
     robust. A method asked for by name is never skipped, and a bad model is always an error.
     """
-    methods = list(dict.fromkeys(name.strip() for text in methods for name in text.split(",")))
+    texts = [methods] if methods and isinstance(methods, str) else methods
+    methods = list(dict.fromkeys(name.strip() for text in texts for name in text.split(",")))
     for name in methods:
         check_choice("method", name, METHODS)
     if cov is None:
@@ -203,18 +203,17 @@ def _fit_defaults(analysis: Analysis) -> None:
     model = analysis.model
     columns = model.intercept + len(model.exog_names) + len(model.instrument_names)
     for name in DEFAULT_METHODS:
-        remedy = f"Ask for it with method={name}."
-        fit = _attempt(analysis, name, lambda n=name: _call(n, model, analysis.options), remedy)
-        if fit is not None:
-            analysis.fits[name] = fit
-            continue
-        # What OLS or 2SLS refuses is wrong with the model, unless the instruments are just many.
-        reason = analysis.skipped[name]
-        if " is not valid for " in reason:  # its advice, another covariance, would be bad here
-            analysis.skipped[name] = f"It has no {analysis.options['cov']} covariance."
-        costly = remedy in reason or "IVKIT_MAX_" in reason
-        if not costly and (name == "ols" or (name == "tsls" and columns < model.nobs)):
-            raise IVError(reason)
+        try:
+            with patience(PATIENCE, f"Ask for it with method={name}."):
+                analysis.fits[name] = _call(name, model, analysis.options)
+        except IVError as error:
+            # What OLS or 2SLS refuses is wrong with the model, unless the instruments are many.
+            basic = name == "ols" or (name == "tsls" and columns < model.nobs)
+            if basic and not isinstance(error, CostError):
+                raise
+            analysis.skipped[name] = str(error)
+            if " is not valid for " in str(error):  # its advice, another covariance, is bad here
+                analysis.skipped[name] = f"It has no {analysis.options['cov']} covariance."
     if set(analysis.fits) <= {"ols"}:
         raise IVError(
             f"No IV estimator applies. {' '.join(dict.fromkeys(analysis.skipped.values()))}"
@@ -251,25 +250,11 @@ def _diagnose(analysis: Analysis) -> None:
         "wu_hausman": lambda: _call("wu_hausman", model, options),
     }
     for name, step in steps.items():
-        remedy = f"To run it, set the environment variable {_HOURS}=1."
-        analysis.diagnostics[name] = _attempt(analysis, name, step, remedy)
-
-
-def _attempt(analysis: Analysis, name: str, step: Callable[..., Any], remedy: str) -> Any:
-    """Run an optional step within `PATIENCE` or the user's own limit, or record why not."""
-    impatient = not os.environ.get(_HOURS)
-    if impatient:
-        os.environ[_HOURS] = repr(PATIENCE / 3600)
-    try:
-        return step()
-    except IVError as error:
-        what, slow, _ = str(error).partition(" would take about ")
-        reason = f"{what} would take over {PATIENCE} seconds. {remedy}"
-        analysis.skipped[name] = reason if slow and impatient else str(error)
-        return None
-    finally:
-        if impatient:
-            del os.environ[_HOURS]
+        try:
+            with patience(PATIENCE, "To run it, set the environment variable IVKIT_MAX_HOURS=1."):
+                analysis.diagnostics[name] = step()
+        except IVError as error:
+            analysis.skipped[name] = str(error)
 
 
 def _fit_to_dict(fit: Result, level: float) -> dict[str, Any]:

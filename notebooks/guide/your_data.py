@@ -33,8 +33,7 @@ import pandas as pd
 from IPython.display import display
 
 import ivkit
-from ivkit.core.summary import number
-from ivkit.inference.output import pvalue_text
+from ivkit.core.summary import number, pvalue_text
 from ivkit.workbook import figure, say, show
 from ivkit.workbook.analysis import analyse, load, noting
 

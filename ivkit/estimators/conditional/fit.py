@@ -1,6 +1,5 @@
 """Estimators of E[h(theta) | X] = 0 that need no choice of instruments to identify theta."""
 
-import functools
 import math
 from collections.abc import Callable
 from typing import Any
@@ -17,7 +16,7 @@ from ...core.wald import TestResult
 from . import fourier_basis
 from .multistart import COLLINEAR, End, descend, level, search
 from .residual import Residual
-from .weights import Indicators, Instruments, Weight, whiten
+from .weights import Indicators, LowRank, Weight, whiten
 
 PASSES = 50  # over the pairs of rows, in a typical search from one start
 SECONDS_PER_PAIR = 1e-9  # for each conditioning variable
@@ -99,7 +98,7 @@ def fourier(
     h = Residual(residual, starts, bounds, jacobian)
     x, names, notes = _conditioning(conditioning, h)
     columns, kernel = fourier_basis.instruments(_unit_cube(x, names, standardize), order, generator)
-    weights: list[Weight] = [Instruments(columns)]
+    weights: list[Weight] = [LowRank(columns)]
     if kernel is not None:
         _check_pairs("fourier", x, searches=2)
         weights.append(kernel)
@@ -113,9 +112,7 @@ def fourier(
         return _result("fourier", h, weights[-1], best, notes, details)
 
     weight, best = _second_step(h, columns, best, cutoff, notes, details)
-    fit = _result("fourier", h, weight, best, notes, details)
-    fit._j_test = functools.partial(_stored_test, details["j_test"])  # type: ignore[attr-defined]
-    return fit
+    return _result("fourier", h, weight, best, notes, details)
 
 
 def dominguez_lobato(
@@ -274,7 +271,7 @@ def _second_step(
             f"The efficient step keeps {rank} moments for {n} rows. With so many its standard "
             "errors may be too small and its J test is unreliable: raise cutoff.",
         )
-    weight = Instruments(columns, rotation)
+    weight = LowRank(columns, rotation)
     best = descend(h, weight, first.theta)
     if best.failure:
         raise IVError(
@@ -288,16 +285,6 @@ def _second_step(
     first_step = pd.Series(first.theta, h.names, name="estimate")
     details |= {"first_step": first_step, "rank": rank, "j_test": test}
     return weight, best
-
-
-def _stored_test(test: TestResult | None, draws: Any = None, seed: Any = None) -> TestResult:
-    """The J test for `overidentification`. It is chi-squared, so nothing is drawn."""
-    if test is None:
-        raise IVError(
-            "The efficient step kept as many moments as parameters, so none is left to test. "
-            "Lower cutoff, raise order, or add conditioning variables."
-        )
-    return test
 
 
 def _result(

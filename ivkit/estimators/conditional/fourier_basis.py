@@ -16,7 +16,7 @@ from numpy.polynomial import chebyshev, legendre
 from ...core.errors import IVError
 from ...core.inputs import Array
 from ...core.limits import check_cost
-from .weights import Kernel, row_blocks
+from .weights import Blockwise, row_blocks
 
 Generator = Callable[[Array], Any]
 MAX_COLUMNS = 512
@@ -73,7 +73,9 @@ def scalar_basis(order: float, generator: Generator | None = None) -> Callable[[
     return functools.partial(_interpolate, (left * sizes)[:, sizes > 1e-15 * sizes[0]])
 
 
-def instruments(x: Array, order: float, generator: Generator | None) -> tuple[Array, Kernel | None]:
+def instruments(
+    x: Array, order: float, generator: Generator | None
+) -> tuple[Array, Blockwise | None]:
     """Return columns Z, and W itself if it takes more than `MAX_COLUMNS` to reproduce it."""
     n, m = x.shape
     if generator is not None:
@@ -96,7 +98,7 @@ def instruments(x: Array, order: float, generator: Generator | None) -> tuple[Ar
     if not diagonal.max() < 1e150:
         raise IVError(f"The instruments of {m} conditioning variables overflow. Use far fewer.")
     columns, exact = _pivoted_cholesky(rows_of, diagonal)
-    return columns, None if exact else Kernel(rows_of)
+    return columns, None if exact else Blockwise(rows_of)
 
 
 def _rule(order: float) -> tuple[Array, Array]:

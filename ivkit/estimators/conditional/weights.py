@@ -25,7 +25,7 @@ class Weight(ABC):
         """Return W D (D'WD)^-1, given the pseudo-inverse of ``project(D)``."""
 
 
-class Instruments(Weight):
+class LowRank(Weight):
     """W = ZZ' for a few columns Z. A `rotation` recombines the moments h x Z across equations."""
 
     def __init__(self, columns: Array, rotation: Array | None = None) -> None:
@@ -85,7 +85,7 @@ class Indicators(Weight):
         return below.astype(float)
 
 
-class Kernel(Weight):
+class Blockwise(Weight):
     """Any W, from a function that returns some of its rows."""
 
     def __init__(self, rows_of: Callable[[slice], Array]) -> None:
