@@ -270,3 +270,9 @@ def test_the_chance_of_improving_counts_pairs():
     found = study.Study(0.5, "one bandwidth", 12, seed=1, sizes=(100, 200))
     pairs = found.made[200][:, 1] < found.made[100][:, 1, None]
     assert found.improves(1).value == pytest.approx(pairs.mean())
+
+
+def test_an_instrument_exactly_orthogonal_to_the_regressor_is_refused():
+    by, z = np.repeat(np.linspace(-1, 1, 20), 2), np.tile([0.3, -0.7], 20)
+    with pytest.raises(ivkit.IVError, match="cannot identify"):
+        ivkit.functional_coefficient(ivkit.Model(np.sin(np.arange(40)), by**2, z, by), "exog")

@@ -285,3 +285,10 @@ def test_hopeless_models_are_refused():
     large = ivkit.Model(**data | {"instruments": 10 * data["instruments"]})
     with pytest.raises(ivkit.IVError, match="diverges"):
         ivkit.wid_bc_2sls(large, neumann=5, standardize=False)
+
+
+@pytest.mark.parametrize("method", ["wid_2sls", "pwid_2sls", "wid_bc_2sls"])
+def test_instruments_exactly_orthogonal_to_the_regressor_are_refused(method):
+    z, x = np.tile([[1, 1], [1, -1], [-1, 1], [-1, -1]], (8, 1)), np.repeat(np.arange(8.0), 4)
+    with pytest.raises(ivkit.IVError, match="cannot identify"):
+        getattr(ivkit, method)(ivkit.Model(np.sin(np.arange(32)), x**2, z, x))

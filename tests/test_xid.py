@@ -1,8 +1,10 @@
 """xid-GMM against the linear estimators, a general optimiser and changes of units."""
 
+import math
 import pickle
 
 import numpy as np
+import pandas as pd
 import pytest
 from hypothesis import given
 from hypothesis import strategies as st
@@ -93,3 +95,24 @@ def test_cancelling_derivatives_warn():
 def test_bad_problems_are_refused(moments, start, message):
     with pytest.raises(ivkit.IVError, match=message):
         ivkit.xid_gmm(moments, start)
+
+
+def test_masked_moments_are_missing_and_nullable_ones_are_numbers():
+    moments = growth()
+    with pytest.raises(ivkit.IVError, match="not finite in row"):
+        ivkit.xid_gmm(lambda t: np.ma.masked_greater(moments(t), 2), [1, 0])
+    nullable = ivkit.xid_gmm(lambda t: pd.DataFrame(moments(t), dtype="Float64"), [2, 0.4])
+    assert_allclose(nullable.params, ivkit.xid_gmm(moments, [2, 0.4]).params)
+
+
+def test_an_overflow_in_a_trial_step_only_shortens_it():
+    model = section6(np.random.default_rng(0), 60)
+    fit = ivkit.xid_gmm(lambda t: linear(model)([math.exp(t[0])]), [-9.0])
+    assert_allclose(np.exp(fit.params), ivkit.wid_2sls(model, **AS_IN_PAPER).params)
+
+
+def test_too_short_a_start_is_named_by_both_families():
+    with pytest.raises(ivkit.IVError, match="a starting value for each"):
+        ivkit.xid_gmm(growth(), [1.0])
+    with pytest.raises(ivkit.IVError, match="a starting value for each"):
+        ivkit.fourier(lambda t: growth()(t)[:, 0], np.arange(200), [[1.0]])

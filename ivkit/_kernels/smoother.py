@@ -5,12 +5,12 @@ import functools
 import numpy as np
 
 from . import _window
+from .rows import BLOCK_CELLS
 
 # The least eigenvalue of a window's cross-products, each column scaled by its own length there.
 SINGULAR = 1e-11
 # Rows this close to a window's edge, in bandwidths, have a weight that is only rounding.
 EDGE = 1e-9
-BLOCK_CELLS = 1 << 19
 
 
 def sort_with_order(z: np.ndarray) -> tuple[np.ndarray, np.ndarray]:

@@ -103,7 +103,7 @@ def model_average(
     weights); ``criterion`` (without the ridge; it omits a constant and may be negative);
     ``ridge`` (the multiple of W'W added to it); ``pseudo_r2`` (Theorem 7.3, by endogenous
     regressor); ``kappa``; ``preliminary`` (the number of instruments behind the criterion's
-    variances); ``label`` and ``redundant_instruments``.
+    variances); ``label``; ``instrument_rank`` and ``redundant_instruments``.
 
     Examples
     --------
@@ -164,7 +164,7 @@ def model_average(
             "kappa": kappa,
             "preliminary": nested.preliminary,
             "label": label,
-            "redundant_instruments": list(projection.redundant),
+            **projection.details,
         },
     )
 

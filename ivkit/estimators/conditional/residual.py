@@ -8,6 +8,7 @@ import pandas as pd
 
 from ...core.errors import IVError, quoted
 from ...core.inputs import Array, as_columns
+from ..user_function import as_real, evaluate
 
 STEP = 6e-6  # the cube root of the machine's precision balances rounding against curvature
 JACOBIAN_GAP = 1e-3  # a user's derivative further than this from a difference quotient is wrong
@@ -43,10 +44,10 @@ class Residual:
         self.check_jacobian(first)
 
     def __call__(self, theta: Array) -> Array:
-        raw = self._evaluate(theta)
+        raw = evaluate("residual", self._function, theta)
         if raw is None:
             return np.full(self.shape, np.inf)
-        values = _real(raw)
+        values = as_real("residual", raw).copy()  # the function may reuse its buffer
         if values.shape[:1] != self.shape[:1] or values.size != self.shape[0] * self.shape[1]:
             raise IVError(
                 f"residual returned shape {values.shape} at {theta} and {self.shape} before. "
@@ -64,7 +65,7 @@ class Residual:
             return self._differences(theta)
         shape = (*self.shape, len(theta))
         with np.errstate(all="ignore"):
-            values = np.asarray(self._jacobian(theta.copy()), dtype=float)
+            values = as_real("jacobian", self._jacobian(theta.copy()))
         if [n for n in values.shape if n != 1] != [n for n in shape if n != 1]:
             raise IVError(
                 f"jacobian returned shape {values.shape}. Return rows x parameters, or rows x "
@@ -86,23 +87,12 @@ class Residual:
                 "of its columns, or leave it out to use differences."
             )
 
-    def _evaluate(self, theta: Array) -> Any:
-        """A search strays far, so an overflow marks a bad point and is no error."""
-        try:
-            with np.errstate(all="ignore"):
-                raw = self._function(theta.copy())
-        except ArithmeticError:
-            return None
-        if raw is None:
-            raise IVError("residual returned None. Return one residual per observation.")
-        return raw
-
     def _first_finite(self) -> tuple[Any, Array]:
         rows = ""
         for start in self.starts:
-            if (raw := self._evaluate(start)) is None:
+            if (raw := evaluate("residual", self._function, start)) is None:
                 continue
-            values = _real(raw)
+            values = as_real("residual", raw)
             if values.ndim not in (1, 2) or not values.size:
                 raise IVError(
                     f"residual returned shape {values.shape}. Return one row per observation and "
@@ -148,17 +138,6 @@ class Residual:
             else:
                 break
         return np.asarray(slope)
-
-
-def _real(raw: Any) -> Array:
-    if np.iscomplexobj(raw):
-        raise IVError("residual returned complex numbers. Return real ones, or set bounds.")
-    if isinstance(raw, np.ma.MaskedArray):
-        raw = np.ma.filled(raw.astype(float), np.nan)
-    try:
-        return np.array(raw, dtype=float)
-    except (TypeError, ValueError) as error:
-        raise IVError(f"residual must return an array of numbers: {error}.") from error
 
 
 def _starts(starts: Any, function: Callable[[Array], Any]) -> tuple[Array, list[str]]:

@@ -86,7 +86,7 @@ class Curves:
         for each. Singular windows show as gaps.
         """
         default = ["Intercept", *self.model.endog_names]
-        chosen = [names] if isinstance(names, str) else list(names or default)
+        chosen = np.ravel([] if names is None else names).tolist() or default
         for name in chosen:
             check_choice("names", name, self._names)
         if ax is not None and np.size(ax) != len(chosen):

@@ -9,6 +9,7 @@ import numpy as np
 from ..._kernels.smoother import LocalLinear, sort_with_order
 from ...core.covariance import Covariance
 from ...core.errors import IVError, check_flag, check_number, nearest, quoted, warn
+from ...core.frame import solve_shifted
 from ...core.inputs import Array
 from ...core.linalg import Columns
 from ...core.model import Model, check_model
@@ -74,7 +75,12 @@ def functional_coefficient(
     Covariance(model, cov, None, METHOD, valid=("robust",))
     widths = _bandwidths(bandwidth)
     position = _position(model, by)
-    notes = [*model._project(METHOD).notes]
+    projection = model._project(METHOD)
+    explained = projection.rotation[: projection.rank]
+    solve_shifted(
+        explained.T @ explained, 0.0, METHOD
+    )  # refuses a first stage that is all rounding
+    notes = [*projection.notes]
     intercept = bool(first_stage_intercept)
     notes += [] if intercept else ["The first stage has no intercept."]
     fitted = model._cached((METHOD, intercept), lambda: _fitted(model, intercept))

@@ -3,6 +3,7 @@
 import numpy as np
 
 from ...core.errors import IVError, check_flag, quoted
+from ...core.frame import SINGULAR
 from ...core.inputs import Array
 from ...core.model import WIDE, Model
 
@@ -59,6 +60,12 @@ class Instruments:
         self.scale = np.sqrt(model.nobs / squares) if standardize else np.ones(self.size)
         self.mean_squares = np.ones(self.size) if standardize else squares / model.nobs
         self.cross = (self.u[:, self.outside :].T @ z * self.scale).T
+        cosines = self.cross[:, :-1] / np.sqrt(model.nobs * self.mean_squares)[:, None]
+        if np.linalg.svd(cosines, compute_uv=False)[-1] < SINGULAR:
+            raise IVError(
+                f"{method} cannot identify the coefficients: the instruments are uncorrelated with "
+                "some combination of the regressors. Add relevant instruments."
+            )
 
     def times(self, weights: Array) -> Array:
         """Return Z @ weights."""

@@ -12,6 +12,7 @@ from ..._kernels import _orders
 from ...core.errors import IVError, check_choice, check_number
 from ...core.inputs import Array
 from ...core.limits import check_cost
+from ..user_function import as_real
 
 KernelChoice = str | Callable[[Array, Array], Any]
 NAMES = ("bmk", "bbk", "sek", "dirac")
@@ -146,7 +147,7 @@ def _evaluate(function: Callable[[Array, Array], Any], u: Array) -> Array:
             values = function(*(axis.copy() for axis in points))
         except (TypeError, ValueError):  # written for two numbers, like the built-in min
             values = np.vectorize(function, otypes=[float])(*points)
-        matrix = np.broadcast_to(np.asarray(values, dtype=float), points[0].shape)
+        matrix = np.broadcast_to(as_real("kernel", values), points[0].shape)
     except (TypeError, ValueError) as error:
         raise IVError(
             f"kernel(u, v) must return one number for each pair of points in (0, 1]: {error}"

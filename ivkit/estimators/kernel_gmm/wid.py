@@ -60,8 +60,7 @@ def wid_2sls(
     -------
     Result, with ``kernel``, ``moments`` (s), ``redundant_instruments`` and ``surviving_share``
     (p'Kp / |p|'K|p| for each first stage p) in `details`. `ivkit.overidentification` gives its
-    multiplier-bootstrap J test, through the attribute ``_j_test``, computed only on demand; under
-    ``"dirac"`` that test needs few instruments.
+    multiplier-bootstrap J test; under ``"dirac"`` that test needs few instruments.
 
     Notes
     -----
@@ -107,7 +106,7 @@ def pwid_2sls(
     Returns
     -------
     Result, with the `details` of `wid_2sls` and ``permutation_estimates``, a frame with one row per
-    order. Its on-demand J test, ``_j_test``, weights the moments in their given order.
+    order. Its J test weights the moments in their given order.
 
     Examples
     --------
@@ -176,6 +175,7 @@ def _fit(
         model=model,
         cov_type=cov,
         cov_label=covariance.label,
+        lags=covariance.lags,
         notes=[*describe(kernel, permutations, seed), *z.notes, *warnings],
         details=details,
     )

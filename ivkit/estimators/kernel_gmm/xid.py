@@ -12,6 +12,7 @@ from ...core.errors import IVError, check_count
 from ...core.inputs import Array
 from ...core.limits import check_cost
 from ...core.result import Result
+from ..user_function import as_real, evaluate
 from .j_test import BootstrapJ
 from .kernels import Kernel, KernelChoice, make_kernel
 from .orders import Orders, check_signs, given_order, random_orders, solve_orders
@@ -54,7 +55,7 @@ def xid_gmm(
     Result, whose `resids` are the moments at the estimate. The covariance, which the paper does
     not give, is the sandwich for independent rows. `details` holds ``kernel``, ``moments`` (s),
     ``surviving_share`` and, if permuted, ``permutation_estimates``. `ivkit.overidentification`
-    gives its multiplier-bootstrap J test, through ``_j_test``, computed only on demand.
+    gives its multiplier-bootstrap J test.
 
     Examples
     --------
@@ -134,17 +135,16 @@ class _Moments:
         self.calibrate(start)
 
     def at(self, theta: Array) -> Array:
-        with np.errstate(all="ignore"):  # a trial step may overflow; it is then shortened
-            returned = self._function(theta.copy())
-        values = np.asarray(returned)
-        if values.dtype.kind not in "fiub":
-            raise IVError(f"moments returned values of type {values.dtype}. Return real numbers.")
+        raw = evaluate("moments", self._function, theta)
+        if raw is None and not self.shape:
+            raise IVError("moments(start) overflows or divides by zero. Start elsewhere.")
+        values = np.full(self.shape, np.nan) if raw is None else as_real("moments", raw)
         if self.shape and values.shape != self.shape:
             raise IVError(
                 f"moments returned shape {self.shape}, then {values.shape}. Keep the same rows and "
                 "columns at every theta."
             )
-        return values.astype(float, copy=False)
+        return values
 
     def calibrate(self, theta: Array) -> None:
         """Size each parameter's step by its effect on the moments, so units do not matter."""
@@ -215,11 +215,10 @@ class _Moments:
 
     def settle(self, kernel: Kernel, theta: Array) -> Array:
         """Minimise in the given order, until measuring the moments' scale anew changes nothing."""
+        order = given_order(self.shape[1])
         for _ in range(MAX_RESTARTS):
             before = theta
-            theta = self.minimise(kernel, given_order(self.shape[1]), theta, self.linearise(theta))[
-                0
-            ]
+            theta, _ = self.minimise(kernel, order, theta, self.linearise(theta))
             self.calibrate(theta)
             if (np.abs(theta - before) <= self._steps).all():
                 return theta

@@ -1,0 +1,41 @@
+"""Calling the function of the parameters that a user hands to a nonlinear estimator."""
+
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from ..core.errors import IVError
+from ..core.inputs import Array
+
+
+def evaluate(name: str, function: Callable[[Array], Any], theta: Array) -> Any:
+    """Return ``function(theta)``, or None if it overflows: a search strays far, and turns back."""
+    try:
+        with np.errstate(all="ignore"):
+            raw = function(theta.copy())
+    except ArithmeticError:
+        return None
+    except IndexError as error:
+        raise IVError(
+            f"{name} failed on an array of {len(theta)} parameter(s): {error}. Give a starting "
+            "value for each, and read them by position, as theta[0]."
+        ) from error
+    if raw is None:
+        raise IVError(f"{name} returned None. Return one row per observation.")
+    return raw
+
+
+def as_real(name: str, raw: Any) -> Array:
+    """What the function returned as floats, perhaps not a copy. A masked value becomes NaN."""
+    try:
+        if isinstance(raw, np.ma.MaskedArray):
+            raw = np.where(np.ma.getmaskarray(raw), np.nan, raw.data)
+        elif isinstance(raw, pd.Series | pd.DataFrame) and (raw := raw.to_numpy()).dtype == object:
+            raw = np.where(pd.isna(raw), np.nan, raw)
+        if not np.iscomplexobj(raw):
+            return np.asarray(raw, dtype=float)
+    except (TypeError, ValueError) as error:
+        raise IVError(f"{name} must return an array of numbers: {error}.") from error
+    raise IVError(f"{name} returned complex numbers. Make it return real numbers wherever tried.")
