@@ -5,36 +5,22 @@ check that both give the same number on full data.
 """
 
 import math
-from collections.abc import Callable, Mapping, Sequence
-from typing import TypeVar
+from collections.abc import Sequence
 
 import numpy as np
 
 from ... import montecarlo
-from ...core.errors import check_count
 from ...core.inputs import Array
 from ...estimators.kernel_gmm.kernels import Kernel, make_kernel
 from ...estimators.kernel_gmm.orders import draw_orders
 from ...estimators.kernel_gmm.wid_bc import neumann_inverse
-from ...montecarlo.engine import Seed
+from ..batches import in_batches as in_batches
 from .designs import Statistics
-
-K = TypeVar("K")
-BATCH = 50  # replications drawn at once
 
 
 def kernel(name: str, size: int, s2: float | None = None) -> Kernel:
     """The estimators' own weight for `size` moments."""
     return make_kernel(name, s2, size)
-
-
-def in_batches(
-    task: Callable[[np.random.Generator, int], Mapping[K, Array]], reps: int, seed: Seed
-) -> dict[K, Array]:
-    """Stack `reps` rows of each array that ``task(rng, count)`` returns, on seeded streams."""
-    batches = math.ceil(check_count("reps", reps, 1) / BATCH)
-    found = montecarlo.replicate(lambda rng: task(rng, BATCH), batches, seed)
-    return {key: np.concatenate([batch[key] for batch in found])[:reps] for key in found[0]}
 
 
 def wid_errors(weight: Kernel, zx: Array, zu: Array) -> Array:

@@ -9,10 +9,9 @@ from typing import NamedTuple
 import numpy as np
 from numpy.polynomial.hermite_e import hermegauss
 
-from ...core.errors import IVError, check_count
+from ...core.errors import IVError
 from ...core.inputs import Array
-from ...montecarlo import replicate
-from ...montecarlo.engine import Seed
+from ..batches import in_batches as in_batches
 
 THETA = 1.25
 Shape = int | tuple[int, int]
@@ -75,15 +74,6 @@ def population(x_mean: float = 0.0, v_variance: float = 0.0) -> tuple[Array, Arr
     x = nodes + x_mean
     square = x**2 + v_variance
     return x, weights / weights.sum(), np.stack([THETA**2 * x + THETA * square, -square, -x])
-
-
-def in_batches(
-    task: Callable[[np.random.Generator, int], dict[str, Array]], reps: int, seed: Seed, size: int
-) -> dict[str, Array]:
-    """Stack ``task(rng, size)`` to `reps` rows. More replications extend the same sequence."""
-    count = -(-check_count("reps", reps, 2) // size)
-    batches = replicate(lambda rng: task(rng, size), count, seed)
-    return {name: np.concatenate([batch[name] for batch in batches])[:reps] for name in batches[0]}
 
 
 def _errors(rng: np.random.Generator, shape: Shape, rho: float) -> tuple[Array, Array]:
