@@ -31,6 +31,8 @@ def main(arguments: Sequence[str] | None = None) -> int:
     for name, (purpose, configure) in COMMANDS.items():
         configure(commands.add_parser(name, help=purpose, description=purpose, allow_abbrev=False))
     args = parser.parse_args(arguments)
+    # Where JupyterLab is installed, jsonschema spends seconds on a grammar that no notebook needs.
+    sys.modules.setdefault("rfc3987_syntax", None)  # type: ignore[arg-type]
     if isinstance(sys.stdout, io.TextIOWrapper):  # a Windows pipe cannot encode every title
         sys.stdout.reconfigure(errors="backslashreplace")
     if threading.current_thread() is threading.main_thread():

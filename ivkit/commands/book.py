@@ -72,7 +72,6 @@ def _list(_: argparse.Namespace) -> int:
 
 
 def _build(args: argparse.Namespace) -> int:
-    _skip_slow_import()
     from ..workbook.build import build
 
     out = args.out or Path("reports", args.profile)
@@ -80,7 +79,6 @@ def _build(args: argparse.Namespace) -> int:
 
 
 def _sweep(args: argparse.Namespace) -> int:
-    _skip_slow_import()
     from ..workbook.sweep import sweep
 
     grid: dict[str, list[str]] = {}
@@ -100,11 +98,6 @@ def _init(args: argparse.Namespace) -> int:
     print(f"Copied the notebooks to {copy_workbook(args.folder)}.")
     print(f"Edit them, then run `ivkit build` in {args.folder}.")
     return 0
-
-
-def _skip_slow_import() -> None:
-    """Where JupyterLab is installed, jsonschema spends seconds on a grammar no notebook needs."""
-    sys.modules.setdefault("rfc3987_syntax", None)  # type: ignore[arg-type]
 
 
 def _options(args: argparse.Namespace) -> Any:

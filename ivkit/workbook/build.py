@@ -113,6 +113,7 @@ def _run_all(
     lanes = min(cores, MOST_NOTEBOOKS)
     remote = {workers.SCHEDULER: options.scheduler} if options.scheduler else {}
     running: dict[Future[tuple[Record, str]], tuple[Run, Record]] = {}
+    cost = refreshed = 0.0
     weights = {key: seconds if all(known.values()) else 1.0 for key, seconds in known.items()}
     with (
         shared_cores() as (environment, share),
@@ -130,7 +131,10 @@ def _run_all(
                     record = job.blank_record()
                     folder.save(record)
                     running[pool.submit(_finish, run, record)] = run, record
-                refresh()
+                if cost < 1 or time.monotonic() > refreshed + 10 * cost:  # a large sweep's is slow
+                    started = time.thread_time()
+                    refresh()
+                    cost, refreshed = time.thread_time() - started, time.monotonic()
                 done: set[Future[tuple[Record, str]]] = set()
                 while not done:
                     progress.show([run.notebook.path.stem for run, _ in running.values()])

@@ -81,7 +81,7 @@ class Design:
             index = np.sqrt(self.c / q) / n**0.45 * x.sum(axis=1)
             spread = np.exp(0.5 + 0.5 * x[:, 0]) if self.model == "M5" else 1.0
             endog = (np.exp(index) if self.model == "M6" else index) + spread * eta
-        return Sample(y, endog, x, 1.0 * (rng.random((5, n)) < 0.5))
+        return Sample(y, endog, x, (rng.random((5, n)) < 0.5).astype(float))
 
 
 def _raw(estimator: Callable[..., Result], sample: Sample) -> Result:
