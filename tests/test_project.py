@@ -11,6 +11,7 @@ import tomllib
 from pathlib import Path
 
 import commands
+import jupytext
 import nbformat
 import pytest
 import yaml
@@ -18,7 +19,7 @@ from packaging.requirements import Requirement
 from packaging.utils import canonicalize_name
 
 import ivkit
-from ivkit.workbook import catalog, run, store
+from ivkit.workbook import catalog, store
 
 ROOT = Path(__file__).parents[1]
 NOTEBOOKS = catalog.notebooks(ROOT / "notebooks")
@@ -36,14 +37,11 @@ LAYERS = [
 
 @pytest.mark.parametrize("notebook", NOTEBOOKS, ids=lambda notebook: notebook.name)
 def test_a_pair_is_in_sync_and_holds_outputs_to_compare(notebook):
-    stored = nbformat.read(notebook.path.with_suffix(".ipynb"), 4).cells
+    stored = nbformat.read(notebook.path.with_suffix(".ipynb"), 4)
     remedy = f"run: python -m ivkit.workbook.store {notebook.name}"
-    sources = [
-        [(c.cell_type, c.source, c.metadata.get("tags")) for c in cells]
-        for cells in (stored, run.read(notebook).cells)
-    ]
-    assert sources[0] == sources[1], remedy
-    code = [cell for cell in stored if cell.cell_type == "code"]
+    # JupyterLab refuses to open a newer .ipynb that differs from its source by a blank line.
+    assert jupytext.writes(stored, "py:percent") == notebook.text, remedy
+    code = [cell for cell in stored.cells if cell.cell_type == "code"]
     assert all(cell.execution_count for cell in code), remedy
     compared = [cell for cell in code if "nbval-check-output" in cell.metadata.get("tags", [])]
     assert compared and all(cell.outputs for cell in compared)

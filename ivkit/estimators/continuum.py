@@ -25,8 +25,9 @@ def wciv(
     columns. With D_jk = -|X_j - X_k| and e the centred residuals, the slopes minimise e'De / e'e.
     The minimum is lambda, and they solve Y'(D - lambda I)e = 0 for the centred regressors Y.
 
-    The covariance is the paper's (6). It needs identification to strengthen with n. The paper
-    has none for the intercept: ours follows from intercept = mean(y) - mean(Y)'slopes.
+    The covariance is the paper's (6). It has none for the intercept: ours follows from
+    intercept = mean(y) - mean(Y)'slopes. The theory needs identification to strengthen with n,
+    while X keeps its columns. With many columns, heteroskedasticity can bias WCIV as it does LIML.
 
     Parameters
     ----------

@@ -33,10 +33,10 @@ class NotebookError(IVError):
 def read(notebook: Notebook) -> Any:
     """The source as an unexecuted notebook, with stable cell ids."""
     document = jupytext.reads(notebook.text, fmt="py:percent")
-    document.metadata = {"kernelspec": KERNELSPEC}
+    filters = {"notebook_metadata_filter": "-all", "cell_metadata_filter": "tags,-all"}
+    document.metadata = {"kernelspec": KERNELSPEC, "jupytext": filters}
     for position, cell in enumerate(document.cells):
         cell.id = f"cell-{position}"
-        cell.metadata = {"tags": cell.metadata["tags"]} if cell.metadata.get("tags") else {}
     return document
 
 

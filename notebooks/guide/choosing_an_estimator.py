@@ -1,13 +1,13 @@
 # %% [markdown]
 # # Which estimator should I use?
 #
-# Each paper in this book tests its estimator on designs of its own, and wins. None tests it on the others' designs. This
+# Each paper in this book tests its estimator on designs of its own, where it does well. None tests it on the others' designs. This
 # notebook does: it runs the linear estimators of all of them on each paper's home ground, and then on five designs that
 # favour nobody. Every estimator gets its default options, as a user would give it.
 
 # %% tags=["parameters"]
 seed = 1
-reps = 40  # paper: 1_000
+reps = 40  # paper: 500
 
 # %%
 from collections.abc import Callable
@@ -156,7 +156,7 @@ bias, spread, coverage = (frame.drop("ols") for frame in (bias, spread, coverage
 heat(
     bias,
     bias.abs().clip(upper=1),
-    "Median bias, as a share of that of OLS. In all three figures darker is worse.",
+    "Median bias, as a share of that of OLS. In all three figures darker is worse. VW is Velasco and Wang.",
 )
 heat(spread, (np.log(spread) / np.log(5)).clip(0, 1), "The 5%-95% range, relative to HFUL's.")
 heat(coverage, ((0.95 - coverage) / 0.5).clip(0, 1), "Coverage of 95% intervals.")
@@ -183,7 +183,7 @@ section.results(summary)
 # %% [markdown]
 # ## Worst cases
 #
-# A user does not know which design is theirs. So we rank the estimators by their worst showing. The quadratic design is left out
+# A user does not know which design is theirs. So we rank the estimators by their worst bias. The quadratic design is left out
 # here, because there the linear instruments are irrelevant and every estimator that relies on them fails alike.
 
 # %%
@@ -196,7 +196,7 @@ worst = pd.DataFrame(
         "widest range": spread[linear].max(axis=1),
         "narrowest range": spread[linear].min(axis=1),
     }
-).sort_values("lowest coverage", ascending=False)
+).sort_values("largest bias")
 show(worst, "Each estimator over the eight designs with a linear first stage.", digits=2)
 
 # %% [markdown]
@@ -211,7 +211,7 @@ say(f"""
    bias is {bias.loc["wcivf", "misspecified control"]:.0%} of that of OLS. And with many variables and heteroskedasticity tied to leverage it overshoots as LIML does:
    {bias.loc["wcivf", "heteroskedastic"]:.0%} against {bias.loc["liml", "heteroskedastic"]:.0%}. Its theory lets the sample grow, but not the number of variables.
 3. **`model_average` gains little over HFUL here, and only with a good order.** With the strongest first, its range is {spread.loc["model_average", "Kuersteiner-Okui"]:.2f} times
-   HFUL's; shuffled, {spread.loc["model_average", "shuffled order"]:.2f}. Its intervals ignore the choice of weights, and cover as little as {worst.loc["model_average", "lowest coverage"]:.0%}.
+   HFUL's; shuffled, {spread.loc["model_average", "shuffled order"]:.2f}. Its intervals ignore the choice of weights, yet here they cover at least {worst.loc["model_average", "lowest coverage"]:.0%}.
 4. **If you know every instrument's sign, `pwid_2sls` and `wid_2sls` accept more instruments than rows.** With fewer, as here, they
    give up something: on their own design the range of `pwid_2sls` is {spread.loc["pwid_2sls", "Cho-Phillips"]:.2f} times HFUL's, and with mixed signs it is {spread.loc["pwid_2sls", "mixed signs"]:.1f} times,
    with a bias of {bias.loc["pwid_2sls", "mixed signs"]:.0%}.

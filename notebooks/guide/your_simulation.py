@@ -7,7 +7,7 @@
 
 # %% tags=["parameters"]
 seed = 1
-reps = 300  # paper: 5_000
+reps = 300  # paper: 2_000
 n = 200
 instruments = 20
 strength = 40.0

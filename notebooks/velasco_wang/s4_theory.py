@@ -11,7 +11,7 @@
 
 # %% tags=["parameters"]
 seed = 1
-reps = 400  # paper: 5_000
+reps = 400  # paper: 2_000
 
 # %%
 from collections.abc import Callable

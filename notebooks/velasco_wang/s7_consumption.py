@@ -13,7 +13,7 @@
 
 # %% tags=["parameters"]
 seed = 1
-reps = 200  # paper: 4_000
+reps = 200  # paper: 2_000
 ascari_file = ""
 beeler_campbell_file = ""
 
