@@ -227,3 +227,16 @@ def test_units_and_redundant_instruments_change_nothing():
 def test_overidentification_refuses(fit, message):
     with pytest.raises(ivkit.IVError, match=message):
         ivkit.overidentification(fit())
+
+
+def test_the_jackknife_j_test_warns_of_many_controls():
+    fit = ivkit.hful(draw(1, nobs=200, instruments=60, controls=15))
+    with pytest.warns(ivkit.IVWarning, match="rejects too often"):
+        ivkit.overidentification(fit)
+
+
+def test_the_first_step_of_fourier_points_to_the_second():
+    model = draw(1)
+    fit = ivkit.fourier(lambda b: model.y - model.endog @ b, model.instruments[:, 0], [[0.0]])
+    with pytest.raises(ivkit.IVError, match="efficient=True"):
+        ivkit.overidentification(fit)

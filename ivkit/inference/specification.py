@@ -7,7 +7,7 @@ import numpy as np
 from scipy.special import chdtrc, fdtrc
 
 from ..core.covariance import Covariance
-from ..core.errors import IVError, check_count
+from ..core.errors import IVError, check_count, warn
 from ..core.export import html_paragraph, html_text, json_number
 from ..core.inputs import Array
 from ..core.linalg import orthonormalise
@@ -28,6 +28,7 @@ EFFICIENT = ("tsls", "liml", "fuller", "b2sls")
 # These need not be asymptotically 2SLS, so their own residuals would not give a chi-squared.
 THROUGH_TSLS = ("kclass", "model_average")
 JACKKNIFED = ("jive", "hlim", "hful")
+OFF_CENTRE = 0.2  # standard deviations, which take a 5% test to about 7.5%
 
 
 class Diagnostic(TestResult):
@@ -55,7 +56,8 @@ def overidentification(fit: Result, *, draws: int = 10_000, seed: int = 0) -> Di
       take the residuals of 2SLS on all the instruments, for either test.
     - `jive`, `hlim` and `hful`: the test of Chao, Hausman, Newey, Swanson and Woutersen (2014),
       which allows many instruments and heteroskedasticity. It is L plus the sum of P_ij e_i e_j
-      over i != j, divided by the root of the sum of P_ij^2 e_i^2 e_j^2 / L.
+      over i != j, divided by the root of the sum of P_ij^2 e_i^2 e_j^2 / L. It assumes few
+      regressors, and warns when they are enough to make it reject too often.
     - The kernel and Fourier estimators: their own tests. Those that simulate a null distribution
       use `draws` and `seed`.
 
@@ -166,6 +168,14 @@ def _hansen(form: ReducedForm, covariance: Covariance, errors: Array) -> float:
 
 def _jackknife_j(form: ReducedForm, errors: Array) -> float:
     jackknife, rank = Jackknife.of(form.model), form.projection.rank
+    # Each coefficient lowers the statistic by sqrt(1 - L / n), and the degrees of freedom by one.
+    count = len(form.model.param_names)
+    excess = count * (1 - math.sqrt(form.dof / len(errors)))
+    if excess > OFF_CENTRE * math.sqrt(2 * (rank - count)):
+        warn(
+            f"With {count} regressors and {form.rank} instruments in {len(errors)} rows, the "
+            "jackknife J test rejects too often. Doubt a marginal rejection, or use fewer controls."
+        )
     errors = errors / np.linalg.norm(errors)
     a = errors @ jackknife.u
     variance = jackknife.squared_form(errors[:, None] ** 2).item() / rank
