@@ -20,12 +20,12 @@ def sort_with_order(z: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     sort carries it along, and the rare rows that only those bits told apart are then put right.
     """
     mask = (1 << len(z).bit_length()) - 1
-    order = np.abs(z - z.min()).view(np.int64)
-    order &= ~mask
+    order = (z - z.min()).view(np.int64)
+    order &= np.iinfo(np.int64).max - mask  # also clears the sign of a negative zero
     order |= np.arange(len(z))
     order.sort()
     order &= mask
-    ordered = z.take(order)
+    ordered = z.take(order, mode="clip")
     if (ordered[1:] < ordered[:-1]).any():
         repair = np.argsort(ordered, kind="stable")
         return ordered[repair], order[repair]

@@ -77,9 +77,7 @@ def functional_coefficient(
     position = _position(model, by)
     projection = model._project(METHOD)
     explained = projection.rotation[: projection.rank]
-    solve_shifted(
-        explained.T @ explained, 0.0, METHOD
-    )  # refuses a first stage that is all rounding
+    solve_shifted(explained.T @ explained, 0.0, METHOD)  # refuses a first stage of zero
     notes = [*projection.notes]
     intercept = bool(first_stage_intercept)
     notes += [] if intercept else ["The first stage has no intercept."]
@@ -94,7 +92,8 @@ def functional_coefficient(
     data[0] = 1
     for j, column in enumerate(columns, start=1):
         means[j] = column.mean()
-        np.subtract(column.take(order), means[j], out=data[j])
+        column.take(order, out=data[j], mode="clip")  # the default mode copies twice
+    data[1:] -= means[1:, None]
 
     first = widths[0] or plug_in(z, data)
     one = OneBandwidth(z, data, means, points, first)
@@ -156,11 +155,13 @@ def _fitted(model: Model, intercept: bool) -> Array:
         return np.asarray(z.T @ np.linalg.lstsq(z.T, model.endog)[0])
     projection = model._projection
     slopes = projection.combine(projection.coordinates[:, :-1])[1:]
-    fitted = np.tile(model._means["endog"], (model.nobs, 1))
     parts = np.split(slopes, np.cumsum([model.exog.shape[1], model.instruments.shape[1]]))
+    fitted = np.full(model.endog.shape, model._means["endog"])
     for role, part in zip(("exog", "instruments"), parts, strict=False):
-        blocks = Columns([model._arrays[role]], model._means[role])
-        fitted += np.concatenate([block.dot(part) for block in blocks])
+        start = 0
+        for block in Columns([model._arrays[role]], model._means[role]):
+            fitted[start : start + len(block)] += block.dot(part)
+            start += len(block)
     return fitted
 
 
