@@ -1,12 +1,13 @@
 # %% [markdown]
-# # Section 2: GMM with as many moments as observations
+# # Section 2: can GMM use as many moments as observations?
 #
 # With $s$ moments and $n$ rows, textbook GMM weights by the inverse of the moments' covariance.
-# When $s$ is as large as $n$ that inverse does not exist, and even the identity weight leaves a
+# Once $s$ reaches $n$ that inverse is useless or undefined, and even the identity weight leaves a
 # bias that never fades. Can some other weight give an estimator that is centred and normal?
 #
 # Cho and Phillips line the moments up at $u_j = j/s$ and take the weight from a kernel,
-# $K_{ij} = \xi(u_i, u_j)$. With $g(\theta)$ the vector of mean moments, **xid-GMM** is
+# $K_{ij} = \xi(u_i, u_j)$. With $g(\theta)$ the vector of mean moments, their *extended
+# infinite-dimensional* GMM, or **xid-GMM**, minimises a distance:
 #
 # $$\hat\theta = \operatorname{argmin}_\theta\; g(\theta)' K g(\theta).$$
 #
@@ -73,9 +74,9 @@ section.claim(
     control_is="the weight u(1 - v)",
 )
 section.departure(
-    "Figure A.1 is drawn at the variances of the tables",
-    """Its labels, like the captions of Tables A.3 and A.4, give `s2` = 1, 0.1 and 0.01. The text
-    and the column heads give 0.1, 0.01 and 0.001, and those reproduce the printed limits.""",
+    "Figure A.1's squared exponential kernels are drawn at the variances of the tables",
+    """The figure's labels, like the captions of Tables A.3 and A.4, give the variances 1, 0.1 and 0.01.
+    The text and the column heads give 0.1, 0.01 and 0.001, and those reproduce the printed limits.""",
     confidence="high",
 )
 
@@ -83,7 +84,8 @@ section.departure(
 # ## The estimator by hand
 #
 # Take the paper's design, with as many weak instruments as rows: $x = Z\iota/\sqrt n + u$ and
-# $y = \theta x + u$, where $\theta = 1$ and $Z$ and $u$ are standard normal. The moments
+# $y = \theta x + u$, where $\theta = 1$, $\iota$ is a vector of ones, and the instruments $Z$ and the
+# error $u$ are standard normal. With $c = Z'y/n$ and $P = Z'x/n$, the moments
 # $Z'(y - \theta x)/n = c - \theta P$ are linear, so the minimiser is $P'Kc / P'KP$. For Brownian
 # motion we do not even need $K$: that ratio is a regression of the tail sums of $c$ on those of $P$,
 # which costs $O(s)$.
@@ -104,12 +106,12 @@ print(f"Brownian motion {by_hand:.3f}, identity weight {x @ z @ z.T @ y / (x @ z
 #
 # Write $G = Z'u/\sqrt n$ and $F = Z'x/\sqrt n$, whose entries have means 0 and $\mu = 1$. The
 # estimator's error is $F'KG / F'KF$, and the distance at the truth is $G'KG$. With
-# $\lambda(u) = \int \xi(u, v)\mu(v)\,dv$, Lemma 1 says that under a continuous kernel
+# $\lambda(u) = \int \xi(u, v)\mu(v)\,dv$ and $W$ a Wiener process, Lemma 1 says that under a continuous kernel
 #
-# $$\frac{G'KG}{s} \Rightarrow \iint \xi\, dB\, dB, \qquad \frac{F'KG}{s^{3/2}} \Rightarrow N\left(0, \int\lambda^2\right), \qquad \frac{F'KF}{s^2} \to \int \lambda\mu .$$
+# $$\frac{G'KG}{s} \Rightarrow \iint \xi\, dW\, dW, \qquad \frac{F'KG}{s^{3/2}} \Rightarrow N\left(0, \int\lambda^2\right), \qquad \frac{F'KF}{s^2} \to \int \lambda\mu .$$
 #
-# For Brownian motion the first has mean $1/2$ and variance $1/3$, and the two integrals are
-# $B = 2/15$ and $A = 1/3$. Under the Dirac kernel all three, divided by $s$, go to constants, and the
+# For the Brownian motion kernel the first has mean $1/2$ and variance $1/3$, and the two integrals are
+# $B = \int\lambda^2 = 2/15$ and $A = \int\lambda\mu = 1/3$. Under the Dirac kernel all three, divided by $s$, go to constants, and the
 # middle one is not zero. That is the bias. We draw $F$ and $G$ from their exact law, without $Z$.
 
 # %%
@@ -233,9 +235,10 @@ for part, nu, constant in [("b", 0.25, 0.5), ("c", 0.5, 0.25)]:
 # ## Corollary 1: weak moments, linear or not
 #
 # With weak moments the factor $\sqrt n$ is lost and the rate is $\sqrt s$: the precision comes from
-# the number of instruments. The paper always has $s = n$, which cannot tell the two apart, so we
+# the number of instruments. The paper's simulations have $s = n$, which cannot tell the two apart, so we
 # take $n = 2s$. Nothing requires linearity either. We also fit $y = e^{0.3x} + u$ on full data, and
-# check the standard error that `xid_gmm` reports, a sandwich that the paper does not give.
+# check the standard error that `xid_gmm` reports, a sandwich that the paper does not give. The
+# permuted version, pxid-GMM, averages over random orders of the moments (Section 3).
 
 
 # %%
@@ -275,7 +278,7 @@ by_s, by_n = n**0.5 * weak_errors, (2 * n) ** 0.5 * weak_errors
 check("Corollary 1: variance of √s × error", mc.variance, by_s, 1.2, by_n, "the rate √n", 0.01)
 for name, label in [("Brownian motion", "xid-GMM"), ("the same, 5 permutations", "pxid-GMM")]:
     section.claim(
-        f"The 95% interval of nonlinear {label} covers",
+        f"Corollary 1, nonlinear {label}: coverage of our 95% interval",
         covered[name],
         "0.95",
         test=near_rate(0.95),
@@ -316,8 +319,8 @@ section.claim("Theorem 2, as printed: mean of J", mc.mean(j), 0.3, should_hold=F
 section.claim("Theorem 2, corrected: mean of J", mc.mean(j), 0.1, **at_truth)
 section.departure(
     "Theorem 2 holds without its factor of one half",
-    f"""The Hessian of the distance is $2A$, which cancels the half in equation (10). The simulated J
-    has mean {j.mean():.3f} and 95% point {np.quantile(j, 0.95):.3f}; the printed kernel implies
+    f"""The Hessian of the GMM distance is twice the matrix that Assumption 3(ii) gives, which cancels the
+    half in equation (10). With the Brownian motion kernel, our simulated J statistic has mean {j.mean():.3f} and 95% point {np.quantile(j, 0.95):.3f}; the printed kernel implies
     {laws[0.5].mean():.2f} and {np.quantile(laws[0.5], 0.95):.2f}. The paper's bootstrap does not use
     the formula and is unaffected.""",
     confidence="certain",
@@ -379,10 +382,11 @@ section.claim(
     **powerful,
 )
 section.departure(
-    "J does not diverge under every alternative",
-    f"""Remark (iv) says that it does. A continuous kernel averages away a violation that alternates
-    in sign, and the test rejects {alternating.value:.1%} of the time. Like any J test it is also
-    blind to a violation proportional to the first stage ({one_sign.value:.1%}).""",
+    "The J statistic does not diverge under every alternative",
+    f"""Remark (iv) after Theorem 2 says that it does. A continuous kernel averages away direct effects of
+    the instruments that alternate in sign: the 5% test rejects {alternating.value:.1%} of the time, against
+    {halves.value:.1%} when the same effects come in two blocks. Like any J test it also misses effects
+    proportional to the first stage ({one_sign.value:.1%}), which only shift the estimate.""",
     confidence="high",
 )
 
@@ -392,8 +396,9 @@ section.departure(
 # Yes. A continuous kernel gives a centred, normal estimator with as many moments as rows, strong or
 # weak, linear or not. The price is in the condition $A = \int\lambda\mu > 0$: the kernel sees only
 # smooth sums of the moments, so their derivatives must not cancel along the order in which they are
-# listed. Section 4 shows what happens when they do. Our checks all have $\kappa = 0$, independent
-# rows and one parameter; the paper offers no design for $\kappa > 0$, and we have not tested it.
+# listed. Section 4 shows what happens when they do. Our checks all have independent rows and one
+# parameter. The theory also lets the derivatives grow like $s^\kappa$; the paper offers no design with
+# $\kappa > 0$, and we have not tested one.
 
 # %%
 section.close()

@@ -5,8 +5,9 @@
 # does it lose, and can the loss be won back? The paper has two answers: narrow the kernel, or
 # average the estimator over many orders of the moments.
 #
-# Let $\mu(u)$ be the mean derivative of the moment at position $u$, and
-# $\lambda(u) = \int\xi(u, v)\mu(v)\,dv$ its smoothed version. The estimator is IV with the
+# Line the $s$ moments up on $[0, 1]$, as in Section 2. Let $\mu(u)$ be the mean derivative of the moment
+# at position $u$, which for instruments is the first-stage coefficient, and
+# $\lambda(u) = \int\xi(u, v)\mu(v)\,dv$ its version smoothed by the kernel $\xi$. The estimator is IV with the
 # instruments combined in proportion to $\lambda$. With errors of unit variance its limit variance is
 #
 # $$\frac{B}{A^2} = \frac{\int\lambda^2}{(\int\lambda\mu)^2} \;\ge\; \frac{1}{\int\mu^2},$$
@@ -37,7 +38,8 @@ section = Section("cho_phillips")
 # %% [markdown]
 # ## Narrowing the kernel
 #
-# We integrate numerically for three shapes of $\mu$, and divide each variance by its bound.
+# The squared exponential kernel is a normal density in $u - v$, with variance `s2`. We integrate
+# numerically for three shapes of $\mu$, and divide each variance by its bound.
 
 # %%
 shapes = {
@@ -100,7 +102,7 @@ section.claim(
 # ## Averaging over orders
 #
 # The moments have no natural order, and each order gives another estimate. The permuted estimator
-# is their mean. With four instruments we can list all 24 orders by hand; `pwid_2sls` draws from them
+# (pxid-GMM, or pwid-2SLS in the linear model) is their mean. With four instruments we can list all 24 orders by hand; `pwid_2sls` draws from them
 # at random.
 
 # %% tags=["nbval-check-output"]
@@ -121,7 +123,8 @@ print(f"orders give {every.min():.3f} to {every.max():.3f}, with mean {every.mea
 # ## Theorem 3: the best weights
 #
 # Suppose several orders give estimates with covariance $\Upsilon$. Theorem 3 minimises
-# $\omega'\Upsilon\omega$ over weights that are non-negative and sum to one, and states the solution
+# $\omega'\Upsilon\omega$ over weights that are non-negative and sum to one, and with $\iota$ a vector
+# of ones states the solution
 #
 # $$\omega_* = \frac{\Upsilon^{-1}\iota}{\iota'\Upsilon^{-1}\iota}, \qquad \omega_*'\Upsilon\omega_* = \frac{1}{\iota'\Upsilon^{-1}\iota}.$$
 #
@@ -201,8 +204,9 @@ section.claim(
 )
 section.departure(
     "Theorem 3 solves its problem without the sign constraint",
-    f"""In the example the formula puts weight {best[1]:.2f} on the reversed order, which the stated
-    constraint $\\omega \\ge 0$ forbids. The theorem is right when weights may be negative, or when
+    f"""The theorem combines estimates from several orders of the moments, with non-negative weights. For
+    a rising first stage, taken as listed and reversed, its formula puts weight {best[1]:.3f} on the
+    reversed order. The theorem is right when weights may be negative, or when
     the formula's happen not to be. Corollary 3 is such a case, so the permuted estimator is
     unaffected.""",
     confidence="certain",
@@ -240,7 +244,7 @@ ax.errorbar(
     label="simulated, ± 2 Monte Carlo errors",
 )
 ax.set(xlabel="orders averaged, m", ylabel="variance saved")
-ax.legend()
+ax.legend(loc="lower right")
 show(
     fig,
     "Most of the gain comes from the first few orders. The points share their draws, so they err together.",
@@ -277,7 +281,7 @@ section.claim(
 # Brownian motion costs a fifth in variance when the first stage is flat, and averaging over a few
 # dozen orders recovers it. That works because a random order turns $\lambda$ into a constant on
 # average, so the permuted estimator is close to IV with the plain sum of the instruments. When the
-# first stage is not flat, the plain sum is not efficient, and a well-chosen order beats the average;
+# first stage is not flat, the plain sum is not efficient, and a well-chosen order can beat the average;
 # Section 4 measures by how much.
 
 # %%

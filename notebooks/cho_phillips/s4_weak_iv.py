@@ -1,16 +1,18 @@
 # %% [markdown]
-# # Section 4: three cures for many weak instruments
+# # Section 4: which cure for many weak instruments?
 #
-# With $s$ instruments of strength $1/\sqrt n$ each, and $s$ of the order of $n$, 2SLS converges to
+# With $n$ rows, $s$ instruments of strength $1/\sqrt n$ each, and $s$ of the order of $n$, 2SLS converges to
 # the wrong value. Section 4 offers three cures. Which should one use, and can their intervals be
 # trusted?
 #
 # Write $P = Z'X/n$ and $c = Z'y/n$. The patient is $(P'WP)^{-1}P'Wc$, where $W$ inverts the diagonal
-# of $Z'Z/n$ and so tends to the Dirac kernel. The cures are:
+# of $Z'Z/n$ and so tends to the identity, or Dirac kernel. In the names of the cures, *wid* stands for
+# weak infinite-dimensional, *bc* for bias-corrected and *p* for permuted:
 #
 # - **wid-bc-2SLS** subtracts the bias: $(P'WP - aX'X/n)^{-1}(P'Wc - aX'y/n)$, with $a = \gamma s/n$
 #   and $\gamma$ the instruments' mean square.
-# - **wid-2SLS** replaces $W$ by a continuous kernel $K$.
+# - **wid-2SLS** replaces $W$ by a continuous kernel $K$: Brownian motion (`bmk`), the Brownian bridge
+#   (`bbk`), or a squared exponential (`sek`) of variance `s2`, as in Section 2.
 # - **pwid-2SLS** averages wid-2SLS over random orders of the instruments.
 
 # %% tags=["parameters"]
@@ -117,7 +119,7 @@ for colour, (name, variance) in zip(
 ax.hist(
     draws["uncorrected"], line[::8], density=True, histtype="step", color="C1", label="uncorrected"
 )
-ax.set(xlabel="√n × error", xlim=(-7, 13))
+ax.set(xlabel="√n × error", ylabel="density", xlim=(-7, 13))
 ax.legend(loc="upper left")
 show(
     fig,
@@ -142,7 +144,7 @@ section.claim(
     "near 0",
     test=same_law(reps, slack=0.035),
     control=distance(draws["undercorrected"], 4),
-    control_is="the correction of part (i), ϑ = 1/2",
+    control_is="the smaller correction of part (i)",
 )
 for name, label, surface in [
     ("wid-2SLS", "motion", limits.surface("bmk")),
@@ -168,28 +170,31 @@ section.claim(
 section.departure(
     "Orders are permutations, not resamples of the instruments",
     f"""Assumption 11(ii) samples the instruments with replacement, while the text says that only
-    their order changes. One resample has variance {draws["resampled"].var():.2f}, not the 1.2 that
-    Section 6 derives. We read "with replacement" as independent draws of whole permutations.""",
+    their order changes. On one such resample, the scaled error of wid-2SLS has variance
+    {draws["resampled"].var():.2f}, not the 1.2 that Section 6 derives. We read "with replacement" as independent draws of whole permutations.""",
     confidence="high",
 )
 section.departure(
-    "The Dirac weight is the inverse diagonal",
-    """The paper uses Bickel and Levina's banded covariance with a tuning parameter proportional to
+    "The Dirac-type estimators weight by the inverse diagonal of the instruments' covariance",
+    """The paper uses Bickel and Levina's regularised covariance, which keeps a band, with a tuning parameter proportional to
     $n$, and prints no bandwidth. We take the narrowest band, the diagonal, which reproduces Tables 1,
     2, A.5 and A.6. With $s = n$ the full matrix would turn 2SLS into OLS.""",
     confidence="moderate",
 )
 
 # %% [markdown]
-# **What has no design.** Corollary 4(i, ii) and Theorem 4(i, ii, iii.b) need $\nu < 1/2$ or
+# **What has no design.** The theory lets the derivative of a moment grow like $s^\kappa$, and its noise
+# by a further $s^\nu$. Corollary 4(i, ii) and Theorem 4(i, ii, iii.b) need $\nu < 1/2$ or
 # $\kappa > 0$. With independent instruments, Assumption 7 forces $\nu = 1/2$ and $\kappa = 0$, and the
 # paper gives no other example, so we have not checked them. Corollary 4(i, ii) is the algebra of
 # Theorem 1(ii), which Section 2 checks with strong moments.
 #
 # ## Does permuting always help?
 #
-# Corollary 6 gives the permuted estimator the variance $(\int\lambda)^2/A^2$ and says that this is
-# below that of wid-2SLS. Both $\lambda$ and $A$ are computed in the original order. But a random
+# As in Section 3, let $\mu$ be the first stage, $\lambda$ its smoothed version and $A = \int\lambda\mu$.
+# Corollary 6(i) gives the permuted estimator the variance $(\int\lambda)^2/A^2$. Part (ii) notes,
+# rightly, that this is below wid-2SLS's $\int\lambda^2/A^2$, and the paper concludes that permuting
+# helps. Both $\lambda$ and $A$ are computed in the original order. But a random
 # order flattens $\mu$ to its mean, so we should expect $1/(\int\mu)^2$ instead. The two agree when
 # $\mu$ is constant. Let it rise, $\phi_j = 2j/s$.
 
@@ -208,17 +213,22 @@ def rising_first_stage(rng: np.random.Generator, count: int) -> dict:
 rising = in_batches(rising_first_stage, reps, (seed, "rising"))
 listed, reverse = mc.variance(rising["listed"]), mc.variance(rising["reversed"])
 permuted = variance_of_average(rising["orders"], np.inf)
-formula = limits.limit(np.minimum, lambda u: 2 * u).covariance
+limit = limits.limit(np.minimum, lambda u: 2 * u)
+formula = limit.covariance
 
 # %%
 table = {
     "wid-2SLS, as listed": f"{listed}",
     "wid-2SLS, reversed": f"{reverse}",
     "pwid-2SLS": f"{permuted}",
+    "wid-2SLS, as listed, by Corollary 5": f"{limit.variance:.3f}",
     "pwid-2SLS by Corollary 6": f"{formula:.3f}",
-    "the bound of Corollary 2": f"{1 / limits.limit(None, lambda u: 2 * u).information:.3f}",
+    "the bound of Corollary 2": f"{1 / limit.information:.3f}",
 }
-show(pd.Series(table, name="variance"), "Variance of √n times the error with a rising first stage.")
+show(
+    pd.Series(table, name="variance"),
+    "Variance of √n times the error with a rising first stage: three simulated, with Monte Carlo errors, and three limits.",
+)
 section.claim(
     "Corollary 6(i), as printed: variance with a rising first stage",
     permuted,
@@ -239,7 +249,7 @@ section.claim(
 helps = {"expected": "above 0.1", "test": lambda saved: saved > 0.1}
 saved = listed.value - permuted.value
 section.claim(
-    "Corollary 6(ii), as printed: variance saved, rising first stage",
+    "Corollary 6, its conclusion as printed: variance saved, rising first stage",
     saved,
     control=listed.value - reverse.value,
     control_is="reversing in place of permuting",
@@ -247,7 +257,7 @@ section.claim(
     **helps,
 )
 section.claim(
-    "Corollary 6(ii), corrected: variance saved, flat first stage",
+    "Corollary 6, its conclusion corrected: variance saved, flat first stage",
     draws["wid-2SLS"].var() - draws["pwid-2SLS"].var(),
     control=saved,
     control_is="rising",
@@ -255,8 +265,8 @@ section.claim(
 )
 section.departure(
     "Corollary 6 needs a constant first stage",
-    f"""Its assumptions make the instruments exchangeable but not their coefficients. With
-    $\\phi_j = 2j/s$ the permuted estimator has variance {permuted.value:.2f}, where the formula gives
+    f"""Its assumptions make the instruments exchangeable but not their coefficients. When the coefficient
+    of instrument $j$ out of $s$ is proportional to $j/s$, the permuted estimator has variance {permuted.value:.2f}, where the formula gives
     {formula:.2f} and the unpermuted one has {listed.value:.2f}.""",
     confidence="high",
 )
@@ -266,12 +276,13 @@ section.departure(
 #
 # Now we call the public estimators on full data. `pwid_2sls` uses the sandwich of its averaged
 # instrument, and `wid_bc_2sls` adds a term for the many instruments. In the second design the
-# variance of $u$ grows with the square of the first stage. We also try the tempting shortcut of
-# treating the permutation estimates as a sample, which Section 7 will meet again.
+# variance of $u$ grows with the square of the first stage. The last row tries a tempting shortcut,
+# which Section 7 will meet again: treat the permutation estimates as a sample, and use the standard
+# error of their mean.
 
 
 # %%
-def spread_over_orders(model: ivkit.Model) -> tuple[float, float]:
+def over_orders(model: ivkit.Model) -> tuple[float, float]:
     each = permute(model).details["permutation_estimates"]["endog"]
     return each.mean(), each.sem()
 
@@ -286,7 +297,7 @@ estimators = {
 estimators |= {
     "pwid": permute,
     "wid-bc": functools.partial(ivkit.wid_bc_2sls, **AS_IN_PAPER),
-    "spread over orders": spread_over_orders,
+    "pwid, over orders": over_orders,
 }
 
 coverage = {}
@@ -308,12 +319,12 @@ show(
             for label, rates in coverage.items()
         }
     ),
-    f"Coverage of 95% intervals at n = s = 200, over {fits:,} samples. The first six rows are wid-2SLS by kernel.",
+    f"Coverage of 95% intervals at n = s = 200, over {fits:,} samples, with Monte Carlo errors. The first six rows are wid-2SLS by kernel.",
 )
 for label, rates in coverage.items():
-    for name, control in [("bmk", "dirac"), ("pwid", "spread over orders"), ("wid-bc", "dirac")]:
+    for name, control in [("bmk", "dirac"), ("pwid", "pwid, over orders"), ("wid-bc", "dirac")]:
         section.claim(
-            f"The 95% interval covers: {name}, {label}",
+            f"Our 95% intervals: coverage of {name}, {label}",
             rates[name],
             "0.95",
             test=near_rate(0.95),
@@ -322,8 +333,8 @@ for label, rates in coverage.items():
         )
 plain = coverage["homoskedastic"]
 say(f"""The narrowest kernel has begun to inherit the Dirac kernel's bias, and covers
-{plain["sek 0.001"].value:.0%} of the time. The spread over orders covers
-{plain["spread over orders"].value:.0%}: it measures how well we computed the average, not how far the
+{plain["sek 0.001"].value:.0%} of the time. The interval over orders covers
+{plain["pwid, over orders"].value:.0%}: it measures how well we computed the average, not how far the
 average is from the truth.""")
 
 # %% [markdown]
@@ -366,7 +377,7 @@ with warnings.catch_warnings(record=True, action="always") as caught:
 # %%
 show(
     pd.DataFrame(medians).T.rename_axis(columns=None),
-    "Median error at n = s = 200. That of OLS is one half. The defaults add an intercept, partial it out and standardise.",
+    f"Median error at n = s = 200, over {max(fits // 4, 1)} samples. That of OLS is one half. The defaults add an intercept, partial it out and standardise.",
     digits=2,
 )
 say("""The defaults take care of centring and scale. Nothing can take care of signs, since choosing
@@ -381,7 +392,8 @@ for warning in caught:
 # variance is under a third of the bias-corrected estimator's, and its sandwich interval covers.
 # Permute when the order means nothing, and keep the order when it tracks the instruments' strength.
 # If you do not know the signs, the kernel estimators can be as biased as OLS, and wid-bc-2SLS, which
-# ignores signs, is the safer one. Its larger variance is the price of not knowing them.
+# ignores signs, is the safer one. Its larger variance is the price of not knowing them. All of this
+# evidence comes from independent normal instruments and one endogenous regressor.
 
 # %%
 section.close()

@@ -1,7 +1,7 @@
 # %% [markdown]
-# # Section 5: an inverse without inverting
+# # Section 5: is a Neumann series better than inverting?
 #
-# The Dirac-type estimators need $S^{-1}$, for an $s \times s$ covariance $S$ of the instruments. The
+# The 2SLS-like estimators of Section 4 need $S^{-1}$, for a covariance $S$ of the $s$ instruments. The
 # paper proposes a Neumann series instead. How many terms does it take, and is it worth it?
 #
 # If the eigenvalues of $S/s$ lie between 0 and 1, the geometric series converges:
@@ -9,7 +9,8 @@
 # $$W_k = \frac1s\sum_{h=0}^{k}(I - S/s)^h \;\to\; S^{-1}.$$
 #
 # Theorem 5 says that the GMM distance, its Hessian and its score can each be summed in this way. The
-# error after $k$ terms is at most $(1 - \lambda_{\min}/s)^{k+1}$, so $k$ must be a multiple of $s$.
+# relative error of $W_k$ is $(1 - \lambda_{\min}/s)^{k+1}$, where $\lambda_{\min}$ is the least eigenvalue
+# of $S$. For instruments of unit variance, $k$ must therefore be several times $s$.
 
 # %% tags=["parameters"]
 seed = 1
@@ -33,7 +34,8 @@ section = Section("cho_phillips")
 # ## By hand
 #
 # Each term is the last one less $S/s$ times it, so no power of a matrix is ever formed. In
-# wid-bc-2SLS the correction is truncated to match: $\gamma_k = \gamma\,(1 - (1 - 1/s)^{k+1})$.
+# the bias-corrected estimator, wid-bc-2SLS, the correction is proportional to the instruments' mean
+# square $\gamma$, and is truncated to match: $\gamma_k = \gamma\,(1 - (1 - 1/s)^{k+1})$.
 
 
 # %% tags=["nbval-check-output"]
@@ -60,7 +62,8 @@ print(f"k = {k}: {by_hand:.4f}; exact inverse: {exact:.4f}")
 # %% [markdown]
 # ## Theorem 5
 #
-# Now take the full sample covariance, and follow the three quadratic forms in $g = Z'u/n$ and $P$.
+# Now take the full sample covariance, and let $g = Z'u/n$ and $P = Z'x/n$. We follow the distance
+# $g'W_kg$, the Hessian $P'W_kP$ and the score $P'W_kg$.
 # As a control we change the instruments' units until the largest eigenvalue of $S/s$ passes 2.
 # Equation (14) expands each term binomially, which is exact on paper; we try that too.
 
@@ -95,7 +98,7 @@ ax.semilogy(
     (1 - eigenvalues[0] / s) ** np.arange(1, last + 2),
     color="C7",
     linewidth=4,
-    label="bound for the distance and Hessian",
+    label="bound, distance and Hessian",
 )
 for name, (i, j) in forms.items():
     ax.semilogy(converging[:, i, j], label=name)
@@ -123,17 +126,18 @@ for part, (name, (i, j)) in zip(["i", "ii", "iii"], forms.items(), strict=True):
         control_is="an eigenvalue of S/s above 2",
     )
 section.departure(
-    "The series is divided by s, and summed by recursion",
-    f"""The sum in (13) tends to $sS^{{-1}}$, and the powers of $s$ in (15) and Theorem 5 do not agree
-    with one another, so we fix the scale by requiring $W_k \\to S^{{-1}}$. The binomial form (14) has a
-    relative error of {binomial_error(last):.0e} at k = {last} in double precision.""",
+    "The Neumann series is summed by recursion, and Theorem 5 is checked in matrix form",
+    f"""The binomial form (14) is exact on paper, but with {s} instruments and k = {last} it has a relative
+    error of {binomial_error(last):.0e} in double precision. We scale the series as (15) does, so that it
+    tends to the inverse covariance. On our reading, the left side of Theorem 5(i) then needs dividing by
+    the squared number of moments, as in the proof of Lemma 1; no estimate depends on that.""",
     confidence="high",
 )
 
 # %% [markdown]
 # ## Does the number of terms matter to the estimate?
 #
-# In the design of Section 6, $S$ is close to the identity. So is every truncation of its inverse, up
+# In the design of Section 6, the diagonal $S$ that wid-bc-2SLS uses is close to the identity. So is every truncation of its inverse, up
 # to a factor that $\gamma_k$ shares, and the factor cancels.
 
 
@@ -156,7 +160,7 @@ table = pd.DataFrame(
 )
 show(table.rename(lambda k: f"k = {k:g}"), "√n times the error of wid-bc-2SLS at n = s = 500.")
 say(f"""A single term, which is the identity weight, typically lands {gaps[0]:.2f} from the exact
-inverse, on a scale where the estimator's own standard deviation is about 2.""")
+inverse, on a scale where the estimator's own interquartile range is {table.loc[math.inf, "interquartile range"]:.1f}.""")
 
 # %% [markdown]
 # ## The answer

@@ -1,11 +1,12 @@
 # %% [markdown]
-# # Section 6: the main simulation
+# # Section 6: does the main simulation replicate?
 #
-# Tables 1 and 2 compare the bias-corrected estimator, at several lengths $k$ of its Neumann series,
-# with wid-2SLS and pwid-2SLS under the Brownian motion kernel. Do they replicate, and does $k$ matter
-# as much as they suggest?
+# Tables 1 and 2 compare the three estimators of Section 4: the bias-corrected wid-bc-2SLS, at several
+# lengths $k$ of its Neumann series; wid-2SLS, with the Brownian motion kernel (`bmk`); and pwid-2SLS, its
+# mean over $m$ random orders of the instruments. Do the tables replicate, and does $k$ matter as much as
+# they suggest?
 #
-# There are as many instruments as rows, and $(z_t', u_t)$ is standard normal:
+# There are as many instruments as rows, $s = n$, the coefficient is $\theta = 1$, and $(z_t', u_t)$ is standard normal:
 #
 # $$y_t = x_t + u_t, \qquad x_t = \frac{1}{\sqrt n}\sum_{j=1}^n z_{tj} + u_t .$$
 #
@@ -54,7 +55,7 @@ assert np.isclose(corrected, ivkit.wid_bc_2sls(model, neumann=50, **AS_IN_PAPER)
 print(f"wid-2SLS {wid:.3f}, wid-bc-2SLS with k = 50 {corrected:.3f}")
 
 # %% [markdown]
-# And they can be drawn directly. Both $x$ and $u$ lie in the plane of $Z\iota$ and $u$. Rotate the
+# And they can be drawn directly. Both $x$ and $u$ lie in the plane of $u$ and the instruments' sum. Rotate the
 # rows so that this plane is spanned by the first two; then $Z'x$ and $Z'u$ involve two rows of a
 # normal matrix and three scalars. That costs $O(s)$ and is exact, apart from a correlation of order
 # $1/s^2$ between the entries of the diagonal.
@@ -114,9 +115,9 @@ for n in sizes:
     )
 section.results(pd.DataFrame(rows).T.rename_axis(["design", "estimator"]))
 section.departure(
-    "The simulations draw sufficient statistics and few orders",
-    f"""We draw $Z'x$ and $Z'u$ from their exact law rather than drawing $Z$. For pwid-2SLS we draw
-    {orders} orders per sample and adjust the variance, without bias, to the paper's number of orders.
+    "Tables 1, 2 and A.1 to A.6 are simulated from sufficient statistics and a few orders",
+    f"""We draw $Z'x$ and $Z'u$ from their exact law rather than drawing the instruments $Z$. For pwid-2SLS we draw
+    a few orders per sample ({orders} in Tables 1 and 2) and adjust the variance, without bias, to the paper's number of orders.
     Tests tie both shortcuts to the public estimators on full data.""",
     confidence="certain",
 )
@@ -125,7 +126,8 @@ section.departure(
 # ## Tables 1 and 2
 #
 # The last three columns replicate as the text describes them. The finite-$k$ columns do not, but they
-# do if the weight sums $k$ terms, $h = 0, \dots, k - 1$, while $\gamma_k$ keeps its exponent $k + 1$.
+# do if the weight sums $k$ terms, $h = 0, \dots, k - 1$, while the correction's factor
+# $\gamma_k = \gamma\,(1 - (1 - 1/n)^{k+1})$ keeps its exponent $k + 1$.
 # Each such cell shows that inferred reading, with the stated formula beneath it.
 
 # %%
@@ -170,7 +172,7 @@ inferred, stated = (
 )
 limit = -1 / (short - 2) if short > 2 else np.nan
 section.claim(
-    "Figure 1: distance from N(0, 4) at the largest k",
+    "Figure 1, inferred reading: distance from N(0, 4) at the largest k",
     distance(finite[shown]["inferred", long], 4),
     "near 0",
     test=same_law(max(reps // 5, 2), slack=0.05),
@@ -196,9 +198,9 @@ section.claim(
 )
 section.departure(
     "The finite-k columns of Tables 1 and 2 appear to sum one term too few",
-    f"""At n = {n} and k = {short} the stated formula has a median error of {stated.value:.3f}; with one
+    f"""With n = {n} and a Neumann series of length k = {short}, wid-bc-2SLS as stated has a median error of {stated.value:.3f}; with one
     term fewer in the weight it is {inferred.value:.3f}, and the tables are reproduced. We infer the
-    cause from the numbers alone. If it is right, findings (ii) to (iv), on choosing k, describe that
+    cause from the numbers alone. If it is right, Section 6's findings (ii) to (iv), on choosing k, describe that
     mismatch rather than the estimator. `wid_bc_2sls` follows the stated formula.""",
     confidence="high",
 )
@@ -208,7 +210,7 @@ section.departure(
 #
 # The denominator of wid-bc-2SLS is a difference, and at small $n$ it sometimes comes close to zero.
 # A sample variance then depends on its few largest draws, which is why the first row of Table 2 jumps
-# about and why we do not compare it. Quantiles are stable.
+# about and why we do not compare its wid-bc-2SLS cells, or those of Table 1. Quantiles are stable.
 
 # %%
 tails = {}
@@ -222,7 +224,10 @@ for n in sizes:
         "sample variance": draws.var(),
         "share of it from the largest draw": squares.max() / squares.sum(),
     }
-show(pd.DataFrame(tails).T.rename_axis(columns="n"), "wid-bc-2SLS with the exact inverse.")
+show(
+    pd.DataFrame(tails).T.rename_axis(columns="n"),
+    "√n times the error of wid-bc-2SLS with the exact inverse. The distance is the largest gap between distribution functions.",
+)
 
 # %% [markdown]
 # ## The constants in the text

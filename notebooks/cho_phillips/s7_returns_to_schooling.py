@@ -1,8 +1,9 @@
 # %% [markdown]
-# # Section 7: returns to schooling
+# # Section 7: does permuting sharpen the return to schooling?
 #
 # Angrist and Krueger (1991) instrument years of schooling by quarter of birth, interacted with year of
-# birth: thirty weak instruments. Cho and Phillips re-estimate the return with pwid-2SLS, and Table 3
+# birth: thirty weak instruments. Cho and Phillips re-estimate the return with pwid-2SLS, the mean of
+# a kernel-weighted 2SLS (wid-2SLS) over random orders of the instruments. Their Table 3
 # shows intervals dozens of times narrower than those of 2SLS. Do the estimates replicate, and is that
 # gain in precision real?
 #
@@ -34,8 +35,8 @@ section = Section("cho_phillips")
 # %% [markdown]
 # ## The recipe, on a small sample
 #
-# Table 3 comes from putting *all* the exogenous columns into $Z$, the constant included, as raw dummies,
-# and permuting them together. We first do this by hand on Card's data, which needs no download, with
+# The paper puts *all* the exogenous columns among the instruments $Z$, the constant included. We
+# reproduce Table 3 by leaving them as raw dummies and permuting them together. We first do this by hand on Card's data, which needs no download, with
 # living near a college in each of nine regions as the instruments.
 
 # %% tags=["nbval-check-output"]
@@ -67,6 +68,9 @@ print(f"error of the mean over orders {each.sem():.4f}")
 # second says how it would move with another seed, and we can make it as small as we like.
 #
 # ## Table 3
+#
+# The row `wid_bc` is the bias-corrected 2SLS. The rows `pwid_bmk` and `pwid_bbk` are pwid-2SLS with the
+# Brownian motion and Brownian bridge kernels.
 
 # %%
 cohorts = {f"{y}-{y + 9}": section.load(ivkit.data.angrist_krueger, f"{y}s") for y in (1920, 1930)}
@@ -138,20 +142,21 @@ for message in dict.fromkeys(str(warning.message) for warning in caught):
 if study := studies.get(("1930-1939", "basic")):
     section.departure(
         "Table 3's wid-bc-2SLS is read as a k-class estimator",
-        f"""The formula of Section 4.2 assumes instruments of unit variance, and on the raw dummies it
-        gives {study.stated_corrected:.3f} for the basic model of the 1930s. Partialling out the controls
-        and using the full projection, $x'(P - aI)y / x'(P - aI)x$ with $a = 30/n$, gives
+        f"""Section 7 cites Chao and Swanson (2005) for this row and gives no formula. That of Section 4.2
+        suits instruments of unit variance, and on the raw dummies it gives {study.stated_corrected:.3f} for the
+        basic model of the 1930s. We partial out the controls and use the projection $P$ on the 30
+        instruments: $x'(P - aI)y / x'(P - aI)x$ with $a = 30/n$ gives
         {study.estimates["wid_bc_2sls"]:.3f} and reproduces the row, its intervals included.""",
         confidence="high",
     )
     section.departure(
         "Table 3's Brownian bridge is read on the grid j/(s + 1)",
-        """On the grid $j/s$ the last instrument of each order has no weight. The paper does not give the
-        bridge's grid, and $j/(s + 1)$ fits slightly better. The cell-by-cell table shows both.""",
+        """With instrument $j$ of $s$ placed at $j/s$, the last one has no weight. The paper does not give the
+        bridge's grid, and $j/(s + 1)$ fits slightly better. The report's cell-by-cell table shows both.""",
         confidence="low",
     )
     section.departure(
-        "The residual bootstrap resamples the reduced form, by its normal limit",
+        "Table 3's residual bootstrap resamples the reduced form, by its normal limit",
         """The text does not say which residuals are resampled. Drawing the residuals of schooling and wages
         on all instruments in pairs reproduces the intervals. With so many rows we draw the resampled
         cross-products from their normal limit, which a test compares with real resampling.""",
@@ -159,7 +164,7 @@ if study := studies.get(("1930-1939", "basic")):
     )
     section.departure(
         "Two intervals of Table 3 appear to be swapped",
-        """For 2SLS in the 1930s, the basic 95% interval is printed narrower than the basic 90% one, and
+        """For 2SLS in the 1930s, the basic 95% interval as printed does not contain the basic 90% one, and
         ours agree once it trades places with the extended 90% interval. We compare the cells as printed,
         so they count as differences. OLS in the 1940s shows the same pattern.""",
         confidence="high",
@@ -168,10 +173,11 @@ if study := studies.get(("1930-1939", "basic")):
 # %% [markdown]
 # ## What the narrow intervals measure
 #
-# The printed intervals of pwid-2SLS are reproduced by bootstrapping the *mean of the permutation
-# estimates*. All those estimates come from one sample, so that interval holds the data fixed. It shrinks
+# The paper says that its pwid-2SLS intervals are bootstrapped, without saying what is resampled. We
+# reproduce them by bootstrapping the *mean of the permutation estimates*. All those estimates come from one sample, so that interval holds the data fixed. It shrinks
 # to a point as the number of orders grows, whatever the data, and in the simulation of Section 4 it
-# almost never covers. A sampling interval has to let the data vary, as the sandwich does.
+# almost never covers. A sampling interval has to let the data vary, as the sandwich
+# standard error of `pwid_2sls` does.
 
 # %%
 if studies:
@@ -181,19 +187,29 @@ if studies:
         for row, (low, high) in enumerate(found.values()):
             ax.plot([low, high], [row, row], "|-", color=["C7", "C1", "C0"][row], markersize=8)
         ax.set(title=title, yticks=range(3), yticklabels=list(found), ylim=(2.6, -0.6))
-    show(fig, "95% intervals for the return to schooling. The last is the one to set beside 2SLS.")
+    fig.supxlabel("return to a year of schooling", fontsize="medium")
+    show(
+        fig,
+        "95% intervals. The middle one is of the kind printed in Table 3. The other two use sandwich standard errors, and are the pair to compare.",
+    )
     show(
         pd.DataFrame(intervals).map(lambda ends: "[{:.4f}, {:.4f}]".format(*ends)).T,
         "The same intervals, with the Brownian motion kernel.",
     )
     widths = pd.DataFrame(intervals).map(np.ptp)
     tsls, over_orders, sampling = (widths.iloc[row] for row in range(3))
+    rivals = [
+        np.ptp(study.intervals["pwid, sampling"]) / np.ptp(np.quantile(draws, [0.025, 0.975]))
+        for study in studies.values()
+        for draws in (study.bootstrap["liml"], study.bootstrap["wid_bc_2sls"])
+    ]
     section.departure(
-        "The intervals printed for pwid-2SLS are not sampling intervals",
-        f"""They match the uncertainty of a mean over random orders with the data held fixed. The sampling
-        intervals are {(sampling / over_orders).min():.0f} to {(sampling / over_orders).max():.0f} times as wide, and
+        "Table 3's intervals for pwid-2SLS appear not to be sampling intervals",
+        f"""They match the uncertainty of a mean over random orders of the instruments with the data held
+        fixed; that they were computed so is our inference. Our sampling intervals are {(sampling / over_orders).min():.0f} to {(sampling / over_orders).max():.0f} times as wide, and
         {(sampling / tsls).min():.2f} to {(sampling / tsls).max():.2f} times as wide as those of 2SLS. We find no gain
-        in precision on these data.""",
+        in precision over 2SLS. The paper's own comparison is with LIML and wid-bc-2SLS, and there a modest
+        gain remains: ours are {min(rivals):.2f} to {max(rivals):.2f} times as wide as their bootstrap intervals.""",
         confidence="high",
     )
 
@@ -216,6 +232,7 @@ if studies:
         column[0].set_title(f"{cohort}, {kind}")
     for ax, label in zip(axes[:, 0], ["A.3: motion", "A.4: bridge", "A.5: both"], strict=True):
         ax.set_ylabel(label)
+    fig.supxlabel("estimated return to a year of schooling", fontsize="medium")
     show(
         fig,
         f"Figures A.3, A.4 and A.5. Histograms and distribution functions of wid-2SLS over {permutations:,} orders.",
@@ -230,7 +247,7 @@ if studies:
     for label, name in [("A.3", "bmk"), ("A.4", "bbk")]:
         centre = printed[f"cohort={cohort};model=basic;kernel={name};m=5000", "estimate"].item()
         section.claim(
-            f"Figure {label} is centred on Table 3's estimate ({cohort}, basic)",
+            f"Figure {label}: centred on Table 3's estimate ({cohort}, basic)",
             mc.mean(studies[cohort, "basic"].orders[name]),
             centre,
             within=0.001,
@@ -272,16 +289,16 @@ if studies:
     )
     say(f"""Leaving the single orders aside, the coding moves the estimate by up to {spread:.3f}. Each
     coding adds up the instruments with different weights, and so is a different estimator. Partialling
-    out, which is `ivkit`'s default, is not the best one here: the plain sum of the thirty dummies then
+    out, which is `ivkit`'s default, has the largest standard errors among the permuted fits: the plain sum of the thirty dummies then
     compares the first three quarters with the fourth, and ignores the differences among them.""")
 
 # %% [markdown]
 # ## The answer
 #
-# With the census data in place, the estimates replicate and the gain in precision does not: measured
+# For the 1920s and 1930s cohorts, the estimates replicate and the large gain in precision does not: measured
 # against sampling error, pwid-2SLS is no more precise than 2SLS here, and it depends on choices that 2SLS
 # ignores. This is no verdict on the theory, which is about instruments as numerous as the rows. Here
-# there are thousands of rows to each instrument.
+# there are thousands of rows to each instrument. The 1940s cohort is unchecked unless you supply its file.
 
 # %%
 section.close(floor=0.9)

@@ -1,12 +1,15 @@
 # %% [markdown]
-# # Section A.2: which kernel?
+# # Section A.2: which kernel should one choose?
 #
 # The supplement repeats the simulation of Section 6 with six kernels, with and without permuting, and
 # then looks closely at the biased Dirac estimator. Which kernel should one choose, and do Tables A.1
 # to A.6 replicate?
 #
-# The design is again $y = x + u$ and $x = Z\iota/\sqrt n + u$ with $s = n$, drawn through its
-# sufficient statistics. Each table keeps the paper's share of the replications.
+# The design is again $y = x + u$ and $x = Z\iota/\sqrt n + u$, with $n$ rows, $n$ instruments and $\iota$ a
+# vector of ones. We draw it through its sufficient statistics, and each table keeps the paper's share of
+# the replications. The kernels are those of Section 2: Brownian motion (`bmk`), the Brownian bridge
+# (`bbk`), the squared exponential (`sek`) at three variances `s2`, and the identity (`dirac`). wid-2SLS
+# weights the instruments by a kernel, and pwid-2SLS averages it over $m$ random orders.
 
 # %% tags=["parameters"]
 seed = 1
@@ -36,7 +39,7 @@ section = Section("cho_phillips")
 # %% [markdown]
 # ## One sample by hand
 #
-# The squared exponential depends only on $u - v$, so multiplying by it is a convolution. `ivkit` does
+# The squared exponential depends only on the gap $u - v$ between two instruments' positions, so multiplying by it is a convolution. `ivkit` does
 # that with a fast Fourier transform and never builds the matrix.
 
 # %% tags=["nbval-check-output"]
@@ -129,7 +132,7 @@ printed = section.cells("A.2").query("reading == 'inferred'")["published"].mean(
 section.departure(
     "The Brownian-bridge columns of Tables A.1 to A.4 appear to use a rank-one weight",
     f"""Averaged over the sample sizes, Table A.2 prints a variance of {printed:.2f}. The bridge gives
-    {bridge:.2f} and the weight $u(1 - v)$ gives {rank_one:.2f}; the biases agree in the same way. We infer
+    {bridge:.2f} and the weight $u(1 - v)$, in place of $\\min(u, v) - uv$, gives {rank_one:.2f}; the biases agree in the same way. We infer
     the cause from the numbers alone. `kernel="bbk"` is the true bridge, which does better than the
     tables say.""",
     confidence="high",
@@ -198,7 +201,7 @@ show(
 )
 section.departure(
     "Table A.4 is read as a plain variance",
-    """Its caption says $m$ times the variance, but the entries are the variance itself. Likewise the
+    """Its caption says the variance times the number of permutations, but the entries are the variance itself. Likewise the
     captions of Tables 1, 2 and A.5 each name the wrong one of bias and variance once. The limit of 1
     under the Dirac columns of A.2 and A.4 is the formula's value, which the text notes does not apply.""",
     confidence="certain",
@@ -284,18 +287,18 @@ independent = {
 section.claim("(A.16), as printed", exact["(A.16)"], 1 / 2, should_hold=False, **independent)
 section.claim("(A.16), corrected", exact["(A.16)"], 41 / 81, **independent)
 section.departure(
-    "Three entries of (A.14) and (A.15), and so (A.16), are slightly off",
-    f"""The last entry of (A.14) is {exact["(A.14), entry 2, 2"]:.0f}, as Section 6 prints it, not 2. In
+    "Three entries of (A.14) and (A.15), and so (A.16), differ from our derivation",
+    f"""These give the limit law of the uncorrected Dirac estimator. The last entry of (A.14) is {exact["(A.14), entry 2, 2"]:.0f}, as Section 6 prints it, not 2. In
     (A.15), 13.5 and 40.5 should be {exact["(A.15), entry 1, 2"]:.0f} and
     {exact["(A.15), entry 2, 2"]:.0f}. The limit variance is then 41/81 = {exact["(A.16)"]:.3f} rather than
-    1/2, which changes no conclusion. These four cells count as differences below.""",
+    1/2, which changes no conclusion. These four cells count as differences in the scorecard.""",
     confidence="certain",
 )
 
 # %% [markdown]
 # ## Tables A.5 and A.6
 #
-# Here the weight is the inverse diagonal or its Neumann series. There is no correction term, so the
+# Here the weight is the inverse diagonal or its Neumann series of length $k$ (Section 5). There is no correction term, so the
 # scale of the weight cancels and the length of the series should not matter.
 
 # %%
@@ -330,7 +333,7 @@ for ax, (n, by_power) in zip(axes.flat, dirac.items(), strict=True):
 fig.legend(*axes[0, 0].get_legend_handles_labels(), loc="outside upper center", ncols=6)
 show(
     fig,
-    "Figure A.2. Distribution functions of √n (estimate − θ − 1/3). The paper's caption lists the panels' values as k; they are the values of n.",
+    "Figure A.2. Distribution functions of √n (estimate − θ − 1/3). The paper's caption lists the panels' values as k; following its text, we read them as n.",
 )
 n = max(dirac)
 section.claim(
@@ -349,6 +352,10 @@ section.claim(
 # variance close to the bound. The Brownian kernels are well centred and a little noisier, which
 # permuting repairs. A narrower kernel looks efficient in the variance tables only because it is on
 # its way to the Dirac kernel, which is precise about the wrong value.
+#
+# The tables replicate, the bridge's columns only under our inferred weight. But they have one design,
+# with equal first-stage coefficients, and that favours a wide kernel: Section 3 shows the ranking
+# change when the coefficients have a shape.
 
 # %%
 section.close(floor=0.9)

@@ -8,6 +8,7 @@
 #
 # ## The estimators
 #
+# The model is $y = X\beta + \epsilon$ with $N$ rows, and the first stage is $X = f + u$.
 # Let $P_m$ project on the first $m$ of $M$ instruments, and take weights $W = (w_1, \dots, w_M)$
 # that sum to one. They may be negative. With $P(W) = \sum_m w_m P_m$, all four families are
 #
@@ -18,9 +19,9 @@
 # | 2SLS | $0$ | (2.2) |
 # | LIML | $\Lambda_m$, the least value of $e'P_m e / e'e$ over $e = y - X\beta$ | (2.3) |
 # | Fuller | $(\Lambda_m - g_m)/(1 - g_m)$, with $g_m = \alpha(1 - \Lambda_m)/(N - m)$ | (2.4) |
-# | B2SLS | $m/N$ | Section 5.5 |
+# | bias-corrected 2SLS (B2SLS) | $m/N$ | Section 5.5 |
 #
-# Here the weights are given; Section 4 chooses them from the data.
+# Fuller's constant $\alpha$ is 1 throughout. Here the weights are given; Section 4 chooses them from the data.
 
 # %% tags=["parameters"]
 seed = 1
@@ -149,7 +150,7 @@ printed, corrected = (
 )
 unshrunk = {"control": kernel_gap(orthogonal, 1 + 0 * m, shrinkage), "control_is": "a flat kernel"}
 section.claim(
-    "Section 2.2: shrinkage has the kernel sqrt(s), as printed",
+    "Section 2.2, as printed: shrinkage has the kernel √s",
     printed,
     0.0,
     within=1e-12,
@@ -157,11 +158,16 @@ section.claim(
     **unshrunk,
 )
 section.claim(
-    "Section 2.2: shrinkage has the kernel sqrt(1 - s)", corrected, 0.0, within=1e-12, **unshrunk
+    "Section 2.2, corrected: shrinkage has the kernel √(1 − s)",
+    corrected,
+    0.0,
+    within=1e-12,
+    **unshrunk,
 )
 section.departure(
-    "The kernel of the shrinkage estimator",
-    f"""Section 2.2 gives the lower step as $\\sqrt{{s}}$. The later instruments are only in the full
+    "The shrinkage estimator's kernel steps down to √(1 − s), not √s",
+    f"""Okui's estimator puts weight $s$ on a small model, and Section 2.2 gives the lower step of its
+    kernel as $\\sqrt{{s}}$. The later instruments are only in the full
     model, whose weight is $1 - s$, so the step is $\\sqrt{{1 - s}}$. At $s = {s}$ the printed kernel
     misses the averaged projection by {printed:.3f}; the other agrees to rounding error.""",
     confidence="certain",
@@ -191,9 +197,9 @@ section.claim(
     control_is="the single model k",
 )
 section.claim(
-    "Remark 4: K'W = 1, as printed", K @ nagar, 1.0, within=1e-10, should_hold=False, **unbiased
+    "Remark 4, as printed: K'W = 1", K @ nagar, 1.0, within=1e-10, should_hold=False, **unbiased
 )
-section.claim("Remark 4: K'W = 0", K @ nagar, 0.0, within=1e-10, **unbiased)
+section.claim("Remark 4, corrected: K'W = 0", K @ nagar, 0.0, within=1e-10, **unbiased)
 section.claim(
     "Remark 4: W'ΓW = Nk / (N - k)",
     nagar @ gamma @ nagar,
@@ -203,9 +209,9 @@ section.claim(
     control_is="the single model k",
 )
 section.departure(
-    "K'W for Nagar's weights",
-    """Remark 4 lists $K'W = 1$. The value is $kN/(N - k) - Nk/(N - k) = 0$, which is what Section 2.2
-    says and what Corollary 7.3 needs, so the remark's conclusion stands.""",
+    "Nagar's weights have K'W = 0, not 1",
+    """Remark 4 lists $K'W = \\sum_m m\\,w_m = 1$. With $k$ instruments and $N$ rows the value is
+    $kN/(N - k) - Nk/(N - k) = 0$, which is what Section 2.2 implies and what Corollary 7.3 needs, so the remark's conclusion stands.""",
     confidence="certain",
 )
 
@@ -233,7 +239,7 @@ show(
 
 # %% [markdown]
 # Second, they can **cancel the bias**. The leading bias of averaged 2SLS is
-# $\sigma_{u\epsilon} K'W / f'f$, where $f$ is the true first stage. Below, the weight moves along
+# $\sigma_{u\epsilon} K'W / f'f$, where $\sigma_{u\epsilon}$ is the covariance of the two errors. Below, the weight moves along
 # the line through two models, with 10 and 30 instruments, and on past both ends.
 
 # %%
@@ -269,7 +275,7 @@ ax.set(xlabel="K'W, the effective number of instruments", ylabel="bias")
 ax.legend()
 show(
     fig,
-    "The bias follows K'W through zero. Bars span two Monte Carlo errors; the leading term overstates a large bias.",
+    "The bias follows K'W through zero. Bars are ± 2 Monte Carlo errors; the leading term overstates a large bias.",
 )
 
 # %% [markdown]

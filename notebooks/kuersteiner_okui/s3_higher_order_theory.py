@@ -1,13 +1,15 @@
 # %% [markdown]
 # # Section 3: which weights are best, and by how much?
 #
+# Section 2 averaged the projections $P_m$ on the first $m$ of $M$ instruments, with weights $W$.
 # To first order, all sensible weights give the same estimator. They differ in the next term of the
 # mean squared error, $S(W)$. If we knew the population, which weights would minimise it, and how
 # far would they beat the best single model?
 #
 # ## The criterion
 #
-# Take one regressor, $x = f + u$, with errors of unit variance and correlation $c$. Let
+# Take $N$ rows and one regressor, $x = f + u$, where $u$ and the structural error have unit variances
+# and correlation $c$. Let
 # $t_j = w_j + \dots + w_M$ be the factor on instrument $j$, and $d_j = f'(P_j - P_{j-1})f$ the
 # strength that it adds. Up to a scale and a constant, equations (3.1) and (3.2) read
 #
@@ -92,7 +94,7 @@ for ax, (name, criterion), found in zip(
         [2 * e.se for e in found[1:]],
         fmt="o",
         color="C0",
-        label="simulated",
+        label="simulated, single models",
     )
     ax.axhline(
         criterion(best) - curve[-1],
@@ -100,13 +102,20 @@ for ax, (name, criterion), found in zip(
         linestyle="--",
         label="formula, best positive weights",
     )
-    ax.errorbar(K @ best, found[0].value, 2 * found[0].se, fmt="D", color="C1", label="simulated")
+    ax.errorbar(
+        K @ best,
+        found[0].value,
+        2 * found[0].se,
+        fmt="D",
+        color="C1",
+        label="simulated, those weights",
+    )
     ax.set(title=name, xlabel="K'W, the effective number of instruments")
-axes[0].set_ylabel("higher-order error, less the full model's")
-axes[0].legend()
+axes[0].set_ylabel("error, less the full model's")
+fig.legend(*axes[0].get_legend_handles_labels(), loc="outside upper center", ncols=2)
 show(
     fig,
-    "The formulas against simulation. Bars span two Monte Carlo errors. By the formulas, the best average lies below every single model.",
+    "The higher-order error by formula and by simulation. Bars are ± 2 Monte Carlo errors. By the formulas, the best average lies below every single model.",
 )
 
 # %% [markdown]
@@ -170,9 +179,9 @@ section.claim(
     control_is="the variance of u in place of v's",
 )
 section.departure(
-    "The scale of the matrix U",
-    f"""Section 3.2 defines $U$ as a sum of squares, and Section 7.5 divides it by $N$. The closed forms
-    need the first. With it, (3.3) reaches a criterion of {tsls(w_U):.2f}; with the second,
+    "The matrix U in the optimal weights is not divided by N",
+    f"""Section 3.2 defines $U$ as the cross-products of what each model leaves unexplained, and Section 7.5
+    divides it by the sample size. The closed forms need the first. With it, in model (b), (3.3) reaches a criterion of {tsls(w_U):.2f}; with the second,
     {tsls(equation_3_3(A - U + U / N)):.2f}.""",
     confidence="certain",
 )
@@ -199,11 +208,11 @@ for ax in axes[:, 0]:
 axes[0, 0].legend()
 show(
     fig,
-    "The best factor for each instrument under selection (DN), positive weights (P) and any weights (U). Only U can pass over the irrelevant instruments of model (c).",
+    "The best factor for each instrument under Donald and Newey's selection (DN), positive weights (P) and any weights (U). Only U can pass over the irrelevant instruments of model (c).",
 )
 show(
     pd.DataFrame(least).T,
-    "The least criterion over each set. Only differences along a row mean anything: the criterion of 2SLS omits a constant, and can be negative.",
+    "The least criterion over each set. All is the full model, and KGMM has equal weights on the first few models. Only differences along a row mean anything: the criterion of 2SLS omits a constant, and can be negative.",
     digits=2,
 )
 
@@ -219,20 +228,21 @@ no_worse = {
     "control_is": "all the instruments",
 }
 section.claim(
-    "Section 3.3: B is no worse than DN, as printed",
+    "Section 3.3, as printed: B is no worse than DN",
     row["B"] - row["DN"],
     should_hold=False,
     **no_worse,
 )
 section.claim(
-    "Section 3.3: U, C and P are no worse than DN",
+    "Section 3.3, corrected: U, C and P are no worse than DN",
     max(row[key] for key in "UCP") - row["DN"],
     **no_worse,
 )
 section.departure(
-    "The set B does not contain the single models",
-    f"""Section 3.3 says that every set contains them. A single model has $K'W = m$, so it is not in B,
-    and B can do worse: {row["B"]:.2f} against {row["DN"]:.2f} in model (b). The statement holds for U,
+    "The set B of bias-free weights does not contain the single models",
+    f"""Section 3.3 says that every set of weights contains them. B requires $\\sum_m m\\,w_m = 0$, which no
+    single model meets, and it can do worse: its least criterion in model (b) is {row["B"]:.2f}, against
+    {row["DN"]:.2f} for selection. The statement holds for the sets U,
     C and P, and the paper's argument that B has the better rate in large samples does not use it.""",
     confidence="certain",
 )
@@ -241,10 +251,11 @@ section.departure(
 # ## Theorem 3.1: the gain does not vanish
 #
 # P contains the single models, so it cannot lose to them. The theorem says more. When the
-# unexplained part of the first stage decays like a power, $\gamma_m = m^{-2\alpha}$, the *ratio* of
+# part of the first stage that $m$ instruments leave unexplained decays like a power, $\gamma_m = m^{-2\alpha}$, the *ratio* of
 # the two minima stays below one as $N$ grows. So does the ratio of B's minimum to that of the best
 # Nagar estimator. We take $\gamma_m = m^{-2}$. The control is a first stage that ten instruments
 # fit exactly, where there is a right place to stop and nothing to gain by blurring it.
+# (There both minima of 2SLS are negative, so its ratio ends just above one.)
 
 
 # %%

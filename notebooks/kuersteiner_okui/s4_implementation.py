@@ -7,7 +7,9 @@
 #
 # ## The feasible criteria
 #
-# Let $q_j$ be the orthonormalised instruments and $t_j = w_j + \dots + w_M$. With one regressor,
+# As before, $w_m$ is the weight of the model with the first $m$ of $M$ instruments, $q_j$ are the
+# orthonormalised instruments and $t_j = w_j + \dots + w_M$. The structural and first-stage errors are
+# $\epsilon$ and $u$, with correlation $c$. With one regressor $x$,
 # $(q_j'x)^2$ overstates the strength of instrument $j$ by $\sigma_u^2$ on average, so the cost of
 # leaving it out is estimated by $e_j = \hat\sigma_\epsilon^2 [(q_j'x)^2 - \hat\sigma_u^2]$. Up to
 # scale, all the paper's criteria are then
@@ -22,6 +24,8 @@
 # | Section 5.5 | B2SLS | 0 | $\sigma_\epsilon^2\sigma_u^2 + \sigma_{u\epsilon}^2$ | 0 | always |
 #
 # The variances come from a preliminary fit, whose number of instruments Mallows's criterion picks.
+# The sets of weights are U (unrestricted), B (no leading bias), C (each in $[-1, 1]$), P and Ps (each in
+# $[0, 1]$), DN (one model) and KGMM (equal on the first few models).
 
 # %% tags=["parameters"]
 seed = 1
@@ -45,7 +49,8 @@ section = Section("kuersteiner_okui")
 
 # %% [markdown]
 # Here is the whole procedure by hand, for 2SLS over U. Setting the derivative in $t_j$ to zero
-# gives $t_j = (e_j - \nu)/(e_j + b)$ for $j \ge 2$, where $\nu = a \sum t_j - B/2$.
+# gives $t_j = (e_j - \nu)/(e_j + b)$ for $j \ge 2$, where $\nu = a \sum t_j - B/2$. The paper summarises
+# the result by KW+, the sum of $m\,w_m$ over the positive weights.
 
 # %%
 N, M = 100, 20
@@ -105,11 +110,11 @@ show(
     "One sample, two remedies. The global minimum uses a few models; the ridge spreads the weight, at some cost in the criterion.",
 )
 section.departure(
-    "A ridge on the non-convex criteria",
+    "We add a ridge to the non-convex criteria for the weights",
     f"""The paper minimises (4.2) and (4.3) with a quadratic programming routine, and does not discuss
-    convexity. In model (b) with $c$ = {design.c} and $N$ = {N}, (4.3) has no minimum over U in
-    {rate(unbounded).value:.1%} of samples. The printed columns agree with the ridge, as Sections 5.2 to
-    5.4 show, so it is our default; that the authors' routine added it is an inference. In this design
+    convexity. In model (b) with $c$ = {design.c} and $N$ = {N}, (4.3) has no unrestricted minimum in
+    {rate(unbounded).value:.1%} of samples. Tables 1 to 9 agree with adding the least multiple of the weights' sum
+    of squares that restores convexity, so that is our default; that the authors' routine added it is an inference. In this design
     LIML-P has a median absolute error of {median(np.abs(errors[0])):.3f} with the ridge and
     {median(np.abs(errors[1])):.3f} at the global minimum.""",
     confidence="high",
@@ -122,7 +127,8 @@ section.departure(
 # $S(\hat W)/\inf S \to 1$, the true loss of the chosen weights against the best. Its statement, (4.4),
 # has the estimated $\hat S(\hat W)$ on top. We check both, with $\gamma_m = m^{-2}$ of the first
 # stage left after $m$ instruments and $M = 2N^{0.4}$. The variances are taken as known, so what is
-# tested is the hard part, the $M$ estimated strengths.
+# tested is the hard part, the $M$ estimated strengths. Convergence is slow, so at the largest $N$ we
+# accept a median ratio within 0.06 of one for the true loss, and within 0.3 for (4.4).
 
 
 # %%
@@ -173,7 +179,7 @@ for ax, title in zip(axes, ["Positive weights", "Negative weights allowed"], str
 axes[0].set(ylabel="median of S(chosen) / S(best)", ylim=(0.97, 2))
 show(
     fig,
-    "Over P the exact minimisers become as good as the best. The ridge, which the theorem does not cover, stays close without converging here. Over U, B and C, with no bound on the sum of the absolute weights, they do not.",
+    "Over P the exact minimisers become as good as the best. The ridge, which the theorem does not cover, stays close without converging here. Over U, B and C, with no bound on the sum of the absolute weights, the chosen weights stay well behind the best.",
 )
 
 # %%
@@ -202,12 +208,12 @@ for name in list(cases)[:2]:
         control_is=why,
     )
 section.departure(
-    "The sets U, B and C are used without the theorem's bound",
+    "The sets U, B and C, which allow negative weights, are used without Theorem 4.1's bound",
     f"""Theorem 4.1 covers weights whose absolute values sum to less than a fixed constant (Assumption 4).
-    The closed forms and the simulations impose no such bound, and neither do we. It matters: each
-    idle instrument then gets a noisy factor of its own, and at $N$ = {sizes[-1]:,} the chosen weights
+    The closed forms and the simulations impose no such bound, and neither do we. That appears to matter, since each
+    idle instrument then gets a noisy factor of its own: in our experiment at $N$ = {sizes[-1]:,} the chosen weights
     lose {last["2SLS over U"][0]:.1f} times as much as the best over U, {last["2SLS over B"][0]:.1f} times
-    over B and {last["2SLS over C"][0]:.1f} times over C. Over P the bound holds by itself, and the ratio
+    over B and {last["2SLS over C"][0]:.1f} times over C. With positive weights the bound holds by itself, and the ratio
     is {last["2SLS over P"][0]:.3f}. The estimated criterion converges more slowly than the true loss:
     (4.4) is still {last["LIML over P, global"][1]:.2f} for LIML.""",
     confidence="high",
@@ -217,7 +223,9 @@ section.departure(
 # ## How far to trust the standard error
 #
 # The paper gives none. `ivkit` reports the usual sandwich for the instrument $(P(W) - \kappa I)X$,
-# as if the weights were fixed. That is right to first order, but it knows nothing of bias.
+# as if the weights were fixed. That is right to first order, but it knows nothing of bias. We try it
+# in five designs of Section 5.1: in model (a) the instruments are equally strong, and in (b) the
+# strongest come first. R2 is the first stage's, and All uses every instrument.
 
 # %%
 columns = {
@@ -250,11 +258,17 @@ show(
     digits=2,
 )
 section.departure(
-    "Standard errors and controls",
-    f"""Both are our additions. Intervals for 2SLS-P cover in as few as {coverage["2SLS-P"].iloc[:-1].min():.0%}
+    "The standard error of an averaged estimator is our addition",
+    f"""It treats the weights as fixed and ignores bias. With positive weights (P), 95% intervals for
+    2SLS-P cover in as few as {coverage["2SLS-P"].iloc[:-1].min():.0%}
     of samples even with a first-stage $R^2$ of 0.1, against at least {coverage["LIML-P"].iloc[:-1].min():.0%}
-    for LIML-P; with the weakest instruments LIML-P covers in {coverage["LIML-P"].iloc[-1]:.0%}. The paper
-    counts controls among the instruments. We partial them out and subtract their number from $N$, so
+    for LIML-P; with the weakest instruments LIML-P covers in {coverage["LIML-P"].iloc[-1]:.0%}.""",
+    confidence="certain",
+)
+section.departure(
+    "Controls are partialled out before the models are averaged",
+    """The paper counts controls among the instruments. We partial them out and subtract their number from
+    the sample size, so
     that they do not count towards a bias that they do not cause. With no controls the two agree.""",
     confidence="certain",
 )
@@ -300,7 +314,7 @@ table = pd.DataFrame(
     }
 ).T
 show(
-    table,
+    table.assign(**{"KW+": table["KW+"].map("{:.1f}".format)}),
     "The return to a year of schooling, with unadjusted standard errors. KW+ is the effective number of instruments, and the pseudo R2 is net of the controls.",
 )
 fig, axes = figure(len(models), 2, height=2.4, sharey=True, squeeze=False)
@@ -342,7 +356,8 @@ The standard error was {forward.std_errors.iloc[-1]:.3f}.""")
 name = list(models)[-1]
 widest = table.loc[name]
 say(f"""Yes, if the weights are kept positive. Over P the estimated weights are nearly as good as the
-best, with either remedy for non-convexity. With negative weights they chase noise.
+best, with either remedy for non-convexity. With negative weights they chase noise. That experiment
+took the error variances as known; Sections 5.2 to 5.5 estimate everything, in small samples.
 
 On real data with {widest.loc["LIML-All", "KW+"]:.0f} instruments, LIML-P uses the equivalent of
 {widest.loc["LIML-P", "KW+"]:.0f} and puts the return to schooling at {widest.loc["LIML-P", "return"]:.3f}

@@ -15,8 +15,8 @@
 # | column | weights | criterion |
 # |---|---|---|
 # | All | the largest model | none |
-# | DN | the best single model | (4.2) |
-# | KGMM | equal on the first $L$ models | (4.2) |
+# | DN | one model, selected by Donald and Newey's rule | (4.2) |
+# | KGMM (kernel-weighted GMM) | equal on the first $L$ models | (4.2) |
 # | U, C, P | unrestricted, in $[-1, 1]$, in $[0, 1]$ | (4.1) |
 # | Ps | in $[0, 1]$ | (4.2) |
 
@@ -80,6 +80,10 @@ costly. There the ratio reaches {strong["2SLS-P"].max():.2f} for P and {strong["
 
 # %% [markdown]
 # ## Against the printed tables
+#
+# The panels are the six printed statistics: the median bias, the interquartile range (iqr), the MAD, the
+# MAD relative to selection (rmad), and KW+ and KW-, the sums of $m\,|w_m|$ over the positive and the
+# negative weights.
 
 # %%
 section.show_agreement()
@@ -88,26 +92,25 @@ section.show_agreement()
 gaps = by_reading(section.cells())
 stated = study.values("mad", stated=True)["2SLS-Ps"] / study.values("mad")["2SLS-Ps"]
 section.departure(
-    "2SLS-Ps minimises its criterion with a ridge",
-    f"""The criterion (4.2) is not convex. We match the column by adding the least multiple of $W'W$
+    "The column 2SLS-Ps of Tables 1 to 3 appears to minimise its criterion with a ridge",
+    f"""The criterion (4.2) is seldom convex. We match the column by adding the least multiple of the weights' sum of squares
     that makes it so (see Section 4), which we infer from the numbers. The median gap from the print
     is then {gaps.loc["2SLS-Ps", ("median gap", "inferred")]:.1f} Monte Carlo errors, against
-    {gaps.loc["2SLS-Ps", ("median gap", "as described")]:.1f} at the exact minimum, which the tables below
-    give in brackets. The exact minimum has {stated.min():.2f} to {stated.max():.2f} times the MAD.""",
+    {gaps.loc["2SLS-Ps", ("median gap", "as described")]:.1f} at the exact minimum, which the report's tables
+    give in brackets. The exact minimum has {stated.min():.2f} to {stated.max():.2f} times the median absolute error.""",
     confidence="high",
 )
 section.departure(
     "Details that Section 5 leaves open",
-    """We measure MAD about the true coefficient, since Table 1 prints a MAD equal to the bias beside a
+    """We measure the median absolute deviation (MAD) about the true coefficient, since Table 1 prints a MAD equal to the bias beside a
     far smaller interquartile range. Mallows's criterion divides the full model's sum of squares by $N$,
-    and the preliminary residuals come from the model that it picks. KW+ and KW- are means over the
-    replications, and the $\\bar K$ of model (a) is $M$.""",
+    and the preliminary residuals come from the model that it picks. The counts KW+ and KW- are means over the
+    replications, and the $\\bar K$ of model (a) is the number of instruments.""",
     confidence="high",
 )
 
 # %% [markdown]
-# KW+ and KW- are the sums of $m\,|w_m|$ over the positive and the negative weights. Where the scan
-# of the paper is unreadable, the tables give our value alone.
+# Where the scan of the paper is unreadable, the tables give our value alone.
 
 # %%
 for table, shape in zip((1, 2, 3), "abc", strict=True):

@@ -27,7 +27,9 @@ section = Section("kuersteiner_okui")
 # ## Who wins where
 #
 # The figure shows the estimators as `ivkit` ships them, with exact LIML. A point below the line has
-# a smaller median absolute error (MAD) than LIML on the best single model.
+# a smaller median absolute error (MAD) than LIML on a selected model. The suffix names the weights: All is the full model,
+# DN the single model that Donald and Newey's rule selects, U unrestricted, C in $[-1, 1]$ and P in $[0, 1]$.
+# Along the axis, $c$ is the correlation of the two errors.
 
 # %%
 study = Study.run("liml", reps, seed)
@@ -46,17 +48,21 @@ show(
 
 # %% [markdown]
 # ## Against the printed tables
+#
+# The panels are the six printed statistics: the median bias, the interquartile range (iqr), the MAD, the
+# MAD relative to selection (rmad), and KW+ and KW-, the sums of $m\,|w_m|$ over the positive and the
+# negative weights.
 
 # %%
 section.show_agreement()
 
 # %% [markdown]
 # That agreement takes two conventions which the paper does not state. The columns U, C and P need
-# the ridge of Section 4. The columns All and DN need something stranger.
+# the ridge of Section 4. The columns All and DN need another explanation.
 #
 # ## The search that slides away
 #
-# LIML minimises the ratio $e'Pe / e'e$ over $e = y - x\beta$. The ratio has one minimum and one
+# LIML minimises the ratio $e'Pe / e'e$ over $e = y - x\beta$, where $P$ projects on the instruments. The ratio has one minimum and one
 # maximum, given by the two eigenvectors of a $2 \times 2$ problem, and it levels off at the same
 # height in both directions. A numerical search that starts on the wrong side of the maximum goes
 # downhill for ever. We draw weak samples until we meet one.
@@ -137,18 +143,19 @@ lost = np.mean(study.errors(weak)["LIML-All"] != study.errors(weak, stated=True)
 searched = cells[cells["estimator"].isin(["LIML-All", "LIML-DN"]) & (cells["statistic"] == "iqr")]
 vague = (searched["mc_se"] > searched["published"]).sum()
 section.departure(
-    "The printed LIML-All and LIML-DN behave like a search from 0.5",
+    "LIML-All and LIML-DN in Tables 4 to 6 behave like a numerical search started at 0.5",
     f"""`ivkit` computes LIML exactly. To match these two columns we replace it, in `as_printed.py` only,
-    by a downhill search that diverges in {lost:.0%} of the samples of the design drawn above. The
+    by a downhill search that diverges in {lost:.0%} of the samples of model (a) with $c$ = {weak.c},
+    $N$ = {weak.nobs} and $R^2$ = {weak.r2}. The
     paper does not say how LIML was computed: the search is our inference, and its start is fitted to
     the tables. A diverged search is recorded as ±{RUNAWAY:g}. Where these reach a quartile the
     interquartile range is erratic: in {vague} of these cells its Monte Carlo error exceeds the printed value,
-    so that a match says little. Exact LIML is in brackets in the tables.""",
+    so that a match says little. The report's tables give exact LIML in brackets.""",
     confidence="moderate",
 )
 section.departure(
-    "LIML-U, LIML-C and LIML-P minimise their criterion with a ridge",
-    f"""With the ridge of Section 4, the median gap from the printed LIML-U is
+    "LIML-U, LIML-C and LIML-P in Tables 4 to 6 appear to minimise their criterion with a ridge",
+    f"""With the least ridge that makes (4.3) convex, the median gap from the printed LIML-U is
     {gaps.loc["LIML-U", ("median gap", "inferred")]:.1f} Monte Carlo errors; with the paper's closed form,
     usually a saddle point, it is {gaps.loc["LIML-U", ("median gap", "as described")]:.1f}. For LIML-P the
     figures are {gaps.loc["LIML-P", ("median gap", "inferred")]:.1f} and, at the global minimum,
@@ -171,6 +178,6 @@ say(f"""Yes, modestly and steadily. LIML-P beats selection in {(rmad["LIML-P"] <
 and its worst is {rmad["LIML-P"].max():.2f}. These figures use exact LIML, so the paper's recommendation
 of LIML-P does not rest on the puzzle, and it is `model_average`'s default. The global minimum has
 {remedies.min():.2f} to {remedies.max():.2f} times the MAD of the ridge. No weighting rescues instruments
-that say nothing: in the design drawn above, LIML-P has a median bias of
+that say nothing: in the weak design drawn above, LIML-P has a median bias of
 {study.errors(weak)["LIML-P"].median():.2f}.""")
 section.close(floor=0.96)

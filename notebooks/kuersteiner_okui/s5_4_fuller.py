@@ -2,7 +2,8 @@
 # # Section 5.4: is there anything left to gain for Fuller's estimator?
 #
 # LIML's weakness is its tails, and averaging helps it mainly by trimming them. Fuller's estimator
-# trims them another way. It lowers LIML's root $\Lambda_m$ a little, to
+# trims them another way. With $m$ instruments and $N$ rows, it takes a constant $\alpha$ and lowers
+# LIML's least variance ratio $\Lambda_m$ a little, to
 #
 # $$\check\Lambda_m = \frac{\Lambda_m - g_m}{1 - g_m}, \qquad g_m = \frac{\alpha\,(1 - \Lambda_m)}{N - m},$$
 #
@@ -46,8 +47,10 @@ print(f"Fuller-P: {fit.params.iloc[0]:.3f}, KW+ {fit.details['kw_plus']:.1f}")
 # %% [markdown]
 # ## Who wins where
 #
-# A point below the line has a smaller median absolute error (MAD) than Fuller's estimator on the
-# best single model.
+# A point below the line has a smaller median absolute error (MAD) than Fuller's estimator on a
+# selected model. The suffix names the weights: All is the full model,
+# DN the single model that Donald and Newey's rule selects, U unrestricted, C in $[-1, 1]$ and P in $[0, 1]$.
+# Along the axis, $c$ is the correlation of the two errors.
 
 # %%
 study = Study.run("fuller", reps, seed)
@@ -64,6 +67,10 @@ show(
 
 # %% [markdown]
 # ## Against the printed tables
+#
+# The panels are the six printed statistics: the median bias, the interquartile range (iqr), the MAD, the
+# MAD relative to selection (rmad), and KW+ and KW-, the sums of $m\,|w_m|$ over the positive and the
+# negative weights.
 
 # %%
 section.show_agreement()
@@ -77,8 +84,8 @@ show(
     digits=1,
 )
 section.departure(
-    "Fuller-U, Fuller-C and Fuller-P minimise their criterion with a ridge",
-    f"""The criterion is LIML's, and so is the inferred remedy of Section 4. With it the median gap from
+    "Fuller-U, Fuller-C and Fuller-P in Tables 7 to 9 appear to minimise their criterion with a ridge",
+    f"""The criterion is LIML's (4.3), and so is the inferred remedy: the least ridge that makes it convex. With it the median gap from
     the printed Fuller-P is {gaps.loc["Fuller-P", ("median gap", "inferred")]:.1f} Monte Carlo errors; at the
     global minimum it is {gaps.loc["Fuller-P", ("median gap", "as described")]:.1f}. KW+ and KW- of Fuller-U
     hang on a few draws and are not compared.""",
@@ -97,11 +104,11 @@ one, four = (
     for draws in np.transpose(replicate(full_model, 4 * reps, (seed, "alpha")))
 )
 section.departure(
-    "Fuller's constant is 1",
+    "Tables 7 to 9 appear to use a Fuller constant of 1",
     f"""The paper mentions $\\alpha = 1$ and $\\alpha = 4$ and does not say which it ran. In model (b) with
     $c = 0.5$, $N = 100$ and $R^2 = 0.01$, it prints an interquartile range of
-    {cells.loc[(str(weak), "Fuller-All", "iqr"), "printed"]} for Fuller-All. We find {one:.2f} with 1 and
-    {four:.2f} with 4. `model_average` takes the constant as `c`.""",
+    {cells.loc[(str(weak), "Fuller-All", "iqr"), "printed"]} for Fuller-All. We find {one:.2f} with $\\alpha = 1$ and
+    {four:.2f} with $\\alpha = 4$. `model_average` takes the constant as `c`.""",
     confidence="high",
 )
 
@@ -110,8 +117,9 @@ section.departure(
 #
 # The number of instruments chosen is measured far more precisely than any error, so it shows
 # differences that nothing else does. In models (b) and (c) with strong instruments the printed
-# counts run slightly above ours. The coefficients there decay as $(1 - m/(M + 1))^4$. Counting $m$
-# from zero, as the authors' language Ox does with arrays, would make them decay a little more slowly.
+# counts run slightly above ours. In model (b) the coefficient of instrument $m$ out of $M$ decays as
+# $(1 - m/(M + 1))^4$, and model (c) is similar. One possible cause, which we cannot confirm, is counting
+# $m$ from zero, as the authors' language Ox does with arrays. The decay would then be a little slower.
 
 
 # %%

@@ -1,12 +1,13 @@
 # %% [markdown]
 # # Section 5.5: why does averaging go wrong for bias-corrected 2SLS?
 #
-# B2SLS removes the leading bias of 2SLS by subtracting $(m/N)I$ from the projection. Its average is
+# Bias-corrected 2SLS (B2SLS) removes the leading bias of 2SLS by subtracting $(m/N)I$ from the projection
+# on $m$ instruments, with $N$ rows. Averaged with weights $w_m$, as in Section 2, it is
 #
 # $$\hat\beta = \frac{x'P(W)y - (K'W/N)\,x'y}{x'P(W)x - (K'W/N)\,x'x},$$
 #
-# where $K'W = \sum_m m\,w_m$. For fixed weights it is nearly unbiased, and its criterion is always
-# convex. Yet in Tables 10 to 12 the freest weights give both the best results and the worst. We
+# where $K'W = \sum_m m\,w_m$. For fixed weights it has little bias unless the instruments are very
+# weak, and its criterion is always convex. Yet in Tables 10 to 12 the freest weights give both the best results and the worst. We
 # rerun the 36 designs of Section 5.1 and look for the reason.
 
 # %% tags=["parameters"]
@@ -24,6 +25,9 @@ from ivkit.workbook import Section, figure, say, show
 
 section = Section("kuersteiner_okui")
 
+# %% [markdown]
+# Here it is by hand on one weak sample, with unrestricted weights. The true coefficient is 0.1.
+
 # %% tags=["nbval-check-output"]
 model = Design("a", c=0.9, nobs=100, instruments=20, r2=0.01)(np.random.default_rng(seed))
 fit = ivkit.model_average(model, estimator="b2sls", weight_set="U")
@@ -37,8 +41,10 @@ print(f"B2SLS-U: {fit.params.iloc[0]:.2f}, with K'W = {t.sum():.1f}; OLS: {x @ y
 # %% [markdown]
 # ## Who wins where
 #
-# A point below the line has a smaller median absolute error (MAD) than B2SLS on the best single
-# model. The figures follow the printed tables in taking 2SLS as the preliminary estimator.
+# A point below the line has a smaller median absolute error (MAD) than B2SLS on a selected
+# model. The suffix names the weights: All is the full model,
+# DN the single model that Donald and Newey's rule selects, U unrestricted, C in $[-1, 1]$ and P in $[0, 1]$.
+# Along the axis, $c$ is the correlation of the two errors. The figures follow the printed tables in taking 2SLS as the preliminary estimator.
 
 # %%
 study = Study.run("b2sls", reps, seed)
@@ -54,9 +60,10 @@ show(
 )
 
 # %% [markdown]
-# ## The reason: the correction assumes fixed weights
+# ## Our explanation: the correction assumes fixed weights
 #
-# Over U the best factor on instrument $j$ is $e_j/(e_j + b)$, in the notation of Section 4. It is
+# Over U the best factor on instrument $j$ is $e_j/(e_j + b)$, where $e_j$ is its estimated
+# strength and $b$ the price of its noise (Section 4). It is
 # positive where $x$ happens to fit well and strongly negative where it fits badly. So the first
 # stage keeps the lucky noise, which is the source of the bias, while the negative factors drive
 # $K'W$ down and the correction with it. When $K'W$ is negative, the "correction" *adds* $x$ to its
@@ -78,6 +85,10 @@ show(fig, "Each point is a design. On the line an estimator is as biased as OLS.
 
 # %% [markdown]
 # ## Against the printed tables
+#
+# The panels are the six printed statistics: the median bias, the interquartile range (iqr), the MAD, the
+# MAD relative to selection (rmad), and KW+ and KW-, the sums of $m\,|w_m|$ over the positive and the
+# negative weights.
 
 # %%
 section.show_agreement()
@@ -94,10 +105,10 @@ inferred, stated = (
     (counts[column] / counts["published"]).mean() for column in ("ours", "ours_stated")
 )
 section.departure(
-    "The B2SLS tables seem to use 2SLS as the preliminary estimator",
+    "Tables 10 to 12, on bias-corrected 2SLS (B2SLS), appear to use 2SLS as the preliminary estimator",
     f"""Section 5.5.1 names B2SLS, and `model_average` follows it. The number of instruments that B2SLS-DN
     then chooses is on average {stated:.3f} times the printed one; with 2SLS it is {inferred:.3f} times. We
-    infer that the tables used 2SLS, and give the text's reading in brackets. KW+ and KW- of B2SLS-U
+    infer that the tables used 2SLS, and the report's tables give the text's reading in brackets. KW+ and KW- of B2SLS-U
     hang on a few draws and are not compared.""",
     confidence="moderate",
 )
@@ -114,7 +125,7 @@ share = bias.div(ols, axis=0).xs(0.9, level="c").median()
 by_c = rmad["B2SLS-U"].groupby("c").median()
 say(f"""With negative weights chosen from the data, B2SLS drifts back towards OLS. At $c = 0.9$ the typical
 design leaves B2SLS-U with {share["B2SLS-U"]:.0%} of the bias of OLS, against {share["B2SLS-P"]:.0%} for
-B2SLS-P and {share["B2SLS-All"]:.0%} for B2SLS-All. That explains both extremes. Its median relative MAD is
+B2SLS-P and {share["B2SLS-All"]:.0%} for B2SLS-All. That accounts for both extremes. B2SLS-U's median relative MAD is
 {by_c[0.1]:.2f} at $c = 0.1$, where OLS is nearly right, and it reaches {rmad["B2SLS-U"].max():.2f} at worst.
 B2SLS-P beats selection in {(rmad["B2SLS-P"] < 1).sum()} of the {len(rmad)} designs. The paper's advice stands:
 within this family use P, and prefer another family.""")

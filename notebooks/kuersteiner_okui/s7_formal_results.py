@@ -5,7 +5,8 @@
 #
 # $$N\,E(\hat\beta - \beta)^2 \approx \sigma_\epsilon^2 H^{-1} + S(W), \qquad H = f'f/N,$$
 #
-# where $f$ is the true first stage. Theorems 7.1 and 7.2 give $S(W)$, after many pages of proof.
+# where $W$ holds the weights, $\epsilon$ is the structural error, and $f$ is the true first stage of
+# $x = f + u$ on $N$ rows. Theorems 7.1 and 7.2 give $S(W)$, after many pages of proof.
 # Can we see their terms in a simulation, one at a time?
 #
 # ## Measuring a small term
@@ -18,7 +19,8 @@
 # has mean $N H^2 S(W)$, apart from a constant that the theorems drop and a remainder of order
 # $1/\mu^2$. So we compare *differences* between weights on the same samples. A check passes when
 # simulation and formula differ by less than four Monte Carlo errors plus 5% of the formula, our
-# allowance for the remainder. Each control is the same test of a formula that lacks a term.
+# allowance for the remainder. The table of claims shows simulation less formula, and each control
+# is the same test of a formula with a term missing or changed.
 
 # %% tags=["parameters"]
 seed = 1
@@ -64,11 +66,12 @@ def check(
 # ## Normal errors
 #
 # Give the errors unit variances and correlation $c$, and write $\Delta = f'(I - P(W))^2 f$ for the
-# signal that is lost. Corollary 7.1, with Remark 3's value of $B_N$, says that for 2SLS
+# signal that is lost. As in Section 2, $P(W)$ is the averaged projection, $K'W$ the sum of the
+# instruments' factors and $W'\Gamma W$ the sum of their squares. Corollary 7.1 says that for 2SLS
 #
 # $$E\,L = c^2 (K'W)^2 + (1 + c^2)\, W'\Gamma W - 2(1 + 4c^2)\, K'W + \Delta.$$
 #
-# Corollary 7.3 is the case $K'W = 0$. For LIML and Fuller, Theorem 7.2 gives
+# The factor $2(1 + 4c^2)$ is the paper's $B_N$, by Remark 3. Corollary 7.3 is the case $K'W = 0$. For LIML and Fuller, Theorem 7.2 gives
 # $E\,L = (1 - c^2)\, W'\Gamma W + \Delta$. In our design five strong instruments are followed by
 # fifteen idle ones.
 
@@ -119,7 +122,7 @@ axes[0].invert_yaxis()
 fig.legend(*axes[0].get_legend_handles_labels(), loc="outside upper center", ncols=2)
 show(
     fig,
-    "Six sets of weights, three of them with negative entries. Whiskers span two Monte Carlo errors.",
+    "Six sets of weights, three of them with negative entries. Model m has the first m instruments. Whiskers are ± 2 Monte Carlo errors.",
 )
 
 
@@ -164,7 +167,8 @@ says {contrast(tsls, 3):.1f}, and without that term {contrast(without_b, 3):.1f}
 
 # %% [markdown]
 # Unit variances hide one detail. Theorem 7.2 defines $\Sigma_v$ as
-# $\Sigma_u - \sigma_{u\epsilon}\sigma_{u\epsilon}'$, while the variance of $v$ divides the second
+# $\Sigma_u - \sigma_{u\epsilon}\sigma_{u\epsilon}'$, while the variance of $v$, the part of $u$ uncorrelated
+# with $\epsilon$, divides the second
 # term by $\sigma_\epsilon^2$. Doubling $\epsilon$ tells them apart.
 
 # %%
@@ -182,13 +186,19 @@ printed, corrected = (
     sd**2 * variance * contrast(squares, 3) for variance in (1 - (c * sd) ** 2, 1 - c**2)
 )
 uncorrected = (sd**2 * contrast(squares, 3), "the variance of u")
-check("Theorem 7.2: Σ_v as printed", doubled, printed, *uncorrected, should_hold=False)
-check("Theorem 7.2: Σ_v as the variance of v", doubled, corrected, *uncorrected)
+check(
+    "Theorem 7.2, as printed: the definition of Σ_v",
+    doubled,
+    printed,
+    *uncorrected,
+    should_hold=False,
+)
+check("Theorem 7.2, corrected: Σ_v as the variance of v", doubled, corrected, *uncorrected)
 section.departure(
-    "The variance in Theorem 7.2",
+    "Theorem 7.2's variance needs a division by the structural error's variance",
     f"""We use $\\Sigma_v = \\Sigma_u - \\sigma_{{u\\epsilon}}\\sigma_{{u\\epsilon}}'/\\sigma_\\epsilon^2$, as Section 3.1
-    and the criterion (4.3) do. With $\\sigma_\\epsilon$ = {sd:g} it predicts a difference in loss of
-    {corrected:.0f}, the theorem's definition predicts {printed:.0f}, and we measure {mean(doubled):.1f}.""",
+    and the criterion (4.3) do. With $\\sigma_\\epsilon$ = {sd:g} it predicts a difference of {corrected:.0f} between the scaled squared
+    errors of two averaged LIML estimators. The theorem's definition, without the division, predicts {printed:.0f}, and we measure {mean(doubled):.1f}.""",
     confidence="certain",
 )
 
@@ -196,7 +206,8 @@ section.departure(
 # ## Skewed errors
 #
 # Without normality Theorem 7.1 gains three terms, all of which involve the leverages $P_{ii}(W)$.
-# With $\kappa_3 = E[\epsilon^2 u]$ and the fourth cumulant $\kappa_4$ they are
+# With $\kappa_3 = E[\epsilon^2 u]$ and the fourth cumulant $\kappa_4$ they are as follows. The
+# last has our sign, which is explained under the figure.
 #
 # $$\underbrace{\kappa_4 \sum_i P_{ii}^2}_{\text{cumulant}} \;+\; \underbrace{2\kappa_3 \sum_i f_i P_{ii}}_{\text{skewness}}
 # \;-\; \underbrace{2\kappa_3 \sum_i [(I - P(W))f]_i\, P_{ii}}_{\text{misfit}}.$$
@@ -242,7 +253,7 @@ for ax, (family, part), title in zip(
     ax.use_sticky_edges = False
     ax.set(title=title, xlabel="loss of the full model, less the average's")
     check(
-        f"{names[family]}, skewed errors",
+        f"{names[family]}, skewed errors, misfit subtracted",
         differences[family],
         part.sum(),
         part["normal"],
@@ -259,7 +270,7 @@ show(
 part, found = terms["tsls"], differences["tsls"]
 plus = part.sum() - 2 * part["misfit"]
 check(
-    "Theorem 7.1: the printed sign of the misfit term, at large leverages",
+    "Theorem 7.1, as printed: misfit added, at leverages beyond Assumption 3",
     found,
     plus,
     part["normal"],
@@ -267,11 +278,12 @@ check(
     should_hold=False,
 )
 section.departure(
-    "A sign in Theorem 7.1",
+    "Two terms of Theorem 7.1 appear to have the opposite sign",
     f"""The theorem adds the two terms in $f'(I - P(W))\\mu(W)$. They come from $T_1^h = -f'(I - P(W))\\epsilon/\\sqrt{{N}}$
-    in the proof, and Theorem 7.2 subtracts their counterparts. We subtract them. That predicts
+    in the proof, and Theorem 7.2 subtracts their counterparts. We subtract them. For the difference between the
+    scaled squared errors of two averaged 2SLS estimators, that predicts
     {part.sum():.0f}, the printed sign predicts {plus:.0f}, and we measure {mean(found):.1f}. It takes
-    large leverages to see this. Under the paper's Assumption 3 these terms are negligible, and no
+    larger leverages than Assumption 3 allows to see this. The terms vanish with normal errors, and no
     criterion uses them.""",
     confidence="high",
 )
@@ -329,8 +341,11 @@ section.claim(
 )
 
 # %% tags=["nbval-check-output"]
-print(f"Corollary 7.1: {np.round(tsls[:6], 1).tolist()}")
-print(f"Theorem 7.1 under skewness: {terms['tsls'].round(1).to_dict()}")
+print("For reference, the formulas for 2SLS give")
+for name, value in zip(choices, tsls, strict=True):
+    print(f"{value:7.1f}  with normal errors, {name}")
+for name, value in terms["tsls"].items():
+    print(f"{value:7.1f}  with skewed errors, the {name} term")
 
 # %% [markdown]
 # ## Theorem 7.3: a first-stage $R^2$ for an average
