@@ -11,7 +11,8 @@ from setuptools.command.build_py import build_py
 
 KERNELS = Path("ivkit", "_kernels")
 # The two math flags let loops with sqrt and comparisons vectorise; neither reorders arithmetic.
-FLAGS = ["/O2"] if sys.platform == "win32" else ["-O3", "-fno-math-errno", "-fno-trapping-math"]
+UNIX_FLAGS = ["-O3", "-g0", "-fno-math-errno", "-fno-trapping-math"]
+FLAGS = ["/O2"] if sys.platform == "win32" else UNIX_FLAGS
 
 
 class BuildWithNotebooks(build_py):
@@ -41,5 +42,6 @@ directives = {"language_level": 3, "boundscheck": checked, "wraparound": False, 
 
 setup(
     ext_modules=cythonize(extensions, compiler_directives=directives, force=checked),
+    options={"build_ext": {"parallel": min(os.cpu_count() or 1, 4)}},
     cmdclass={"build_py": BuildWithNotebooks},
 )

@@ -147,9 +147,15 @@ def test_a_stopped_build_resumes_and_leaves_no_kernel(tmp_path, stop):
     commands.write(tmp_path, "a", COUNT.format("a"))
     slow = """
     import os, time
+    from ivkit.montecarlo import replicate
+
+    def task(rng, kernel=os.getpid()):
+        if os.getpid() != kernel:
+            open("begun", "w").close()
+        time.sleep(0.1)
+
     if not os.path.exists("begun"):
-        open("begun", "w").close()
-        time.sleep(500)
+        replicate(task, 10_000, seed, jobs=2)
     """
     commands.write(tmp_path, "b", slow)
     build = commands.start(tmp_path, "build", "--jobs", "1")
@@ -157,7 +163,8 @@ def test_a_stopped_build_resumes_and_leaves_no_kernel(tmp_path, stop):
     children = psutil.Process(build.pid).children(recursive=True)
     build.send_signal(getattr(signal, stop))
     errors = build.communicate(timeout=60)[1]
-    assert build.returncode and children and (stop == "SIGKILL" or "b, cell 3" in errors)
+    assert len(children) >= 3  # the kernel and its two workers
+    assert build.returncode and (stop == "SIGKILL" or "b, cell 3" in errors)
     commands.wait_until(lambda: not any(map(commands.alive, children)), 30)
     out = tmp_path / "reports" / "quick"
     assert status(out) == {"a": "ok", "b": "failed"} and not (out / "b.html").exists()

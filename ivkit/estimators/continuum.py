@@ -165,7 +165,7 @@ def _shared(
         doubts = [
             *doubts,
             "The Gaussian kernel has collapsed: almost no two rows are close, so a few pairs "
-            "decide md and wmd, and wmdf is nearly OLS. Use wciv, or fewer, standardised variables.",
+            "decide md and wmd, and wmdf is nearly OLS. Use wciv, or fewer variables.",
         ]
     return product, matrix, least_eigenvalue(matrix), doubts
 

@@ -154,7 +154,7 @@ def estimated_ratios(rng: np.random.Generator, family: Exponential | int) -> lis
         X = rng.standard_normal((2_000, family))
         Y = X[:, 0] + 0.1 * rng.standard_normal(len(X))
     else:
-        Y, X = family.draw(rng, 15_000)
+        Y, X = family.draw(rng, 30_000)
     model = ivkit.Model(rng.choice([-1, 1], len(Y)), Y, X)
     fits = ivkit.wciv(model, standardize=False), ivkit.wmd(model, standardize=False)
     return [(fit.std_errors["endog"] / ivkit.tsls(model).std_errors["endog"]) ** 2 for fit in fits]
