@@ -1,7 +1,7 @@
 # %% [markdown]
 # # Sections 2.1 and 2.2: can an endogenous effect be a curve?
 #
-# Two-stage least squares gives one number for the effect of $x$ on $y$. Often the effect depends on who
+# Two-stage least squares (2SLS) gives one number for the effect of $x$ on $y$. Often the effect depends on who
 # is affected: on age, on income, on the size of a firm. Cai and Li let it be any smooth function of one
 # exogenous variable $z_1$,
 #
@@ -10,7 +10,7 @@
 # $$
 #
 # where $u$ and $v$ are correlated and $z_2$ is the instrument. The exponent $\alpha$ makes the instrument
-# weaker as the sample grows, which [the theory](s2_3_distribution.ipynb) will need. How can $g_1$ be
+# weaker as the sample size $n$ grows, which [the theory](s2_3_distribution.ipynb) will need. How can $g_1$ be
 # estimated, and what happens to someone who smooths without minding the endogeneity?
 
 # %% tags=["parameters"]
@@ -44,7 +44,8 @@ section = Section("cai_li")
 # This is an ordinary regression with varying coefficients, so no integral equation has to be inverted.
 # The first stage estimates $E(x \mid z)$ by least squares, giving $\hat x$. The second fits straight lines
 # to both coefficients near each point $s$: it regresses $y$ on $(1, \hat x, d, d \hat x)$ with
-# $d = (z_1 - s)/h$ and Epanechnikov's weights $(1 - d^2)_+$. The first two coefficients estimate $g_0(s)$ and
+# $d = (z_1 - s)/h$ and Epanechnikov's weights $\max(1 - d^2, 0)$. The *bandwidth* $h$ is the half-width of
+# this window. The first two coefficients estimate $g_0(s)$ and
 # $g_1(s)$. The factor $n^{-\alpha}$ is part of the first-stage slope, so $\alpha$ need not be known.
 #
 # In the paper's design $g_0 = 2 \sin(z_1)$ and $g_1 = 3 \,\exp\{-(z_1/2 - 1)^2\}$. The $z$ are uniform on
@@ -80,8 +81,12 @@ fig, axes = figure(1, 2)
 fit.plot(ax=axes)
 for j, ax in enumerate(axes):
     ax.plot(GRID, truth(GRID)[:, j], color="C6", lw=1, label="true")
+    ax.set(title=["intercept, $g_0$", "effect of $x$, $g_1$"][j], xlabel="$z_1$")
 axes[0].legend()
-show(fig, f"One sample of {nobs:,}. The bands widen where g1 is large, since g1 v is in the error.")
+show(
+    fig,
+    f"One sample of {nobs:,}. The bands widen where g1 is large, since the second stage's error is u + g1 v.",
+)
 
 # %% [markdown]
 # The package does not loop over the grid as our function does. It sorts by $z_1$ once and slides a window
@@ -112,7 +117,7 @@ for j, label in enumerate(["two stages", "smoothing on $x$"]):
     ax.plot(GRID, middle, color=f"C{j}", label=label)
 ax.axhline(ols_bias, color="C6", lw=0.8, ls="--", label="bias of least squares")
 ax.set(xlabel="$z_1$", ylabel="error in $g_1$")
-ax.legend(ncols=3, loc="lower left")
+fig.legend(ncols=3, loc="outside upper center")
 show(fig, f"Median error, and the central 80% of {reps:,} replications.")
 
 two_stage, naive = (montecarlo.mean(errors[:, j].mean(axis=1)) for j in (0, 1))
@@ -164,15 +169,15 @@ show(made, "Mean absolute error of each curve over the grid; medians across samp
 # %%
 section.departure(
     "We add an intercept to Cai and Li's first stage",
-    f"""Equation (5) has none, and the paper's design needs none. Real regressors seldom have mean zero:
-    shifting $x$ by one raises the error of $\\hat g_0$ from {made["g0"].iloc[0]:.2f} to
-    {made["g0"].iloc[1]:.2f} without an intercept, and leaves it at {made["g0"].iloc[2]:.2f} with one. The
+    f"""The paper's first stage, equation (5), has none, and its design needs none. Real regressors seldom have
+    mean zero: shifting the endogenous regressor by one raises the mean absolute error of the intercept curve from {made["g0"].iloc[0]:.2f} to
+    {made["g0"].iloc[1]:.2f} without an intercept, and leaves it at {made["g0"].iloc[2]:.2f} with one. Our
     replications of the paper pass `first_stage_intercept=False`.""",
     confidence="certain",
 )
 
 # %% [markdown]
-# The last fault is the one to fear, because it bends $g_1$ itself. It can be seen in data:
+# The third fault, a slope that varies, is the one to fear, because it bends $g_1$ itself. It can be seen in data:
 # `fit.first_stage_slopes` is the local slope of $x$ on $\hat x$, and should stay near one.
 #
 # The instrument must also vary inside every window. Where it does not, $\hat x$ is a straight line in $z_1$,

@@ -1,7 +1,8 @@
 # %% [markdown]
 # # Section 2.3: how weak can the instrument be?
 #
-# In a linear model, a first stage of size $n^{-1/2}$ leaves 2SLS inconsistent, but at least its distribution
+# In a linear model, a first stage of size $n^{-1/2}$ in a sample of $n$ leaves two-stage least squares (2SLS)
+# inconsistent, but at least its distribution
 # settles down. Cai and Li find that a [functional coefficient](s2_2_estimator.ipynb) fares worse: its estimate
 # spreads without limit. The reason is that a window of half-width $h$ holds a share of the sample that
 # shrinks with $h$, and so holds a shrinking share of a strength that was only just finite. We check their
@@ -27,7 +28,8 @@ section = Section("cai_li")
 # %% [markdown]
 # ## Nearly weak instruments
 #
-# With a first stage $n^{-\alpha} C' z$ and $\alpha < 1/2$, Theorem 1 (i) is the usual result for a local linear
+# The model is $y = g_0(z_1) + g_1(z_1)\, x + u$ with $x = n^{-\alpha} C' z + v$, and we estimate both curves at
+# $z_1 = s$. With $\alpha < 1/2$, Theorem 1 (i) is the usual result for a local linear
 # fit, except that the endogenous coefficient is slower by $n^\alpha$. Once the bias $h^2 \mu_2 g''/2$ is removed,
 # the errors of $\hat g_0$ times $\sqrt{nh}$ and of $\hat g_1$ times $n^{1/2 - \alpha} \sqrt h$ are jointly normal, with
 # covariance
@@ -37,8 +39,9 @@ section = Section("cai_li")
 # \Omega(s) = \begin{pmatrix} 1 & 2s \\ 2s & 4s^2 + 27 \end{pmatrix}.
 # $$
 #
-# Here $\Omega$ holds the second moments of $(1, C'z)$ given $z_1 = s$, the density is $f = 1/6$, and the kernel has
-# $\mu_2 = 1/5$, $\nu_0 = 3/5$ and $\nu_2 = 3/35$. The error variance $\sigma^2(s) = 1 + 1.6 g_1 + g_1^2$ is that of
+# Here $\Omega$ holds the second moments of $(1, C'z)$ given $z_1 = s$, $C = (2, -3)'$, and $z_1$ has the density $f = 1/6$.
+# The kernel $K$ has $\mu_2 = \int t^2 K = 1/5$, $\nu_0 = \int K^2 = 3/5$ and $\nu_2 = \int t^2 K^2 = 3/35$.
+# The error variance $\sigma^2(s) = 1 + 1.6 g_1 + g_1^2$ is that of
 # $u + g_1 v$, because the second stage regresses on $\hat x$. The slopes, times $h$, are independent of the levels,
 # with $\nu_2 / (\mu_2^2 \nu_0) = 25/7$ times their variance.
 
@@ -182,8 +185,8 @@ for j in (0, 1):
 # \sqrt h\, (\hat g_1 - g_1) \Rightarrow \sqrt{1.2\, \sigma^2(s)}\; \frac{N_1}{c + N_2 / \sqrt 3},
 # $$
 #
-# with independent standard normals, $c = -3$ at $\alpha = 1/2$ and $c = 0$ beyond. As $h \to 0$, the error grows
-# like $h^{-1/2}$. Beyond $\alpha = 1/2$ the limit is Cauchy.
+# with independent standard normals $N_1$ and $N_2$, $c = -3$ at $\alpha = 1/2$ and $c = 0$ beyond. As $h \to 0$, the error grows
+# like $h^{-1/2}$. Beyond $\alpha = 1/2$ this *ratio law* is Cauchy.
 
 # %%
 narrow, points = 1.3 * large_nobs**-0.2, np.array([0, s])
@@ -274,8 +277,9 @@ say(f"""Both limits fit. The case $\\alpha = 0.7$ belongs with $0.95$ in theory,
     {distance(simulated[0.7][:, 0, 1], on_the_way[:, 1]):.2f}.""")
 section.departure(
     "Dimensions in Cai and Li's Section 2.3",
-    """We read $H_1$ and $H_2$ with $I_p$ where $I_{p+1}$ is printed, $Z_{ku}$ and $Z_{kvg}$ as having $2(q + 2)$
-    entries, and $D^*$ as transposed where it leads a product in Corollaries 1 and 3. The products are not
+    """With $p$ endogenous regressors and $q$ instruments, we read the scaling matrices $H_1$ and $H_2$ with $I_p$
+    where $I_{p+1}$ is printed, the normal vectors $Z_{ku}$ and $Z_{kvg}$ of Theorem 1 as having $2(q + 2)$
+    entries, and the first-stage matrix $D^*$ as transposed where it leads a product in Corollaries 1 and 3. The products are not
     conformable otherwise, and the simulations agree with the limits read this way.""",
     confidence="certain",
 )
@@ -288,9 +292,9 @@ section.departure(
 # narrow window. At $n^{-1/2}$ or below, $\hat g_1$ diverges. The intercept curve keeps its rate throughout,
 # though away from $s = 0$ it takes on the heavy tails of $\hat g_1$.
 #
-# No single sample reveals $\alpha$, and the rule that $F$ should exceed 10 is no guard: at $\alpha = 1/2$ this design
-# has an expected $F$ of $1 + 27$ at every $n$. What counts is the strength inside a window, which
-# `fit.strength` reports.
+# No single sample reveals $\alpha$, and the rule that the first-stage $F$ should exceed 10 is no guard: at $\alpha = 1/2$ this design
+# has an expected $F$ near $1 + c^2 \operatorname{var}(z_2) = 28$ at every $n$. What counts is the strength inside a window, which
+# `fit.strength` reports. These checks use one design, with normal, homoskedastic errors.
 
 # %%
 section.close()

@@ -1,8 +1,9 @@
 # %% [markdown]
-# # Remarks 2 and 3: does each curve need its own bandwidth?
+# # Section 2.3, Remarks 2 and 3: does each curve need its own bandwidth?
 #
-# A wide window has more bias and less noise. The two curves of a [functional-coefficient
-# model](s2_2_estimator.ipynb) have biases of the same order, $h^2$, but a weak instrument multiplies the variance of
+# A window with a large bandwidth $h$ has more bias and less noise. The intercept $g_0$ and the effect $g_1$ in a [functional-coefficient
+# model](s2_2_estimator.ipynb) have biases of the same order, $h^2$, but in a sample of $n$ a first stage of size
+# $n^{-\alpha}$, with $\alpha < 1/2$, multiplies the variance of
 # $\hat g_1$ by $n^{2\alpha}$. Balancing $h^4$ against $1/(nh)$ and against $n^{2\alpha}/(nh)$ gives Cai and Li's Remark 2:
 #
 # $$
@@ -90,13 +91,15 @@ for j in (0, 1):
     )
 say(f"""The best bandwidth falls with the exponent {found[0]:.3f} for $g_0$ and {found[1]:.3f} for $g_1$, with
     Monte Carlo errors in brackets. Remark 2 says {rates[0]:.2f} and {rates[1]:.2f}. It matters: at
-    $n$ = {sizes[1]:,}, the rung that is best for $g_0$ gives $g_1$ {penalty:.1f} times its least mean squared error.""")
+    $n$ = {sizes[1]:,}, the rung that is best for $g_0$ makes the mean squared error (MSE) of $\\hat g_1$
+    {penalty:.1f} times what it could be.""")
 
 # %% [markdown]
 # ## Two bandwidths in practice
 #
 # Remark 3 gives each curve its own. Fit both with $h_0$, subtract $\hat g_0(z_1)$ from every $y$, and smooth what
-# is left on $\hat x$ alone with $h_1$. In the package that is `bandwidth=(h0, h1)`.
+# is left on the first stage's fitted value $\hat x$ alone with $h_1$. (The remark writes $x$;
+# [the simulations](s3_simulations.ipynb) show why we read $\hat x$.) In the package that is `bandwidth=(h0, h1)`.
 
 # %% tags=["nbval-check-output"]
 sample = designs.draw(np.random.default_rng(seed), 2000, alpha)
@@ -122,7 +125,7 @@ print(f"g1(0) with two bandwidths: {by_hand:.2f}")
 # $$
 #
 # In the last step $R = \hat x$, which is of order $n^{-\alpha}$. So the rule has Remark 2's rate for $h_1$ built in,
-# without being told $\alpha$. It errs on the narrow side, because noise in the pilot looks like curvature.
+# without being told $\alpha$. Noise in the pilot looks like curvature, so we expect it to err on the narrow side.
 
 
 # %%
@@ -149,8 +152,9 @@ show(table, "Remark 3 with plug-in bandwidths, beside the best single bandwidth 
 excess = table["root MSE, plug-in"] / table["root MSE, best rung"]
 section.departure(
     "A particular plug-in rule for Cai and Li's bandwidths",
-    f"""Remark 3 names a family of rules for $g_0$. Ours judges fitted values, because $g_0$ and its best
-    bandwidth change with the origin of $x$, while fitted values do not. Its root mean squared error is
+    f"""Remark 3 leaves the bandwidth to any standard selector, such as a plug-in rule. Ours minimises the error of
+    the fitted values, because the intercept curve and its best bandwidth change with the origin of the endogenous
+    regressor, while fitted values do not. In the paper's design with α = {alpha}, each curve's root mean squared error is
     {excess.min():.2f} to {excess.max():.2f} times that of the best fixed bandwidth.""",
     confidence="high",
 )
@@ -177,7 +181,7 @@ say(f"""The median standard error of $\\hat g_1(1.5)$ is {ratio:.2f} times its s
 # %% [markdown]
 # ## The answer
 #
-# The best bandwidths do shrink at different rates, and with a weak instrument a second, wider one makes
+# The best bandwidths do shrink at different rates, and with a nearly weak instrument a second, wider one makes
 # $\hat g_1$ more accurate. A plug-in rule recovers much of that gain. One bandwidth is still the package's default.
 # The paper's theory covers it, its narrower window leaves less bias in the bands, and it does not depend on where
 # $x$ has its zero, as the second step does for want of an intercept.

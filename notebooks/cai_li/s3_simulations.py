@@ -1,7 +1,8 @@
 # %% [markdown]
 # # Section 3: can divergence be seen in 500 observations?
 #
-# [The theory](s2_3_distribution.ipynb) says that $\hat g_0$ always converges, and that $\hat g_1$ converges when the
+# [The theory](s2_3_distribution.ipynb) says that the intercept curve $\hat g_0$ always converges, and that the
+# endogenous regressor's curve $\hat g_1$ converges when the
 # first stage is of order $n^{-\alpha}$ with $\alpha < 1/2$ and diverges otherwise. Cai and Li illustrate this with three
 # figures, for $\alpha = 0.2$, $0.5$ and $0.7$ and samples of 100, 250 and 500. They print no numbers, so what can be
 # replicated is what they say the figures show.
@@ -30,7 +31,8 @@ section = Section("cai_li")
 #
 # The $z$ are independent and uniform on $(-3, 3)$, and $u$ and $v$ are standard normal with correlation $0.8$. Each
 # sample is fitted by [Remark 3's two steps](s2_3_remarks.ipynb) and scored by its mean absolute deviation error
-# (MADE) over a grid. Here is one score.
+# (MADE) over a grid. Both steps take their bandwidth from the normal *reference rule*,
+# $h = 2.34\, \mathrm{sd}(z_1)\, n^{-1/5}$. Here is one score.
 
 # %% tags=["nbval-check-output"]
 sample = designs.draw(np.random.default_rng(seed), 500, alpha=0.2)
@@ -44,7 +46,7 @@ print(f"bandwidth {h:.2f}; MADE {by_hand.iloc[0]:.2f} for g0 and {by_hand.iloc[1
 # %% [markdown]
 # Weak instruments give errors with very heavy tails, so our boxplots have a log scale. To put a number on a
 # trend we use the *chance of improving*: how often a sample of the largest size beats one of the smallest. One
-# half means no trend. We count a fall from 0.6 upwards.
+# half means no trend. We say that the error falls if this chance exceeds 0.6, and rises if it is below one half.
 
 # %%
 studies = {alpha: Study(alpha, "Remark 3", reps, seed) for alpha in (0.2, 0.5, 0.7)}
@@ -76,20 +78,20 @@ fig, axes = figure(2, 2, height=2.4)
 nearly_weak.draw(axes)
 show(
     fig,
-    f"α = 0.2, {reps:,} replications. The typical sample has n = 500 and the median total MADE.",
+    f"Figure 1: α = 0.2, {reps:,} replications. The typical sample has n = 500 and the median total MADE.",
 )
 
 diverging = (weakest.improves(1), "g1 at alpha = 0.7")
-trend("Figure 1(c): the MADE of g0 falls", nearly_weak.improves(0), "falls", *diverging)
-trend("Figure 1(d): the MADE of g1 falls", nearly_weak.improves(1), "falls", *diverging)
+trend("Figure 1, panel (c): the MADE of g0 falls", nearly_weak.improves(0), "falls", *diverging)
+trend("Figure 1, panel (d): the MADE of g1 falls", nearly_weak.improves(1), "falls", *diverging)
 shrinkage = nearly_weak.shrinkage()
 section.claim(
     "Figure 1: from n = 100 to 500 the MADE of g0 shrinks by more than that of g1",
     shrinkage,
     "the first factor is the smaller",
     test=lambda factors: factors[0] < factors[1],
-    control=shrinkage[::-1],
-    control_is="the curves swapped",
+    control=np.r_[weakest.shrinkage()[1], shrinkage[1]],
+    control_is="g1 at alpha = 0.7 in the place of g0",
 )
 say(f"""Both errors fall. Five times the data multiplies the MADE of $\\hat g_0$ by {shrinkage[0]:.2f} and that of
     $\\hat g_1$ by {shrinkage[1]:.2f}, so $\\hat g_0$ improves faster, as the paper says, though from a higher level.""")
@@ -110,8 +112,13 @@ def typical_error(study: Study) -> np.ndarray:
 
 
 for name, study, holds, control in [
-    ("Figure 1(a, b): the typical sample tracks both curves", nearly_weak, True, on_z2),
-    ("Figure 1(a, b), with g1(z2) as printed", on_z2, False, weakest),
+    (
+        "Figure 1, panels (a) and (b): the typical sample tracks both curves",
+        nearly_weak,
+        True,
+        on_z2,
+    ),
+    ("Figure 1, panels (a) and (b), with g1(z2) as printed", on_z2, False, weakest),
 ]:
     section.claim(
         name,
@@ -122,20 +129,22 @@ for name, study, holds, control in [
         control_is="g1(z2) in the design" if holds else "alpha = 0.7",
         should_hold=holds,
     )
-name = "Figure 1(d), with Remark 3's last step on x as printed"
+name = "Figure 1, panel (d), with Remark 3's last step on x as printed"
 trend(name, on_x.improves(1), "falls", *diverging, should_hold=False)
 
 section.departure(
-    "Cai and Li's design has g1(z1), not g1(z2)",
-    f"""Section 3 prints $g_1(z_{{i2}})$, which is outside model (1). Taken literally it gives $\\hat g_1$ a median MADE
+    "We read g1(z2) in Cai and Li's design as g1(z1)",
+    f"""Section 3 prints $g_1(z_{{i2}})$, a coefficient that varies with the instrument, which is outside model (1).
+    Taken literally at α = 0.2, it gives $\\hat g_1$ a mean absolute error (median across samples)
     of {on_z2.medians()["g1", 100]:.2f} at $n = 100$ and {on_z2.medians()["g1", 500]:.2f} at $n = 500$, where the paper
     reports a fall towards zero. We read it as a misprint.""",
     confidence="high",
 )
 section.departure(
-    "The last step of Cai and Li's Remark 3 uses the fitted regressor",
-    f"""The remark writes the regression on $x$, which brings the endogeneity back: the median MADE of $\\hat g_1$ goes
-    from {on_x.medians()["g1", 100]:.3f} at $n = 100$ to {on_x.medians()["g1", 500]:.3f} at $n = 500$. On $\\hat x$ it goes
+    "We use the fitted regressor in the last step of Cai and Li's Remark 3",
+    f"""The remark writes the regression on the endogenous $x$, which brings the endogeneity back: at α = 0.2 the
+    mean absolute error of its curve (median across samples) goes
+    from {on_x.medians()["g1", 100]:.3f} at $n = 100$ to {on_x.medians()["g1", 500]:.3f} at $n = 500$. On the fitted $\\hat x$ it goes
     from {nearly_weak.medians()["g1", 100]:.3f} to {nearly_weak.medians()["g1", 500]:.3f}, and falls as the paper
     describes. We take the remark to state the model, to be fitted in two stages like the rest.""",
     confidence="high",
@@ -149,10 +158,12 @@ for number, study in [(2, weak), (3, weakest)]:
     fig, axes = figure(1, 3, height=2.7)
     study.draw(axes)
     show(fig, f"Figure {number}: α = {study.alpha}. The typical sample has the median MADE of g0.")
-    trend(f"Figure {number}(b): the MADE of g0 falls", study.improves(0), "falls", *diverging)
+    trend(
+        f"Figure {number}, panel (b): the MADE of g0 falls", study.improves(0), "falls", *diverging
+    )
     made = study.made[500][:, 0]
     section.claim(
-        f"Figure {number}(a): the typical sample tracks g0",
+        f"Figure {number}, panel (a): the typical sample tracks g0",
         np.median(made),
         "MADE below 0.4",
         test=lambda made: made < 0.4,
@@ -161,10 +172,10 @@ for number, study in [(2, weak), (3, weakest)]:
     )
 
 converging = (nearly_weak.improves(1), "alpha = 0.2")
-trend("Figure 2(c): the MADE of g1 does not fall", weak.improves(1), "stays", *converging)
-trend("Figure 3(c): the MADE of g1 rises", weakest.improves(1), "rises", *converging)
+trend("Figure 2, panel (c): the MADE of g1 does not fall", weak.improves(1), "stays", *converging)
+trend("Figure 3, panel (c): the MADE of g1 rises", weakest.improves(1), "rises", *converging)
 section.claim(
-    "Figure 3(c): the median MADE of g1 exceeds that at alpha = 0.5, at every n",
+    "Figure 3, panel (c): the median MADE of g1 exceeds that at alpha = 0.5, at every n",
     (weakest.medians() / weak.medians())["g1"],
     "all ratios above 1",
     test=lambda ratios: (ratios > 1).all(),
@@ -199,9 +210,9 @@ show(
 )
 section.departure(
     "Grid and bandwidth in Cai and Li's simulations",
-    """Neither is stated. We use 51 points on $[-2.5, 2.5]$, and the normal reference rule
+    """The paper gives neither the grid on which errors are measured nor its exact bandwidth rule. We use 51 points on $[-2.5, 2.5]$, and the normal reference rule
     $h = 2.34\\, \\mathrm{sd}(z_1)\\, n^{-1/5}$ in both steps, with plug-in bandwidths as a check. Of an even number of
-    replications, the typical sample is the lower of the middle two.""",
+    replications, the typical sample that the figures draw is the lower of the middle two.""",
     confidence="moderate",
 )
 
@@ -214,7 +225,8 @@ section.departure(
 
 # %%
 sizes = (500, 4000, 32_000)
-large = {a: Study(a, "one bandwidth", min(reps, 25 + reps // 6), seed, sizes) for a in studies}
+large_reps = min(reps, 25 + reps // 6)
+large = {a: Study(a, "one bandwidth", large_reps, seed, sizes) for a in studies}
 
 fig, axes = figure(1, 2)
 for j, ax in enumerate(axes):
@@ -226,23 +238,28 @@ for j, ax in enumerate(axes):
         ax.plot(sizes, middle, "o-", color=f"C{k}", label=f"α = {alpha}")
     ax.set(xscale="log", title=f"MADE of {LABELS[j]}", xlabel="sample size")
     ax.set_xticks(sizes, [f"{n:,}" for n in sizes])
+    ax.set_xticks([], minor=True)
     plain_log_scale(ax)
 axes[0].legend()
-show(fig, "Medians and quartiles. The three cases share their random draws.")
+show(
+    fig,
+    f"Medians and quartiles of {large_reps} replications. The three cases share their random draws.",
+)
 
-name = "Figure 2(c), extended: at alpha = 0.5 the MADE of g1 rises from n = 500 to 32,000"
+name = "Figure 2, panel (c), extended: at alpha = 0.5 the MADE of g1 rises from n = 500 to 32,000"
 trend(name, large[0.5].improves(1), "rises", large[0.2].improves(1), "alpha = 0.2")
 growth = {a: np.log(study.shrinkage()[1]) / np.log(64) for a, study in large.items()}
 say(f"""Now the divergence is plain. The MADE of $\\hat g_1$ grows with the exponent {growth[0.5]:.2f} at $\\alpha = 0.5$,
     against the theory's one tenth. At $\\alpha = 0.7$ the exponent is {growth[0.7]:.2f}. Corollary 2 gives the same rate
-    for both, so the faster divergence that the paper notes is a passing phase, in which the last of the signal
+    for both, so the faster divergence that the paper notes should be a passing phase, in which the last of the signal
     drains from the first stage.""")
 section.departure(
-    "The rising trend of Cai and Li's Figure 2(c) needs larger samples",
-    f"""At $n$ = 100, 250 and 500 our median MADEs of $\\hat g_1$ are
-    {", ".join(f"{value:.2f}" for value in weak.medians()["g1"])} under the reference rule and
-    {", ".join(f"{value:.2f}" for value in plug_in[0.5].medians()["g1"])} under the plug-in rule. That shows no
-    convergence, but whether it shows a rise depends on the bandwidth rule. From $n$ = 500 to 32,000 the median goes from
+    "The rising trend of Cai and Li's Figure 2(c) is slight until the sample is larger",
+    f"""The paper sees the error of the endogenous regressor's curve rise with $n$ at α = 0.5. At $n$ = 100, 250 and
+    500 our mean absolute errors (medians across samples) are
+    {", ".join(f"{value:.2f}" for value in weak.medians()["g1"])} under a rule-of-thumb bandwidth and
+    {", ".join(f"{value:.2f}" for value in plug_in[0.5].medians()["g1"])} under a plug-in one. That shows no
+    convergence, but whether it shows a rise depends on the bandwidth rule. With one bandwidth, from $n$ = 500 to 32,000 the median goes from
     {large[0.5].medians()["g1", 500]:.2f} to {large[0.5].medians()["g1", 32_000]:.2f}, as the theory says.""",
     confidence="high",
 )
@@ -251,7 +268,7 @@ section.departure(
 # ## The answer
 #
 # At $\alpha = 0.7$ divergence can be seen in 500 observations. At $\alpha = 0.5$ they show that more data do not
-# help, and it takes thousands to see beyond doubt that more data hurt. The paper's conclusions stand. They concern a sequence of
+# help. Any rise is slight, and it takes thousands to see it plainly. The paper's conclusions stand. They concern a sequence of
 # ever weaker instruments: with one fixed first stage, more data always help.
 
 # %%

@@ -1,8 +1,8 @@
 # %% [markdown]
 # # Section 4: where does the error come from?
 #
-# The proof of [Theorem 1](s2_3_distribution.ipynb) takes the estimator's error apart. At a point $s$, stack the two
-# levels and $h$ times the two slopes. Cai and Li's equation (8) writes their error as
+# The proof of [Theorem 1](s2_3_distribution.ipynb) takes the estimator's error apart. At a point $s$, stack the
+# levels of the two curves $g_0$ and $g_1$, and their slopes times the bandwidth $h$. Cai and Li's equation (8) writes their error as
 #
 # $$
 # \hat S^{-1} (P + Q + R_1 + R_2).
@@ -39,7 +39,9 @@ assert np.allclose(parts.sum(axis=1), error)
 print("error in g1: noise {:.3f}, curvature {:.3f}, first stage {:.3f}".format(*parts[1]))
 
 # %% [markdown]
-# The parts add up to the package's estimate. Below, each is multiplied as in the lemmas: the entries that belong to
+# The parts add up to the error of the package's estimate. The design and the symbols are those of
+# [Section 2.3](s2_3_distribution.ipynb): $\hat x$ is the fitted regressor, $n^{-\alpha} C'z$ the first stage, $f$ the
+# density of $z_1$, and $\mu_2$ and $\nu_0$ are constants of the kernel. Below, each is multiplied as in the lemmas: the entries that belong to
 # $\hat x$ get a factor $n^{\min(\alpha, 1/2)}$, which makes $\hat x$ of order one.
 
 
@@ -81,9 +83,12 @@ for ax, (alpha, law) in zip(axes, corner.items(), strict=True):
         ax.axvline(law.item(), color="C6", lw=1)
     else:
         ax.hist(law, bins, density=True, histtype="step", color="C6", label="limit")
-    ax.set(title=f"α = {alpha}", yticks=[])
+    ax.set(title=f"α = {alpha}", xlabel="scaled entry over $f$", yticks=[])
 axes[2].legend()
-show(fig, "The scaled second moment of the fitted regressor. Only on the left does it concentrate.")
+show(
+    fig,
+    "The scaled second moment of the fitted regressor. Only on the left does it concentrate, at the black line.",
+)
 
 
 # %%

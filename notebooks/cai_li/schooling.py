@@ -1,5 +1,5 @@
 # %% [markdown]
-# # Does the return to schooling change over a working life?
+# # An application: does the return to schooling change over a working life?
 #
 # A Mincer equation gives every worker the same return to a year of schooling. But a diploma might count most
 # with a first employer, or its value might compound with experience. Cai and Li's paper has no application, so we
@@ -24,8 +24,8 @@ section = Section("cai_li")
 # %% [markdown]
 # ## Married women in 1975
 #
-# Mroz's sample records years actually worked, and the usual instruments for a woman's schooling are that of her
-# parents. The square of experience is a function of experience, so $g_0$ absorbs it and it serves only the first stage.
+# Mroz's sample records years actually worked, and has a wage only for the women who work. The usual
+# instruments for a woman's schooling are her mother's and her father's. The square of experience is a function of experience, so $g_0$ absorbs it and it serves only the first stage.
 
 # %%
 mroz = ivkit.data.mroz()
@@ -61,7 +61,8 @@ def draw(fit: Curves, caption: str) -> None:
     slope.plot(fit.first_stage_slopes["educ"], color="C3")
     slope.axhline(1, color="C6", lw=0.8, ls=":")
     slope.set(title="local slope on the fitted value", xlabel=fit.by, ylim=(0, None))
-    show(fig, f"{caption} The band is pointwise at {level:.0%}, and the dashed line is 2SLS.")
+    lines = "The dashed line is two-stage least squares (2SLS); dotted lines mark F = 10 and a slope of one."
+    show(fig, f"{caption} The band is pointwise at {level:.0%}. {lines}")
 
 
 def holds_tsls(fit: Curves) -> float:
@@ -105,8 +106,8 @@ show(fig, "The curves agree in mid-career, and part at the ends.")
 # ## Young men in 1976
 #
 # Card's instrument is growing up near a four-year college. His measure of experience is age less schooling less
-# six, which is as endogenous as schooling, so we let the return vary with age. The three controls get curves of
-# their own.
+# six, which is as endogenous as schooling, so we let the return vary with age. The three controls, for race, city and the
+# South, get curves of their own. Age comes in whole years, whereas the theory wants a continuous variable.
 
 # %%
 formula = "lwage ~ age + I(age**2) + black + smsa + south + [educ ~ nearc4]"
@@ -121,7 +122,7 @@ say(f"""This curve looks like a finding: it climbs from {returns.min():.2f} at a
     middle panel is the reason not to believe it. An F of {ivkit.first_stage(men).table.loc["educ", "robust_f"]:.1f}
     in the whole sample is shared out among the windows, and none gets more than {by_age.strength["educ"].max():.1f}. The
     local slope, by which the curve is multiplied, ranges from {by_age.first_stage_slopes["educ"].min():.1f} to
-    {by_age.first_stage_slopes["educ"].max():.1f}. This is [the weak case](s2_3_distribution.ipynb), for which the paper
+    {by_age.first_stage_slopes["educ"].max():.1f}. This resembles [the weak case](s2_3_distribution.ipynb), for which the paper
     offers no normal approximation.""")
 
 # %% [markdown]

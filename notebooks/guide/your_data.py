@@ -7,7 +7,7 @@
 # arbitrary choices move the answer. To write it for any data file, run
 #
 # ```sh
-# ivkit fit FILE FORMULA --report FILE.html
+# ivkit fit FILE FORMULA --report report.html
 # ```
 
 # %% tags=["parameters"]
@@ -36,6 +36,10 @@ import ivkit
 from ivkit.core.summary import number, pvalue_text
 from ivkit.workbook import figure, say, show
 from ivkit.workbook.analysis import analyse, load, noting
+
+
+def count(items: list[str], noun: str) -> str:
+    return f"{len(items):,} {noun}{'s' * (len(items) != 1)}"
 
 
 def text(value: object) -> str:
@@ -70,8 +74,8 @@ say(f"""
 The data are {source}, and the model is <code>{text(formula)}</code>.
 
 It uses {model.nobs:,} rows; {model.dropped:,} were dropped for missing values, the same rows for
-every estimate and test. It has {len(endog)} endogenous regressor(s), {len(model.instrument_names):,}
-excluded instrument(s) and {len(model.exog_names):,} control(s).
+every estimate and test. It has {count(endog, "endogenous regressor")},
+{count(model.instrument_names, "excluded instrument")} and {count(model.exog_names, "control")}.
 """)
 roles = {
     "outcome": ([model.y_name], model.y[:, None]),
@@ -94,10 +98,16 @@ for doubt in doubts:
 # %% [markdown]
 # ## The estimates
 #
-# OLS is the benchmark that the instruments are meant to correct. Weak or many instruments pull 2SLS
-# towards it. LIML, Fuller's estimator and HFUL resist that pull at some cost in variance, so a gap
-# between them and 2SLS is a symptom. WCIV assumes more: that no function of the controls and
-# instruments predicts the error.
+# Least squares (OLS) is the benchmark that the instruments are meant to correct. Weak or many
+# instruments pull two-stage least squares (2SLS, `tsls`) towards it. Limited-information maximum
+# likelihood (`liml`), Fuller's modification of it (`fuller`) and a version of that for
+# heteroskedastic errors (`hful`) resist the pull at some cost in variance, so a gap between them and
+# 2SLS is a symptom.
+#
+# Where they apply, three newer estimators follow. Kuersteiner and Okui's `model_average` averages
+# first stages of different sizes. Cho and Phillips's `wid_2sls` weights the moments by a fixed
+# kernel. Velasco and Wang's `wciv` uses a continuum of instruments, and assumes more: that no
+# function of the controls and instruments predicts the error.
 
 # %%
 comparison = ivkit.compare(fits)
@@ -114,7 +124,8 @@ for name, reason in analysis.skipped.items():
 # ## Are the instruments strong?
 #
 # The effective $F$ of Montiel Olea and Pflueger is the first-stage $F$, corrected for the errors'
-# covariance. Above its critical value, the bias of 2SLS is under a tenth of its worst case. With
+# covariance. Above its critical value, we can reject that the bias of 2SLS exceeds a tenth of its
+# worst case. With
 # several endogenous regressors the joint statistics in the title matter more than any one row.
 
 # %%
@@ -130,6 +141,11 @@ else:
 # If $\beta$ is the true coefficient, the instruments cannot predict $y - x\beta$, however poorly they
 # predict $x$. The values of $\beta$ that pass this test form a confidence set. It is unbounded when the
 # data cannot rule out extreme values, and empty when no value makes all the instruments look valid.
+# This is the test of Anderson and Rubin (AR). The conditional likelihood ratio (CLR) test usually has
+# more power but needs homoskedastic errors, and the jackknife AR test is for many instruments.
+#
+# The specification tests at the end ask whether the instruments agree with each other, and whether
+# OLS would have done. Unlike the sets, they assume strong instruments.
 
 # %%
 tests = analysis.robust_tests
@@ -162,9 +178,9 @@ for name in analysis.diagnostics:
 # %% [markdown]
 # ## Do the order and scale of the instruments matter?
 #
-# Neither carries any economics. An estimator that projects on the instruments cannot see them. Model
-# averaging takes the instruments to be listed from best to worst, and wid-2SLS weights them by their
-# place and sign. WCIV and wid-2SLS would also depend on units if they did not standardise.
+# Neither carries any economics. An estimator that projects on the instruments is blind to both.
+# `model_average` takes the instruments to be listed from best to worst, and `wid_2sls` weights them by
+# their place and sign. `wciv` and `wid_2sls` would also depend on units if they did not standardise.
 
 # %%
 moves = pd.Series(dtype=float)
@@ -173,7 +189,7 @@ if lead != "ols":
     errors = [fits[label.partition(",")[0]].std_errors[endog[0]] for label in refits.index]
     moves = refits.sub(refits["as given"], axis=0).abs().max(axis=1) / errors
     table = refits.map(lambda value: number(value) if np.isfinite(value) else "refused")
-    table["largest move, in s.e."] = moves.map("{:.2f}".format)
+    table["largest move, in standard errors"] = moves.map("{:.2f}".format)
     caption = (
         f"The coefficient of {endog[0]} with the instruments reordered, or with the first of them, "
         f"{model.instrument_names[0]}, rescaled."

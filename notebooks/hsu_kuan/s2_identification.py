@@ -32,13 +32,15 @@ section = Section("hsu_kuan")
 # %% [markdown]
 # ## Three roots for one parameter
 #
-# Take $Y = \theta_o^2 X + \theta_o X^2 + \epsilon$ with $\theta_o = 5/4$ and $E[\epsilon \mid X] = 0$.
-# At any other $\theta$ the residual has conditional mean
+# Take $Y = \theta_o^2 X + \theta_o X^2 + \epsilon$ with the true value $\theta_o = 5/4$ and
+# $E[\epsilon \mid X] = 0$. At any other $\theta$ the residual $h = Y - \theta^2 X - \theta X^2$ has
+# conditional mean
 #
 # $$E[h \mid X] = (\theta_o^2 - \theta^2) X + (\theta_o - \theta) X^2,$$
 #
 # which is not the zero function, so the model identifies $\theta_o$. The optimal instrument is the
-# slope of the regression function, $2\theta X + X^2$. Multiply the two and take expectations: the
+# slope of the regression function at $\theta_o$. Its feasible version, $2\theta X + X^2$, uses the
+# $\theta$ on trial. Multiply the two and take expectations: the
 # result is a cubic in $\theta$, whose roots depend on the distribution of $X$.
 
 
@@ -82,7 +84,8 @@ for x_mean in (0, 1):
 #
 # $$\varphi_k(x) = \int_{-\pi}^{\pi} e^{\tau x} e^{-ik\tau} d\tau = \frac{(-1)^k \, 2 \sinh(\pi x)}{x - ik}.$$
 #
-# The objective, their equation (9), is $\sum_k |E[h \, \varphi_k(X)]|^2$, cut off at $|k| \le K$. The
+# The objective, their equation (9), is $\sum_k |E[h \, \varphi_k(X)]|^2$, cut off at an *order*
+# $|k| \le K$. The
 # theory needs a bounded $X$, so $X$ first passes through the logistic function, which loses no
 # information.
 
@@ -129,9 +132,9 @@ for row, (x_mean, found) in zip(axes, [(0, centred), (1, shifted)], strict=True)
 fig.supxlabel("θ", fontsize=9)
 show(
     fig,
-    "Population objectives, as square roots and scaled to 1 at θ = 0. Green marks the truth and "
-    "orange a false minimum, with its height unless that is zero. Identification fails at the "
-    "bottom left, and holds by a narrow margin at the bottom right.",
+    "Population objectives less their value at the truth, as square roots and scaled to 1 at θ = 0. "
+    "Green marks the truth and orange a false minimum, with its height unless that is zero. "
+    "Identification fails at the bottom left, and holds by a narrow margin at the bottom right.",
 )
 for name, equation in (("DL", 4), ("Fourier", 9)):
     section.claim(
@@ -145,7 +148,8 @@ false = minima(shifted["Fourier"]).min()
 say(f"""
     Both cures work: the false minima are lifted off zero. Neither removes them, and the lift can be
     slight. The Fourier objective keeps a minimum at {false:.2f}, where it is only
-    {shifted["Fourier"](false) / shifted["Fourier"](0):.2%} of its value at θ = 0. It even has one when
+    {shifted["Fourier"](false) / shifted["Fourier"](0):.2%} of its value at θ = 0 (the figure shows the
+    square root). It even has one when
     X ~ N(0, 1), where least squares and DL have none. A search that starts nearby will end there,
     which decides several of the paper's tables.
 """)
@@ -162,9 +166,10 @@ for reading, count in (("as printed", 2), ("corrected", 1)):
         should_hold=reading == "corrected",
     )
 section.departure(
-    "One of the two false roots is a maximum",
-    """Section 5.1 calls both −5/4 and −3 local minima of the least-squares objective. A quartic has
-    at most two minima, and −5/4 is the maximum between them. The authors' point stands: least
+    "One of the two false roots in Section 5.1 is a maximum",
+    """With X ~ N(1, 1), the first-order condition of least squares has the roots 5/4 (the truth),
+    −5/4 and −3. Section 5.1 and its footnote 6 call the last two local minima. The objective is a
+    quartic, which has at most two minima, and −5/4 is the maximum between them. The authors' point stands: least
     squares does identify the parameter, though its first-order condition does not.""",
     confidence="certain",
 )
@@ -172,8 +177,9 @@ section.departure(
 # %% [markdown]
 # ## What the instruments look like
 #
-# By Parseval's theorem the sum over all $k$ has a closed form. The sample objective is
-# $h'Wh/T^2$, where $W_{ts} = \sum_k \varphi_k(x_t) \bar\varphi_k(x_s)$, and as $K$ grows
+# By Parseval's theorem the sum over all $k$ has a closed form. With the $T$ residuals of a sample
+# stacked in $h$, the objective is $h'Wh/T^2$. Here $W_{ts} = \sum_k \varphi_k(x_t) \bar\varphi_k(x_s)$, the
+# bar is the complex conjugate, and as $K$ grows
 #
 # $$W_{ts} \to 2\pi \int_{-\pi}^{\pi} e^{\tau (x_t + x_s)} d\tau = \frac{4\pi \sinh \pi (x_t + x_s)}{x_t + x_s}.$$
 
@@ -203,7 +209,7 @@ right.loglog(orders, gaps, "o-")
 right.set(title="Largest error in W, relative to its largest entry", xlabel="K")
 show(fig, "The instruments are smooth and much alike, and cutting the series off costs about 1/K.")
 section.claim(
-    "Parseval: the series of squared coefficients reaches the integral (7)",
+    "Equation (7): by Parseval, the series of squared coefficients reaches this integral",
     gaps[-1],
     0,
     within=0.005,
@@ -274,7 +280,10 @@ studies = [
 shares = pd.DataFrame([pd.DataFrame(study).mean() for study in studies], pd.Index(sizes, name="T"))
 
 # %%
-show(shares, f"Shares of {reps:,} samples with X ~ N(1, 1), each minimised exactly.")
+show(
+    shares,
+    f"Shares of {reps:,} samples of size T with X ~ N(1, 1). The wrong basin means a global minimum below −1.",
+)
 section.results(shares)
 say(f"""
     ## The answer
@@ -283,7 +292,7 @@ say(f"""
     solutions in {shares.iloc[-1, 0]:.0%} of samples, while the global minimum of the Fourier
     objective lies in the wrong basin in {shares.iloc[-1, 2]:.0%}. Two limits remain. Identification
     is a statement about the *global* minimum, which the user still has to find. And a finite K is
-    finitely many moments, so it carries no guarantee by itself; `order=math.inf` does, at no
-    extra cost.
+    finitely many moments, so it carries no guarantee by itself; `order=math.inf` does, at
+    little extra cost.
 """)
 section.close()

@@ -1,15 +1,17 @@
 # %% [markdown]
 # # Section 3.1: why do ever more moments not add ever more noise?
 #
-# The Fourier estimator uses more moments as the sample grows. Elsewhere in this book that is a
+# The [Fourier estimator](s2_identification.ipynb) uses more moments as the sample size $T$ grows: one
+# for each index up to an order $K$. Elsewhere in this book that is a
 # recipe for bias: each new instrument brings its own sampling error. Here the estimator is
 # consistent all the same. The reason is that the moments are *not* rescaled to equal variance, and
 # the remote ones are small.
 #
 # The argument has three steps, and we check each. The instruments shrink (Lemma 3.1), so the
 # sample objective converges uniformly (Lemma 3.2), so its minimiser converges (Theorem 3.3 and
-# Corollary 3.4). The design is that of Section 5.2, where least squares is inconsistent:
-# $Y = \theta_o^2 Z + \theta_o Z^2 + \epsilon$ and $Z = X + \nu$, with $\epsilon$ and $\nu$ correlated.
+# Corollary 3.4). The design is that of [Section 5.2](s5_2_endogenous.ipynb), where least squares is inconsistent:
+# $Y = \theta_o^2 Z + \theta_o Z^2 + \epsilon$ and $Z = X + \nu$, with $\epsilon$ and $\nu$ correlated
+# and $X$ independent of both.
 
 # %% tags=["parameters"]
 seed = 1
@@ -35,7 +37,8 @@ sizes = [100, 400, 1600]
 # %% [markdown]
 # ## Any analytic function will do
 #
-# For a general $G$ the instrument has two indices and no closed form:
+# The instruments are Fourier coefficients of $G(\tau_0 + \tau_1 x)$. For an analytic $G$ other than the
+# exponential, each has two indices and no closed form:
 #
 # $$\varphi_{k_0, k_1}(x) = \int_{-\pi}^{\pi} \int_{-\pi}^{\pi} G(\tau_0 + \tau_1 x) \, e^{-i(k_0 \tau_0 + k_1 \tau_1)} \, d\tau_0 \, d\tau_1.$$
 #
@@ -144,7 +147,8 @@ gaps /= gaps.iloc[0]
 #
 # The theorem covers any $G$ with $K = o(T^{1/2})$, and the corollary lets the exponential have
 # $K = o(T)$. We use $K = T^{0.4}$ and $K = T^{0.9}$, and add $K = \infty$, which neither covers. Every
-# objective is a quartic in $\theta$, so its global minimum is exact.
+# objective is a quartic in $\theta$, so its global minimum is exact. We measure the root mean
+# squared error (RMSE) across samples.
 
 
 # %%
@@ -183,7 +187,11 @@ for ax, table, title in zip(axes, (gaps, rmse), titles, strict=True):
     ax.set_xticks([], minor=True)
     ax.set_ylim(bottom=table.min().min() / 2)
     ax.legend(loc="lower left")
-show(fig, f"Both errors fall along straight lines, and the controls do not; {reps:,} samples each.")
+show(
+    fig,
+    f"Both errors fall along straight lines, and the controls do not; {reps:,} samples each. "
+    "On the right, the two exponential curves coincide.",
+)
 section.results(rmse)
 
 # %%
@@ -198,10 +206,10 @@ for label, name in (("Lemma 3.2", "logistic G"), ("Equation (14)", "exponential 
     )
 fall = rmse.iloc[-1] / rmse.iloc[0]
 for label, name in zip(
-    ("Theorem 3.3", "Corollary 3.4", "Corollary 3.4 extended"), rmse, strict=False
+    ("Theorem 3.3,", "Corollary 3.4,", "Corollary 3.4, extended to the"), rmse, strict=False
 ):
     section.claim(
-        f"{label} ({name}): RMSE at T = 1600 over that at T = 100",
+        f"{label} {name}: RMSE at T = 1600 over that at T = 100",
         fall[name],
         "below 0.4 (1/4 in theory)",
         test=lambda ratio: ratio < 0.4,

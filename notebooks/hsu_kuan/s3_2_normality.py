@@ -1,16 +1,18 @@
 # %% [markdown]
 # # Section 3.2: can we trust the standard errors?
 #
-# The Fourier estimator is GMM with the identity as its weight, so its variance should be a
-# sandwich. Write $m_k(\theta)$ for the sample moments, $C_k(\theta)$ for their means and $\nabla$ for
-# a slope in $\theta$. Expanding the first-order condition around the truth gives
+# The [Fourier estimator](s2_identification.ipynb) is the generalised method of moments with the identity
+# as its weight, so its variance should be a sandwich. Write $m_k(\theta)$ for the mean over $T$ rows of the
+# residual $h$ times the instrument $\varphi_k$, and $C_k(\theta)$ for its expectation. Let $\nabla$ be a slope
+# in $\theta$ and a bar the complex conjugate. Expanding the first-order condition around the truth gives
 #
 # $$\sqrt{T}(\hat\theta - \theta_o) \approx -M^{-1} \sum_k \nabla C_k \, \sqrt{T} \, \bar m_k(\theta_o), \qquad M = \sum_k |\nabla C_k|^2.$$
 #
-# Lemma 3.5 justifies the $M$ and Lemma 3.6 the sum. That sum is $T^{-1/2} \sum_t h_t F(x_t)$ for the
+# Lemma 3.5 justifies the $M$ and Lemma 3.6 the sum, or *score*. That sum is $T^{-1/2} \sum_t h_t F(x_t)$ for the
 # single real instrument $F = \sum_k \nabla C_k \bar\varphi_k$, so it is asymptotically normal with
 # variance $\Omega = E[h^2 F^2]$. Hence Theorem 3.7 and Corollary 3.8: the limit is
-# $N(0, \Omega / M^2)$. We check each step in the design of Section 5.2.
+# $N(0, \Omega / M^2)$. We check each step in the design of [Section 5.2](s5_2_endogenous.ipynb), for
+# instruments made from a logistic and from an exponential function $G$.
 
 # %% tags=["parameters"]
 seed = 1
@@ -113,9 +115,9 @@ for ax, (part, title) in zip(axes, parts.items(), strict=True):
     ax.set(title=title, xlabel="T")
     ax.set_xticks(sizes, sizes)
     ax.set_xticks([], minor=True)
-axes[0].set_ylabel("relative error (RMS)")
+axes[0].set_ylabel("root mean squared relative error")
 fig.legend(*axes[0].get_legend_handles_labels(), loc="outside upper center", ncols=4)
-show(fig, "Each remainder halves when T quadruples. The controls level off.")
+show(fig, "Each remainder roughly halves when T quadruples. The controls level off.")
 labels = {
     "logistic": ["Lemma 3.5", "Lemma 3.6", "Equation (16)"],
     "exponential": ["Equation (17)", "Equation (18)", "Equation (19)"],
@@ -175,7 +177,7 @@ for ax, title in zip(axes, ["Logistic G, sandwich", "Exponential G, T = 400, K =
 axes[0].set_ylabel("quantile of the t statistic")
 show(
     fig,
-    "A correct variance puts the t statistics on the grey line. A steeper curve means errors that are too small.",
+    "A correct variance puts the t statistics on the grey line. A steeper curve means standard errors that are too small.",
 )
 
 summary = pd.DataFrame(
@@ -212,7 +214,7 @@ for label, name in (("Theorem 3.7", "logistic"), ("Corollary 3.8", "exponential"
     )
 for reading, name in (("as printed", "Ω as printed"), ("with conjugates", "sandwich")):
     section.claim(
-        f"The estimate of Ω after Corollary 3.8, {reading}: coverage",
+        f"Corollary 3.8, the estimate of Ω {reading}: coverage of 95% intervals",
         coverage(candidates[name]),
         0.95,
         within=0.01,
@@ -222,10 +224,11 @@ for reading, name in (("as printed", "Ω as printed"), ("with conjugates", "sand
     )
 shrink = np.median(candidates["sandwich"] / candidates["Ω as printed"])
 section.departure(
-    "Conjugates in the estimate of Ω",
-    f"""The display after Corollary 3.8 has no complex conjugates, though equation (18), from which
+    "The Fourier estimator's variance needs complex conjugates",
+    f"""The estimate of Ω, the middle of the sandwich variance, is displayed after Corollary 3.8
+    with no complex conjugates, though equation (18), from which
     it follows, does; the bars may simply have been lost in print. Without them the standard errors
-    are {shrink:.2f} of the right size, and 95% intervals cover in
+    are {shrink:.2f} of the right size in the design of Section 5.2, and 95% intervals cover in
     {coverage(candidates["Ω as printed"]).value:.0%} of samples. `ivkit.fourier` has the conjugates.""",
     confidence="high",
 )
@@ -236,7 +239,7 @@ say(f"""
     Yes, in this design: sandwich intervals cover in {covered.min():.1%} to {covered.max():.1%} of
     samples, with a Monte Carlo error near {math.sqrt(0.95 * 0.05 / reps):.1%}. The sandwich
     describes the basin in which the estimate lies and nothing else. When the signal is weak and the
-    global minimum is often the wrong one, as in Section 5.3, a narrow interval gives no warning. It
-    also assumes that the scores are serially uncorrelated.
+    global minimum is often the wrong one, as in Section 5.3, a narrow interval gives no warning. The
+    sandwich also assumes that the scores are serially uncorrelated.
 """)
 section.close()

@@ -1,12 +1,12 @@
 # %% [markdown]
 # # Section 3.3: what changes with several conditioning variables?
 #
-# With $m$ conditioning variables the index $k$ becomes a vector, and there are $(2K + 1)^m$
-# exponential instruments: at $K = 5$, over a hundred for two variables and over two hundred million
+# With $m$ conditioning variables the index $k$ of the [Fourier instruments](s2_identification.ipynb) becomes
+# a vector, and up to the order $K$ there are $(2K + 1)^m$ exponential ones: at $K = 5$, over a hundred for two variables and over two hundred million
 # for eight. The paper shows that the theory carries over. We check that, show how to avoid ever
 # writing the instruments down, and ask what an irrelevant variable costs.
 #
-# The paper has no simulation with $m > 1$. Ours extends its Section 5.2: the endogenous regressor is
+# The paper has no simulation with $m > 1$. Ours extends its [Section 5.2](s5_2_endogenous.ipynb): the endogenous regressor is
 # $Z = X_1 + X_2 + \nu$.
 
 # %% tags=["parameters"]
@@ -31,7 +31,7 @@ sizes = [100, 400, 1600]
 # %% [markdown]
 # ## A product of kernels
 #
-# The exponential factorises, so $\varphi_k(x) = \prod_j \varphi_{k_j}(x_j)$. The objective is $h'Wh/T^2$
+# The exponential factorises, so $\varphi_k(x) = \prod_j \varphi_{k_j}(x_j)$. For $T$ residuals $h$ the objective is $h'Wh/T^2$
 # with $W_{ts} = \sum_k \varphi_k(x_t) \bar\varphi_k(x_s)$, and a sum of products over a grid of indices is
 # a product of sums:
 #
@@ -53,14 +53,14 @@ fit = ivkit.fourier(sample.residual, sample.x, **options)
 assert np.isclose(objectives.global_minimum(quartic), fit.params["theta"])
 
 # %% [markdown]
-# Another $G$ does not factorise. It takes a quadrature in $m + 1$ dimensions, which is practical for
+# Another generating function $G$, such as the logistic, does not factorise. It takes a quadrature in $m + 1$ dimensions, which is practical for
 # up to three variables.
 
 # %%
 fits = {
     "exponential G": fit,
     "logistic G": ivkit.fourier(sample.residual, sample.x, order=2, generator=expit, **options),
-    "DL": ivkit.dominguez_lobato(sample.residual, sample.x, options["starts"]),
+    "Domínguez–Lobato": ivkit.dominguez_lobato(sample.residual, sample.x, options["starts"]),
 }
 table = pd.DataFrame({name: fit.summary().table.iloc[0, :2] for name, fit in fits.items()}).T
 show(table, f"Three estimates of θ = {THETA} from one sample of 200.")
@@ -76,7 +76,8 @@ section.claim(
 # %% [markdown]
 # ## Lemma 3.9: the instruments shrink along every axis
 #
-# The bound is now $|\varphi_k| \le \Delta / \prod_i c(k_i)$, with $c(k) = \max(|k|, 1)$. We test it on the
+# The bound is now $|\varphi_k| \le \Delta / \prod_i c(k_i)$, with $c(k) = \max(|k|, 1)$ and a constant $\Delta$.
+# We test it on the
 # logistic $G$, for which it is not a mere product of the earlier bounds.
 
 # %% tags=["nbval-check-output"]
@@ -90,7 +91,10 @@ for order in (4, 8, 16):
 # %% [markdown]
 # ## Theorems 3.10 and 3.11: consistent and normal
 #
-# We use the exponential, with $K$ rising slowly from 2 to 4.
+# The theorems cover any $G$, and ask $K$ to grow more slowly the more variables there are: $o(T^{1/(m+1)})$
+# for consistency and $o(T^{1/(2m+2)})$ for normality. We check their conclusions for the exponential alone,
+# with $K$ = 2, 3 and 4 at our three sample sizes. The controls are least squares for the root mean squared
+# error (RMSE), and for coverage the inverse curvature $M^{-1}$ in place of [the sandwich](s3_2_normality.ipynb).
 
 
 # %%
@@ -193,12 +197,12 @@ ax.fill_between(
 ax.plot(noise.median(), "o-", label="median")
 ax.axhline(0, color="C6", linewidth=0.8)
 ax.set(xlabel="conditioning variables, of which two are relevant", ylabel="estimate less truth")
-ax.legend(loc="upper left")
+fig.legend(loc="outside upper center", ncols=2)
 show(fig, "Irrelevant conditioning variables widen the estimator's distribution.")
 say(f"""
     ## The answer
 
-    In theory nothing changes, and the computation need not grow with the number of instruments.
+    In theory only the permitted growth of K changes, and the computation need not grow with the number of instruments.
     With two variables the intervals cover in {summary["coverage, sandwich"].iloc[-1]:.1%} of samples
     at T = {sizes[-1]}. In practice variables are not free: going from 2 to 16 multiplies the
     interquartile range by {spread[16] / spread[2]:.1f}. Condition on the few that matter.

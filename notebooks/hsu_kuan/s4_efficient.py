@@ -1,15 +1,16 @@
 # %% [markdown]
 # # Section 4: how much does efficient weighting gain?
 #
-# The Fourier estimator weights its moments to secure identification, with no thought for variance.
-# Once it has found the right basin, ordinary two-step GMM can do the rest. Stack the real and
-# imaginary parts of the instruments in $Z_t$, put $q_t = h_t \otimes Z_t$, and minimise
+# The [Fourier estimator](s2_identification.ipynb) weights its moments to secure identification, with no thought for variance.
+# Once it has found the right basin, the ordinary two-step generalised method of moments can do the rest.
+# Stack the real and imaginary parts of the instruments in $\Phi_t$, multiply by the residual to get
+# $q_t = h_t \otimes \Phi_t$, average over the $T$ rows to get $\bar q$, and minimise
 #
 # $$\bar q(\theta)' \, V^{-1} \, \bar q(\theta), \qquad V = \frac{1}{T} \sum_t q_t q_t' \text{ at the first estimate.}$$
 #
 # The paper proposes this and refers elsewhere for its theory. We ask whether it reaches the
-# efficiency bound and whether its $J$ test works, then apply it to US consumption. First there is an
-# obstacle: $V$ cannot be inverted.
+# efficiency bound and whether a $J$ test of the model works with it, then apply it to US consumption. First there is an
+# obstacle: $V$ is singular to machine precision.
 
 # %% tags=["parameters"]
 seed = 1
@@ -21,6 +22,7 @@ from collections.abc import Callable
 
 import numpy as np
 import pandas as pd
+from scipy.optimize import least_squares
 from scipy.special import chdtrc
 
 import ivkit
@@ -37,17 +39,18 @@ sizes = [100, 400, 1600]
 #
 # The instruments are smooth functions on a short interval, and nearly collinear. So we never form
 # $V$. We take the singular values of the matrix with rows $q_t / \sqrt{T}$, whose squares are the
-# eigenvalues of $V$, and keep the directions above a cut-off. The design is that of Section 5.2.
+# eigenvalues of $V$, and keep the directions above a cut-off. The design is that of
+# [Section 5.2](s5_2_endogenous.ipynb): $Y = \theta_o^2 Z + \theta_o Z^2 + \epsilon$ with $Z = X + \nu$ endogenous.
 
 # %%
 sample = designs.endogenous(np.random.default_rng(seed), 400, rho)
 fit = ivkit.fourier(sample.residual, sample.x, [-4, 0, 4], efficient=True, standardize=False)
 first = fit.details["first_step"]["theta"]
 
-Z = theory.basis(5)(sample.x)
-_, values, directions = np.linalg.svd(sample.residual(first)[:, None] * Z / 400**0.5, False)
+Phi = theory.basis(5)(sample.x)
+_, values, directions = np.linalg.svd(sample.residual(first)[:, None] * Phi / 400**0.5, False)
 kept = values**2 > 1e-12 * values[0] ** 2
-white = Z @ directions[kept].T / values[kept]  # instruments whose V is the identity
+white = Phi @ directions[kept].T / values[kept]  # instruments whose V is the identity
 
 by_hand = objectives.downhill(objectives.fourier(sample, white), first)
 assert np.isclose(by_hand, fit.params["theta"]) and kept.sum() == fit.details["rank"]
@@ -108,11 +111,16 @@ right.set(title="√T × standard deviation", xlabel="T")
 right.set_xticks(sizes, sizes)
 right.set_xticks([], minor=True)
 left.legend()
-right.legend()
+right.set_ylim(top=spread.max().max() + 0.03)
+right.legend(ncols=2, loc="upper right")
 show(
-    fig, "Much of V is lost in rounding, but its leading directions suffice to approach the bound."
+    fig,
+    "The last eigenvalues of V are below rounding error, but its leading directions suffice to approach the bound.",
 )
-show(rejections.rename_axis("T"), f"Rejection rates of 5% tests in {reps:,} samples.")
+show(
+    rejections.rename_axis("T"),
+    f"Rejection rates of 5% tests in {reps:,} samples. J takes its degrees of freedom from the rank kept, the nominal count from all 11 instruments.",
+)
 section.results(spread.join(rejections).rename_axis("T"))
 
 last = draws[sizes[-1]]
@@ -170,29 +178,33 @@ cutoffs = pd.DataFrame(
 ).T.rename_axis("cutoff")
 
 # %%
-show(cutoffs, "The efficient step under five cut-offs.", digits=4)
+show(
+    cutoffs,
+    "The efficient step under five cut-offs. RMSE is the root mean squared error.",
+    digits=4,
+)
 section.departure(
-    "A rank cut-off in place of the inverse of V",
-    f"""Section 4 inverts V and counts (4K + 1)^(m + 1) instruments. For the exponential and one
-    variable only 2K + 1 are distinct, since φ at −k is the conjugate of φ at k, and in the sample
-    above just {(values**2 > np.finfo(float).eps * values[0] ** 2).sum()} of those 11 eigenvalues
+    "The efficient step uses a rank cut-off in place of an inverse",
+    f"""Section 4 inverts the moments' covariance matrix, and counts $(4K + 1)^{{m + 1}}$ instruments
+    for order $K$ and $m$ variables. For the exponential and one variable only $2K + 1$ are distinct,
+    since the instruments at $k$ and $-k$ are conjugates. In a sample of 400 with $K = 5$, just {(values**2 > np.finfo(float).eps * values[0] ** 2).sum()} of the 11 eigenvalues
     exceed rounding error. We keep the directions above 1e-12 of the largest, and give the J test,
     which the paper does not discuss, the degrees of freedom of that rank. Across the cut-offs tried,
-    the RMSE lies between {cutoffs["RMSE"].min():.4f} and {cutoffs["RMSE"].max():.4f}.""",
+    the root mean squared error at T = 100 lies between {cutoffs["RMSE"].min():.4f} and {cutoffs["RMSE"].max():.4f}.""",
     confidence="high",
 )
 
 # %% [markdown]
 # ## A consumption Euler equation
 #
-# A consumer with discount factor $\beta$ and relative risk aversion $\gamma$ holds an asset with gross
-# real return $R$ up to the point where
+# A consumer with discount factor $\beta$ and relative risk aversion $\gamma$ chooses consumption $C$, and holds an
+# asset with gross real return $R$ up to the point where
 #
 # $$E\left[\beta \left(C_{t+1}/C_t\right)^{-\gamma} R_{t+1} - 1 \mid \text{information at } t\right] = 0.$$
 #
 # This is a conditional restriction, nonlinear in its parameters. We use quarterly US data on
-# consumption per head and Treasury bills, and condition on last quarter's consumption growth and
-# real bill return. The data are not independent, but under the model the residual cannot be
+# consumption per head and Treasury bills, and condition on last quarter's consumption growth (`dc`) and
+# real bill return (`r`). The data are not independent, but under the model the residual cannot be
 # forecast, so the scores are serially uncorrelated and the sandwich still applies.
 
 # %%
@@ -215,7 +227,8 @@ bills
 # %% [markdown]
 # Two conditioning variables leave more directions above the default cut-off than a sample of this
 # size can support. `ivkit` would warn of it, so we raised the cut-off. Now we vary
-# the estimator, the information and the assets. With stocks the residual has two columns.
+# the estimator (DL is Domínguez and Lobato's), the information and the assets. With stocks the residual
+# has two columns.
 
 # %%
 efficient = {"efficient": True, "cutoff": 1e-4}
@@ -251,7 +264,33 @@ show(
     f"The Euler equation, {now.index[0]} to {now.index[-1]}. Standard errors in parentheses.",
 )
 
+# %% [markdown]
+# The $J$ tests disagree, and more moments even give a *smaller* $J$. The weight is the suspect. $V$ is
+# taken at the first estimate, and a large $\gamma$ there makes the residuals noisy, which inflates $V$ and
+# deflates $J$. To check, we keep the bills' moments given both variables, and move only the point at
+# which $V$ is taken.
+
+
 # %%
+def j_statistic(first: pd.Series) -> float:
+    h, x = euler("r"), (information - information.mean()) / information.std(ddof=0)
+    Phi = theory.product_basis(5)(x.to_numpy())
+    _, values, directions = np.linalg.svd(h(first.to_numpy()) * Phi, False)
+    kept = values**2 > 1e-4 * values[0] ** 2
+    white = Phi @ directions[kept].T / values[kept]
+    return 2 * least_squares(lambda theta: h(theta)[:, 0] @ white, first.to_numpy()).cost
+
+
+own, borrowed = (fits[assets, "dc, r", "Fourier"].params for assets in ("bills", "bills, stocks"))
+assert np.isclose(j_statistic(own), bills.details["j_test"].statistic, rtol=0.02)
+
+# %%
+say(f"""
+    With V at their own first estimate, γ = {own["gamma"]:.1f}, these moments give
+    J = {j_statistic(own):.0f}. With V at the first estimate from bills and stocks,
+    γ = {borrowed["gamma"]:.1f}, they give {j_statistic(borrowed):.0f}. So the table's large p-values are no
+    support for the model. The residuals themselves show a pattern.
+""")
 gamma = bills.params["gamma"]
 fig, axes = figure(1, 2, height=2.7, sharey=True)
 for ax, (name, label) in zip(
@@ -277,10 +316,10 @@ say(f"""
     T = {sizes[0]} and {rejections["J"].iloc[-1]:.1%} at T = {sizes[-1]}. The step searches from the first
     estimate, so it inherits a wrong basin.
 
-    On US data it gives a risk aversion of {gamma:.2f} ({bills.std_errors["gamma"]:.2f}), but the J test
-    has a p-value of {bills.details["j_test"].pvalue:.1g}: the residuals can be forecast. Adding
-    stocks raises the p-value, but only by diluting that evidence with noisy moments. The table's rows put γ anywhere from {min(gammas):.1f} to {max(gammas):.1f}, as happens when a model is wrong
-    and each weighting estimates something different. Treat these as an illustration. Quarterly
+    On US data it gives a risk aversion of {gamma:.2f} (standard error {bills.std_errors["gamma"]:.2f}), but the J test
+    has a p-value of {bills.details["j_test"].pvalue:.1g}: the residuals can be forecast. The table's
+    rows put γ anywhere from {min(gammas):.1f} to {max(gammas):.1f}, the high values with wide errors, and a
+    poor first estimate can hide the rejection. Treat these as an illustration. Quarterly
     averaging of consumption can by itself correlate the residual with last quarter's data, our
     series includes durables, and none of these estimators is robust to weak identification.
 """)

@@ -1,12 +1,13 @@
 # %% [markdown]
 # # Section 5.1: how do the estimators fare when identification is fragile?
 #
-# Table 1 returns to the example of Section 2, $Y = \theta_o^2 X + \theta_o X^2 + \epsilon$ with
+# Table 1 returns to the example of [Section 2](s2_identification.ipynb), $Y = \theta_o^2 X + \theta_o X^2 + \epsilon$ with
 # $\theta_o = 5/4$. The optimal instrument identifies $\theta_o$ when $X \sim N(0, 1)$ and fails to when
 # $X \sim N(1, 1)$. Four estimators compete: nonlinear least squares (NLS), Domínguez and Lobato's
 # (DL), the Fourier estimator with $K = 5$, and IV with the optimal instrument (OPIV).
 #
-# The paper minimises each objective by BFGS from three random starts. We do the same, and also find
+# The paper minimises each objective by BFGS, a quasi-Newton search, from three random starts. It reports
+# the bias, standard deviation and mean squared error (MSE) at sample sizes $T$. We do the same, and also find
 # the global minimum exactly, to separate what belongs to an estimator from what belongs to the search.
 
 # %% tags=["parameters"]
@@ -29,7 +30,7 @@ section = Section("hsu_kuan")
 # %% [markdown]
 # ## Exact minimisation
 #
-# The residual is $A_t'(1, \theta, \theta^2)'$ with $A_t = (y_t, -x_t^2, -x_t)'$. Any objective $h'Wh$ is
+# The residual is $A_t'(1, \theta, \theta^2)'$ with $A_t = (y_t, -x_t^2, -x_t)'$. Any objective $h'Wh$ in the residuals $h$ is
 # thus a quartic in $\theta$, and its global minimum is the best real root of a cubic. OPIV is the
 # exception. It squares a cubic, so each real root is a global minimum and only the search can choose.
 
@@ -75,19 +76,20 @@ matches = section.cells(1).assign(ok=lambda cells: cells["verdict"] == "match")
 opiv, rest = (matches.loc[(matches["estimator"] == "opiv") == flag, "ok"] for flag in (True, False))
 section.departure(
     "The starting values and the optimiser",
-    f"""The paper draws three starts without saying from what, and uses GAUSS's BFGS. We draw them
+    f"""The paper's simulations draw three starting values without saying from what, and search by
+    the BFGS routine of GAUSS. We draw them
     from N(0, 1), an inference from the tables, and use a plain BFGS with backtracking, in all five
-    tables. That matches {rest.sum()} of the {len(rest)} cells of NLS, DL and Fourier in Table 1, but
-    {opiv.sum()} of OPIV's {len(opiv)}. Which of its roots or flat spots OPIV reports depends on each
-    step that the optimiser takes, and we cannot reproduce GAUSS's.""",
+    tables. That matches {rest.sum()} of the {len(rest)} cells of least squares, Domínguez–Lobato and
+    Fourier in Table 1, but {opiv.sum()} of the {len(opiv)} for IV with the optimal instrument (OPIV). Which of its roots or flat spots OPIV reports depends on each
+    step that the optimiser takes, and we cannot reproduce GAUSS's steps.""",
     confidence="moderate",
 )
 
 # %% [markdown]
 # ## The estimator or the search?
 #
-# Something in the table is odd. With $X \sim N(1, 1)$ the standard deviations hardly fall as $T$
-# doubles, although the estimators converge at the rate $\sqrt{T}$. The draws show why.
+# Something in the table is odd. With $X \sim N(1, 1)$ the printed standard deviations of NLS, DL and
+# Fourier fall by less than half as $T$ quadruples, although all three converge at the rate $\sqrt{T}$. The draws show why.
 
 # %%
 fig, axes = figure(1, 4, height=2.6, sharex=True, sharey=True)
@@ -122,7 +124,10 @@ statements = {
     "Fourier has a smaller MSE than DL": lambda e: mse(e["fourier"]) < mse(e["dl"]),
 }
 counts = tables.survival(studies, statements)
-show(counts, f"The paper's conclusions: in how many of the {len(studies)} designs each is true.")
+show(
+    counts,
+    f"In how many of the {len(studies)} designs each comparison holds. The paper claims the second for all but X ~ N(0, 1) at T = 200.",
+)
 section.claim(
     "Section 5.1: with X ~ N(1, 1), OPIV does not converge (MSE at T = 200 over T = 50)",
     mse(studies[1, 200][SEARCH]["opiv"]) / mse(studies[1, 50][SEARCH]["opiv"]),
@@ -141,7 +146,7 @@ say(f"""
     The ranking survives, and the magnitudes do not. OPIV is the worst in {worst} of {len(studies)}
     designs. At the global minimum NLS, which is efficient here, is the best in {counts.iloc[0, 1]}, and
     Fourier beats DL in {counts.iloc[1, 1]}. But the printed standard deviation of {printed:.3f} for
-    Fourier, at T = 100 with X ~ N(1, 1), mostly measures the search. Ours is
+    Fourier, at T = 100 with X ~ N(1, 1), appears to measure mostly the search. Ours is
     {spreads.loc[(1, 100), (SEARCH, "Fourier")]:.3f}; it comes from the
     {tables.strays(errors, "fourier").mean():.1%} of samples in which all three starts miss, and the
     estimator itself has {spreads.loc[(1, 100), (EXACT, "Fourier")]:.3f}. Because so few draws drive

@@ -7,7 +7,8 @@
 #
 # where $X$, $\epsilon$ and $\nu$ are standard normal, $X$ is independent of the others, and $\epsilon$ and
 # $\nu$ have correlation $\rho$. Nonlinear least squares (NLS) is inconsistent. Domínguez and Lobato's
-# estimator (DL) and the Fourier estimator are both consistent, and Table 2 finds the second far more
+# estimator (DL), built on indicators, and the smooth [Fourier estimator](s2_identification.ipynb) are both
+# consistent, and Table 2 finds the second far more
 # precise. We reproduce it and ask where the gain comes from.
 
 # %% tags=["parameters"]
@@ -32,7 +33,7 @@ section = Section("hsu_kuan")
 # %% [markdown]
 # ## Each estimator is IV with one instrument
 #
-# An objective $h'Wh$ has the first-order condition $h'WD = 0$, where $D$ is the slope of the residual.
+# Both minimise a quadratic form $h'Wh$ in the $T$ residuals $h$. It has the first-order condition $h'WD = 0$, where $D$ is the slope of the residual.
 # So the estimator is IV with the instrument $F = WD$, a smoothed version of $D$. It is precise to the
 # extent that $F$ resembles the optimal instrument $E[D \mid X]$.
 
@@ -103,11 +104,11 @@ printed = published("hsu_kuan").loc[("2", "T=50;rho=0.9;K=5", "fourier", "mse"),
 ours = mse(studies[0.9, 50][EXACT]["fourier"])
 lost = np.concatenate([e[SEARCH]["fourier"][tables.strays(e, "fourier")] for e in studies.values()])
 say(f"""
-    One printed entry stands out: the Fourier MSE of {printed} at ρ = 0.9 and T = 50, where the global
+    One printed entry stands out: the Fourier mean squared error (MSE) of {printed} at ρ = 0.9 and T = 50, where the global
     minimum gives {ours:.4f}. A single draw among {PAPER_REPS:,} at a distance of
     {np.sqrt(PAPER_REPS * max(printed - ours, 0)):.1f} from the truth would account for it, so that MSE and
-    its standard deviation are not compared. Our own searches missed the global minimum in {len(lost)}
-    of {reps * len(studies):,} samples{f", at a median distance of {np.median(np.abs(lost)):.1f}" if len(lost) else ""}.
+    its standard deviation are not compared. Our own Fourier searches missed the global minimum in {len(lost)}
+    of {reps * len(studies):,} samples{f", ending about {np.median(np.abs(lost)):.1f} from the truth" if len(lost) else ""}.
 """)
 
 # %%
@@ -132,7 +133,10 @@ statements = {
     "Fourier has a smaller MSE than NLS": lambda e: mse(e["fourier"]) < mse(e["nls"]),
 }
 counts = tables.survival(studies, statements)
-show(counts, f"The paper's conclusions: in how many of the {len(studies)} designs each is true.")
+show(
+    counts,
+    f"In how many of the {len(studies)} designs each comparison holds. The paper claims the last only where ρ is not small.",
+)
 exact = rmse[EXACT]
 section.claim(
     "Section 5.2: Fourier beats DL in every design (largest ratio of RMSEs at the global minimum)",
@@ -173,10 +177,10 @@ coding = pd.DataFrame({label: e.std(axis=0) for label, e in found.items()}, ["Fo
 show(coding, "Standard deviations when the same information is coded in four ways.", digits=4)
 section.departure(
     "Conditioning variables are standardised by default",
-    f"""The paper applies the logistic map to X as it comes. The estimator then depends on units: its
-    standard deviation is {coding.loc["Fourier", "X"]:.3f} with X, {coding.loc["Fourier", "X + 5"]:.3f}
+    f"""The paper applies the logistic map to the conditioning variable X as it comes. The Fourier
+    estimator then depends on units: in the design of Section 5.2 its standard deviation is {coding.loc["Fourier", "X"]:.3f} with X, {coding.loc["Fourier", "X + 5"]:.3f}
     with X + 5 and {coding.loc["Fourier", "X / 10"]:.3f} with X / 10. `ivkit.fourier` standardises first
-    unless `standardize=False`, which every simulation of this paper uses.""",
+    unless `standardize=False`, as in our replications of the paper's tables.""",
     confidence="certain",
 )
 say(f"""
@@ -190,6 +194,7 @@ say(f"""
     The lesson is narrower than "smooth beats discrete", though. The design puts its information where
     the exponential puts its weight. Change the sign of X, and Fourier has a standard deviation of
     {coding.loc["Fourier", "−X"]:.3f} against DL's {coding.loc["DL", "−X"]:.3f}. Standardising does not
-    remove this dependence on the sign; the efficient step of Section 4 does, in large samples.
+    remove this dependence on the sign; [the efficient step](s4_efficient.ipynb) should, in large
+    samples, since it tends to the optimal instrument under either sign.
 """)
 section.close(floor=0.95)

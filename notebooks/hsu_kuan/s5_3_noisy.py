@@ -3,11 +3,13 @@
 #
 # In Table 3 the regressor is exogenous and the errors are normal:
 # $Y = \theta_o^2 X + \theta_o X^2 + \epsilon$, with $X$ uniform and $\epsilon \sim N(0, \sigma^2)$. Nonlinear
-# least squares (NLS) is then maximum likelihood. Yet the table has the Fourier estimator beating it
-# even when there is almost no noise. How can that be?
+# least squares (NLS) is then maximum likelihood. Yet the table has the [Fourier estimator](s2_identification.ipynb)
+# beating it in mean squared error (MSE), even when there is almost no noise. How can that be?
 #
-# We reproduce the table, which takes a different reading of the design, and then repeat it with
-# every objective minimised exactly.
+# To reproduce the table we have to infer a design that differs from the text's. We then repeat it with
+# every objective minimised exactly. The other entrants are Domínguez and Lobato's estimator (DL), IV with
+# the optimal instrument (OPIV) and Fourier's [efficient step](s4_efficient.ipynb). As in
+# [Section 5.1](s5_1_exogenous.ipynb), the paper searches by BFGS from three random starts.
 
 # %% tags=["parameters"]
 seed = 1
@@ -52,7 +54,8 @@ print(f"Implied by Table 3: {implied:.3f}")
 print(f"X ~ U(-1, 1): {false_minimum(1):.3f}; X ~ U(-0.5, 0.5): {false_minimum(0.5):.3f}")
 
 # %% [markdown]
-# The text says $U(-1, 1)$, and the table points to $U(-0.5, 0.5)$. On so short an interval $X^2$ is
+# The text says $U(-1, 1)$ and quotes the roots for that interval, but the table points to $U(-0.5, 0.5)$.
+# On so short an interval $X^2$ is
 # small, the model is nearly $Y = \theta^2 X$, and $-\theta_o$ fits almost as well as $\theta_o$.
 
 # %%
@@ -68,12 +71,13 @@ assert np.isclose(objectives.global_minimum(quartics["Fourier"]), fit.params["th
 
 # %%
 fig, axes = figure(1, 3, height=2.6, sharex=True)
-grid, starts = np.linspace(-2.6, 2, 300), np.linspace(-2.5, 1.9, 45)
+grid, starts = np.linspace(-4, 2, 300), np.linspace(-3.9, 1.9, 45)
 for ax, (name, quartic) in zip(axes, quartics.items(), strict=True):
     ends = as_printed.bfgs(np.tile(quartic, (len(starts), 1)), starts)
     ax.plot(grid, Polynomial(quartic)(grid), color="C7")
     ax.scatter(starts, Polynomial(quartic)(starts), 12, np.where(ends > 0, "C2", "C1"), zorder=3)
     ax.set(title=name, xlabel="θ", ylim=np.array([-0.05, 2.5]) * quartic[0])
+axes[0].set_ylabel("objective")
 show(
     fig,
     "One sample with σ² = 0.01. BFGS reaches the true minimum from the green starts and the false one from the orange. The Fourier objective's ridge lies further left, so fewer N(0, 1) starts fall beyond it.",
@@ -129,8 +133,8 @@ section.show_agreement(3)
 matched = [(ledger.cells(3)["verdict"] == "match").sum() for ledger in (section, literal)]
 section.departure(
     "Table 3 appears to use X ~ U(−0.5, 0.5), mapped by the logistic",
-    f"""The text has X uniform on (−1, 1), and maps only unbounded variables. The printed bias and MSE of
-    NLS put its false minimum at {implied:.3f}; it lies at {false_minimum(0.5):.3f} for the narrower
+    f"""Section 5.3 has X uniform on (−1, 1), and the paper applies the logistic map only to unbounded
+    variables. The printed bias and mean squared error of least squares put its false minimum at {implied:.3f}; it lies at {false_minimum(0.5):.3f} for the narrower
     interval and {false_minimum(1):.3f} for the stated one. The inferred design matches {matched[0]} of
     {len(section.cells(3))} cells and the stated design {matched[1]}. We also read the text's
     "σ = 0.01" as σ², as the table has it, and start the efficient step from the first estimate alone.""",
@@ -179,7 +183,10 @@ counts = tables.survival(studies, statements)
 both = counts.join(
     tables.survival(stated, statements)[EXACT].rename("global minimum, stated design")
 )
-show(both, f"The paper's conclusions: in how many of the {len(grid)} designs each is true.")
+show(
+    both,
+    f"In how many of the {len(grid)} designs each comparison holds. The paper claims the first for T = 200 and a few other designs.",
+)
 quiet = errors.loc[0.01, 200]
 ratios = {
     optimiser: quiet[optimiser, "Fourier"] / quiet[optimiser, "NLS"]
@@ -206,10 +213,12 @@ section.claim(
 )
 missed = {name: tables.strays(studies[0.01, 200], name).mean() for name in ("nls", "fourier")}
 section.departure(
-    "The Fourier estimator's lead over NLS comes from the search",
-    f"""At σ² = 0.01 and T = 200, three starts miss the global minimum of NLS in {missed["nls"]:.1%} of
-    samples and that of Fourier in {missed["fourier"]:.1%}. The MSE of NLS is {quiet[SEARCH, "NLS"]:.3f}
-    under that search and {quiet[EXACT, "NLS"]:.4f} at its global minimum. We report both.""",
+    "In Table 3, the Fourier estimator's lead over least squares appears to come from the search",
+    f"""In our replication, with error variance 0.01 and 200 observations, a search from three random
+    starts misses the global minimum of nonlinear least squares (NLS) in {missed["nls"]:.1%} of
+    samples and that of Fourier in {missed["fourier"]:.1%}. Under that search the mean squared error
+    is {quiet[SEARCH, "NLS"]:.3f} for NLS and {quiet[SEARCH, "Fourier"]:.3f} for Fourier. At their global minima
+    it is {quiet[EXACT, "NLS"]:.4f} and {quiet[EXACT, "Fourier"]:.4f}. We report both ways of minimising.""",
     confidence="high",
 )
 wrong = np.mean(studies[1, 100][EXACT]["fourier"] < -THETA)
@@ -217,14 +226,14 @@ say(f"""
     ## The answer
 
     Not in mean squared error, once both are computed exactly. Fourier beats NLS in {counts.iloc[0, 0]}
-    of {len(grid)} designs under the paper's search and in {counts.iloc[0, 1]} at the global minimum; for
+    of {len(grid)} designs under a three-start search like the paper's and in {counts.iloc[0, 1]} at the global minimum; for
     the efficient step the counts are {counts.iloc[1, 0]} and {counts.iloc[1, 1]}. What the table does show
     is that in this design the Fourier objective's true basin is easier to hit, which has practical value.
 
-    Other conclusions survive exact minimisation. The efficient step lowers the MSE in
+    Other conclusions survive exact minimisation, wholly or in part. The efficient step lowers the MSE in
     {counts.iloc[2, 1]} designs, and Fourier has less bias than NLS in {counts.iloc[4, 1]}. It beats DL
-    in {counts.iloc[3, 1]}, though not when the noise is small. These too depend on the design: as the text
-    states it, the efficient step gains in {both.iloc[2, 2]} and Fourier beats DL in {both.iloc[3, 2]}.
+    in {counts.iloc[3, 1]}, though not when the noise is small. These too depend on the design: with X as the
+    text states it, the efficient step gains in {both.iloc[2, 2]} and Fourier beats DL in {both.iloc[3, 2]}.
 
     No search rescues a weak signal. At σ² = 1 and T = 100 the *global* minimum of the Fourier objective
     has the wrong sign in {wrong:.0%} of samples. When `details["minima"]` shows two minima of similar

@@ -1,8 +1,10 @@
 # %% [markdown]
 # # Section 5.4: how many Fourier coefficients are enough?
 #
-# The order $K$ is the estimator's one tuning parameter, and the theory says only that it should
-# grow. Tables 4 and 5 vary it from 1 to 20 in the endogenous design of Section 5.2, at $\rho = 0.5$
+# The order $K$, the highest frequency among its instruments, is the [Fourier
+# estimator's](s2_identification.ipynb) one tuning parameter. The theory says only that it should grow with
+# the sample size $T$, and not too fast. Tables 4 and 5 vary it from 1 to 20 in the endogenous design of [Section 5.2](s5_2_endogenous.ipynb), with the
+# errors correlated at $\rho = 0.5$
 # and $\rho = 0.9$. We reproduce them, and then derive their pattern without simulating.
 
 # %% tags=["parameters"]
@@ -49,13 +51,16 @@ for order in (1, 5, 20):
 # %% tags=["nbval-check-output"]
 for order in (1, 5, 20, math.inf):
     fit = estimate(order)
-    print(f"K = {order}: {fit.params['theta']:.4f} ({fit.std_errors['theta']:.4f})")
+    print(
+        f"K = {order}: estimate {fit.params['theta']:.3f}, standard error {fit.std_errors['theta']:.3f}"
+    )
 
 # %% [markdown]
 # ## Tables 4 and 5
 #
 # All orders share the same samples and starts. Each percentage compares a row with the one above
-# it, so that $K = 15$ is set against $K = 10$.
+# it, so that $K = 15$ is set against $K = 10$. The tables give the bias, the standard deviation and the mean
+# squared error (MSE), with Domínguez and Lobato's estimator (DL) for comparison.
 
 # %%
 studies = {
@@ -93,7 +98,7 @@ say(f"""
 # ## The pattern is asymptotic
 #
 # The limiting standard deviation of Corollary 3.8 can be computed for each $K$ by quadrature. It does
-# not depend on $\rho$, which is why the two tables show nearly the same percentages.
+# not depend on $\rho$, which is why the two tables show nearly the same percentages at $T = 200$.
 
 # %%
 limits = pd.Series({order: theory.limit(theory.basis(order)).sd for order in [*orders, math.inf]})
@@ -123,14 +128,14 @@ for (table, rho), colour in (((4, 0.5), "C0"), ((5, 0.9), "C1")):
 left.set(
     title="Standard deviation at T = 200", xlabel="K", ylim=(0.02, 0.03), xticks=[1, 5, 10, 15, 20]
 )
-right.set(title="Its fall from the row above, %", xlabel="K")
+right.set(title="Its fall from the previous K, %", xlabel="K")
 right.set_xticks([2, 3, 5, 10, 20], [2, 3, 5, 10, 20])
 right.set_xticks([], minor=True)
 left.legend()
 right.legend()
 show(
     fig,
-    "The order hardly matters, and the limit predicts the printed percentages. The jump at K = 15 is a step of five.",
+    "The order hardly matters, and the limit predicts the printed percentages. They jump at K = 15 because the previous order is 10.",
 )
 
 spreads = tables.side_by_side(studies, ["table", "ρ", "T"], np.std).droplevel("table")
@@ -149,7 +154,7 @@ statements = {
     "Even K = 1 has a smaller MSE than DL": lambda e: mse(e["K=1"]) < mse(e["dl"]),
 }
 counts = tables.survival(studies, statements)
-show(counts, f"The paper's conclusions: in how many of the {len(studies)} designs each is true.")
+show(counts, f"In how many of the {len(studies)} designs each statement holds.")
 
 # %%
 exact = spreads[EXACT]
@@ -167,10 +172,10 @@ say(f"""
     A handful. In the limit, K = 1 has a standard deviation {limits[1] / limits[math.inf] - 1:.1%} above
     that of K = ∞, and K = 5 is {limits[5] / limits[math.inf] - 1:.1%} above it. At the global minimum the
     spread falls at every step in {counts.iloc[0, 1]} of {len(studies)} designs, so the paper's conclusion
-    does not rest on its search. Efficient weighting matters far more than the order: the bound is
-    {1 - 2 / 7 / limits[math.inf]:.0%} below K = ∞.
+    does not rest on its search. [Efficient weighting](s4_efficient.ipynb) matters far more than the
+    order: its limiting standard deviation is {1 - 2 / 7 / limits[math.inf]:.0%} below that of K = ∞.
 
     This is one design with one parameter. Identification needs at least as many moments as parameters,
-    and no finite K guarantees it. Since `order=math.inf` costs no more, there is little reason to tune K.
+    and no finite K guarantees it. Since `order=math.inf` costs little more, there is little reason to tune K.
 """)
 section.close(floor=0.9)
