@@ -50,18 +50,26 @@ class Covariance:
         """Estimate the variance of the sum of the rows; unadjusted needs `meat` instead."""
         if self.kind == "robust":
             return np.asarray(sum(scores.T @ scores for scores in blocks))
+        sums = self.independent_sums(blocks)
+        return sums.T @ sums
+
+    def independent_sums(self, blocks: Iterable[Array]) -> Array:
+        """Rows whose outer products add up to `of_scores`: observations, clusters or windows."""
         if self.kind == "clustered":
             sums, start = None, 0
             for scores in blocks:
                 sums = np.zeros((self.groups, scores.shape[1])) if sums is None else sums
                 np.add.at(sums, self._clusters[start : start + len(scores)], scores)
                 start += len(scores)
-            return np.asarray(sums).T @ np.asarray(sums)
+            return np.asarray(sums)
+        rows = np.concatenate(list(blocks))
+        if not self.lags:
+            return rows
         # Bartlett's weights count the windows of lags + 1 rows that hold both of two rows.
-        running = np.cumsum(np.concatenate(list(blocks)), axis=0)
+        running = np.cumsum(rows, axis=0, out=rows)
         windows = np.concatenate([running, np.repeat(running[-1:], self.lags, axis=0)])
         windows[self.lags + 1 :] -= running[:-1]
-        return windows.T @ windows / (self.lags + 1)
+        return windows / np.sqrt(self.lags + 1)
 
 
 def _groups(model: Model) -> tuple[np.ndarray, int]:

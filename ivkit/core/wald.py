@@ -10,6 +10,7 @@ import pandas as pd
 from scipy.special import chdtrc
 
 from .errors import IVError, quoted
+from .export import html_paragraph, html_text, json_number
 from .inputs import Array
 
 
@@ -27,6 +28,18 @@ class TestResult:
     def __repr__(self) -> str:
         df = "" if self.df is None else f" on {self.df} df"
         return f"{self.name}: statistic {self.statistic:.4f}{df}, p-value {self.pvalue:.4f}"
+
+    def to_dict(self) -> dict[str, Any]:
+        """The four attributes, for strict JSON: a number that is not finite becomes None."""
+        return {
+            "name": self.name,
+            "statistic": json_number(self.statistic),
+            "pvalue": json_number(self.pvalue),
+            "df": None if self.df is None else int(self.df),
+        }
+
+    def _repr_html_(self) -> str:
+        return html_paragraph(html_text(repr(self)))
 
 
 def wald_test(params: pd.Series, cov: Array, restriction: Any, value: Any) -> TestResult:

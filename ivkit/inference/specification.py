@@ -1,14 +1,12 @@
 """Tests of the model itself: are the instruments valid, and are they needed?"""
 
 import math
-from typing import Any
 
 import numpy as np
 from scipy.special import chdtrc, fdtrc
 
 from ..core.covariance import Covariance
 from ..core.errors import IVError, check_count, warn
-from ..core.export import html_paragraph, html_text, json_number
 from ..core.inputs import Array
 from ..core.linalg import orthonormalise
 from ..core.model import Model
@@ -31,23 +29,7 @@ JACKKNIFED = ("jive", "hlim", "hful")
 OFF_CENTRE = 0.2  # standard deviations, which take a 5% test to about 7.5%
 
 
-class Diagnostic(TestResult):
-    """A test's `name`, `statistic`, `pvalue` and degrees of freedom `df` (None if it has none)."""
-
-    def to_dict(self) -> dict[str, Any]:
-        """The four attributes, for strict JSON: a number that is not finite becomes None."""
-        return {
-            "name": self.name,
-            "statistic": json_number(self.statistic),
-            "pvalue": json_number(self.pvalue),
-            "df": None if self.df is None else int(self.df),
-        }
-
-    def _repr_html_(self) -> str:
-        return html_paragraph(html_text(repr(self)))
-
-
-def overidentification(fit: Result, *, draws: int = 10_000, seed: int = 0) -> Diagnostic:
+def overidentification(fit: Result, *, draws: int = 10_000, seed: int = 0) -> TestResult:
     """Test that all instruments agree on the coefficients, by the J test that is valid for `fit`.
 
     - The k-class with ``cov="unadjusted"``: Sargan's n e'Pe / e'e.
@@ -80,7 +62,7 @@ def overidentification(fit: Result, *, draws: int = 10_000, seed: int = 0) -> Di
     check_count("seed", seed)
     if hasattr(fit, "_j_test") or fit.method == "fourier":
         own = fit._j_test(draws=draws, seed=seed) if hasattr(fit, "_j_test") else _efficient_j(fit)
-        return Diagnostic(own.name, own.statistic, own.pvalue, own.df)
+        return own
     known = fit.method in (*EFFICIENT, *THROUGH_TSLS, *JACKKNIFED)
     if fit.model is None or not known or fit.details.get("kappa") == 0:
         raise IVError(
@@ -106,10 +88,10 @@ def overidentification(fit: Result, *, draws: int = 10_000, seed: int = 0) -> Di
         covariance = Covariance(fit.model, fit.cov_type, lags, form.method)
         name = f"Hansen's J test, {covariance.label}"
         statistic = _hansen(form, covariance, errors)
-    return Diagnostic(name, statistic, float(chdtrc(df, max(statistic, 0.0))), df)
+    return TestResult(name, statistic, float(chdtrc(df, max(statistic, 0.0))), df)
 
 
-def wu_hausman(model: Model, *, cov: str = "robust", lags: int | None = None) -> Diagnostic:
+def wu_hausman(model: Model, *, cov: str = "robust", lags: int | None = None) -> TestResult:
     """Test that the regressors called endogenous are exogenous (Durbin, Wu and Hausman).
 
     The first-stage residuals are added to the OLS regression, and their coefficients tested. With
@@ -142,14 +124,14 @@ def wu_hausman(model: Model, *, cov: str = "robust", lags: int | None = None) ->
     errors = u[:, -1] - added @ coefficients
     if cov == "unadjusted":
         f = float(coefficients @ coefficients / df / (errors @ errors / dof))
-        return Diagnostic("Durbin-Wu-Hausman F test", f, float(fdtrc(df, dof, f)), df)
+        return TestResult("Durbin-Wu-Hausman F test", f, float(fdtrc(df, dof, f)), df)
     refuse_few_clusters(covariance, df, form.method)
     whiten = whitener(covariance.meat([(added, errors)]))
     if whiten is None:
         raise singular_moments(covariance, form.method)
     wald = float(((whiten @ coefficients) ** 2).sum())
     name = f"Durbin-Wu-Hausman test, {covariance.label}"
-    return Diagnostic(name, wald, float(chdtrc(df, wald)), df)
+    return TestResult(name, wald, float(chdtrc(df, wald)), df)
 
 
 def _sargan(form: ReducedForm, errors: Array) -> float:

@@ -207,10 +207,4 @@ def _scores(
     rows = z.columns * z.scale
     total = resids @ rows
     rows *= np.sqrt(np.mean(resids**2)) if covariance.kind == "unadjusted" else resids[:, None]
-    if covariance.kind == "clustered":
-        rows = pd.DataFrame(rows, copy=False).groupby(model.clusters).sum().to_numpy()
-    if covariance.kind == "hac":
-        width = covariance.lags + 1
-        running = np.cumsum(np.pad(rows, [(width, width - 1), (0, 0)]), axis=0)
-        rows = (running[width:] - running[:-width]) / np.sqrt(width)
-    return total, rows
+    return total, covariance.independent_sums([rows])
