@@ -81,7 +81,8 @@ fig, axes = figure(1, 2)
 fit.plot(ax=axes)
 for j, ax in enumerate(axes):
     ax.plot(GRID, truth(GRID)[:, j], color="C6", lw=1, label="true")
-    ax.set(title=["intercept, $g_0$", "effect of $x$, $g_1$"][j], xlabel="$z_1$")
+    ax.set_title(["intercept, $g_0$", "effect of $x$, $g_1$"][j], parse_math=True)
+    ax.set_xlabel("$z_1$", parse_math=True)
 axes[0].legend()
 show(
     fig,

@@ -227,7 +227,7 @@ section.departure(
     "The Fourier estimator's variance needs complex conjugates",
     f"""The estimate of Ω, the middle of the sandwich variance, is displayed after Corollary 3.8
     with no complex conjugates, though equation (18), from which
-    it follows, does; the bars may simply have been lost in print. Without them the standard errors
+    it follows, has them; the bars may simply have been lost in print. Without them the standard errors
     are {shrink:.2f} of the right size in the design of Section 5.2, and 95% intervals cover in
     {coverage(candidates["Ω as printed"]).value:.0%} of samples. `ivkit.fourier` has the conjugates.""",
     confidence="high",
