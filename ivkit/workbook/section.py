@@ -202,7 +202,7 @@ def _text(value: Any) -> str:
     if isinstance(value, Estimate):
         return f"{value.value:.4g} ({value.se:.2g})"
     if isinstance(value, numbers.Real):
-        return f"{float(value):.6g}"
+        return f"{float(value):.5g}" if abs(float(value)) >= 1e-3 else f"{float(value):.2g}"
     if isinstance(value, str) or not getattr(value, "ndim", 1):
         return str(value)
     return ", ".join(map(_text, value)) if hasattr(value, "__iter__") else str(value)

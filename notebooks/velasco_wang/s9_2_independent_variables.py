@@ -50,7 +50,7 @@ few, many = (cells[f"model=M1;n=500;phi=0;q={q};x=independent"] for q in (3, 15)
 say(f"""
 From $q = 3$ to $q = 15$, WMDF's median bias goes from {few["WMDF", "median_bias"]:.2f} to {many["WMDF", "median_bias"]:.2f}, most of the way to that of OLS, and its test
 rejects {many["WMDF", "rejection_rate"]:.0%} of the time. WCIV's bias goes from {few["WCIV", "median_bias"]:.2f} to {many["WCIV", "median_bias"]:.2f}. It pays in spread: its range grows
-from {few["WCIV", "range_05_95"]:.2f} to {many["WCIV", "range_05_95"]:.2f}, which Fuller's step cuts to {many["WCIVF", "range_05_95"]:.2f}.
+from {few["WCIV", "range_05_95"]:.2f} to {many["WCIV", "range_05_95"]:.2f}, which Fuller's step cuts to {many["WCIVF", "range_05_95"]:.2f}. HFUL1's is {many["HFUL1", "range_05_95"]:.2f}.
 """)
 bias = results[results["q"] == 15].groupby("estimator")["median_bias"].mean()
 section.claim(
@@ -76,8 +76,8 @@ section.show_table(11, "Table 11: M1 with independent variables.", fold=True)
 # ## The answer, and its limits
 #
 # The Gaussian kernel fails as predicted, and the distance does not. WMD's bandwidth is fixed at one here, as in the paper;
-# shrinking $X$ would widen it and repair much of the damage, at the price of a tuning choice. The first stage is linear,
-# so HFUL1 has the right instruments, and the fair reading is that WCIV keeps up with it without being told.
+# shrinking $X$ would widen it, at the price of a tuning choice. The first stage is linear,
+# so HFUL1 has the right instruments, and when they are this weak it is clearly more precise than WCIV or WCIVF.
 
 # %%
 section.close(floor=0.98 if reps >= PAPER_REPS else 0.95)

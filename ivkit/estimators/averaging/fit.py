@@ -24,7 +24,7 @@ SUM_TOLERANCE = 1e-8
 CAUTIONS = [
     "The order of the instruments matters: model m uses the first m, so list the strongest first.",
     "Intervals treat the weights as fixed. They undercover for 2SLS with many instruments, and "
-    "for every family with weak ones; prefer estimator='liml', and check with anderson_rubin.",
+    "for every family with weak ones, though least for LIML. Check with anderson_rubin.",
 ]
 
 
@@ -151,7 +151,8 @@ def model_average(
         lags=covariance.lags,
         notes=[
             *projection.notes,
-            f"{label}{how}: KW+ = {plus:.2f} and KW- = {minus:.2f}, of {len(t)} instruments.",
+            f"{label}{how}: KW+ = {plus:.2f} and KW- = {minus:.2f}, of {len(t)} instruments. "
+            "These add up model size times weight, over the positive and the negative weights.",
             *CAUTIONS,
         ],
         details={

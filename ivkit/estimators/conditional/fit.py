@@ -52,7 +52,8 @@ def fourier(
     starts : k x q. A DataFrame or a dict of lists also names the parameters. A flat list is k
         starts of one parameter, unless `residual` needs all of it as one start.
     order : K; each index of k runs over -K..K. ``math.inf`` takes them all at no extra cost.
-    efficient : add Section 4's GMM step, which searches from the first estimate alone.
+    efficient : add Section 4's GMM step, which searches from the first estimate alone. Its
+        weight is taken there too, so after a poor first estimate its J test can miss a bad model.
     standardize : centre X and divide by its standard deviation before the map, so that units do
         not matter. The paper is ``False``. The signs of X matter either way.
     generator : G, a vectorised analytic function that is not a polynomial. The default is the
