@@ -178,7 +178,8 @@ show(
 #
 # A continuous kernel should give $\sqrt{sn}\,(\hat\theta - \theta) \Rightarrow N(0, B/A^2)$ at every
 # $\nu$, and $B/A^2 = 6/5$. The Dirac kernel should give $N(1/2, 1)$ at $\nu = 0$; at larger $\nu$
-# the bias takes over, and the error times $s^{1/2-\nu}\sqrt n$ settles at a constant.
+# the bias takes over, and the error times $s^{1/2-\nu}\sqrt n$ settles at a constant: $1/2$ at
+# $\nu = 1/4$, approached from below since the Hessian is $1 + s^{2\nu}/n$, and $1/4$ at $\nu = 1/2$.
 
 
 # %%
@@ -358,6 +359,7 @@ show(
 )
 valid, halves, alternating, one_sign = rejected.values()
 powerful = {"expected": "above 0.8", "test": lambda rate: rate.value > 0.8}
+powerful |= {"control": valid, "control_is": "valid instruments"}
 section.claim(
     "Theorem 2, Remark (ii): size of the bootstrap test",
     valid,
@@ -369,18 +371,10 @@ section.claim(
 section.claim(
     "Theorem 2, Remark (iv), as printed: power against any violation",
     alternating,
-    control=valid,
-    control_is="valid instruments",
     should_hold=False,
     **powerful,
 )
-section.claim(
-    "Theorem 2, Remark (iv), corrected: power against a smooth violation",
-    halves,
-    control=valid,
-    control_is="valid instruments",
-    **powerful,
-)
+section.claim("Theorem 2, Remark (iv), corrected: power against a smooth one", halves, **powerful)
 section.departure(
     "The J statistic does not diverge under every alternative",
     f"""Remark (iv) after Theorem 2 says that it does. A continuous kernel averages away direct effects of

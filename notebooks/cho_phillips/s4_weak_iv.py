@@ -376,7 +376,7 @@ with warnings.catch_warnings(record=True, action="always") as caught:
 
 # %%
 show(
-    pd.DataFrame(medians).T.rename_axis(columns=None),
+    pd.DataFrame(medians).T.rename_axis(columns=None).round(2) + 0.0,  # no negative zeros
     f"Median error at n = s = 200, over {max(fits // 4, 1)} samples. That of OLS is one half. The defaults add an intercept, partial it out and standardise.",
     digits=2,
 )

@@ -98,7 +98,7 @@ ax.semilogy(
     (1 - eigenvalues[0] / s) ** np.arange(1, last + 2),
     color="C7",
     linewidth=4,
-    label="bound, distance and Hessian",
+    label="bound on distance and Hessian",
 )
 for name, (i, j) in forms.items():
     ax.semilogy(converging[:, i, j], label=name)

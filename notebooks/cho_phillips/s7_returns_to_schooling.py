@@ -208,7 +208,7 @@ if studies:
         f"""They match the uncertainty of a mean over random orders of the instruments with the data held
         fixed; that they were computed so is our inference. Our sampling intervals are {(sampling / over_orders).min():.0f} to {(sampling / over_orders).max():.0f} times as wide, and
         {(sampling / tsls).min():.2f} to {(sampling / tsls).max():.2f} times as wide as those of 2SLS. We find no gain
-        in precision over 2SLS. The paper's own comparison is with LIML and wid-bc-2SLS, and there a modest
+        in precision over 2SLS. The paper's own comparison is with LIML and wid-bc-2SLS, and there some
         gain remains: ours are {min(rivals):.2f} to {max(rivals):.2f} times as wide as their bootstrap intervals.""",
         confidence="high",
     )

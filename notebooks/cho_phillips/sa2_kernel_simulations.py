@@ -259,7 +259,7 @@ show(
             "simulated": {label: f"{s}" for label, s in simulated.items()},
         }
     ),
-    f"The covariances behind the Dirac limit; simulated at n = {n} with {many:,} draws.",
+    f"The covariances behind the Dirac limit; simulated at n = {n} with {many:,} draws. Monte Carlo errors, in parentheses, leave out the small effect of a finite n.",
 )
 
 for label, other in [

@@ -136,7 +136,7 @@ show(
 gaps = by_reading(cells)
 show(
     gaps,
-    "Distance from the printed cells, in Monte Carlo errors. As described, All and DN are exact LIML, U is the closed form of Section 3.2, and P is the global minimum; over C the text does not determine an answer.",
+    "Distance from the printed cells, in our Monte Carlo errors. A match also allows for the paper's own error and rounding. As described, All and DN are exact LIML, U is the closed form of Section 3.2, and P is the global minimum; over C the text does not determine an answer.",
     digits=1,
 )
 lost = np.mean(study.errors(weak)["LIML-All"] != study.errors(weak, stated=True)["LIML-All"])

@@ -80,7 +80,7 @@ cells = section.cells().set_index(["design", "estimator", "statistic"])
 gaps = by_reading(section.cells())
 show(
     gaps,
-    "Distance from the printed cells, in Monte Carlo errors, with the ridge and without. As described, U is the closed form and P the global minimum; over C the text does not determine an answer.",
+    "Distance from the printed cells, in our Monte Carlo errors, with the ridge and without. A match also allows for the paper's own error and rounding. As described, U is the closed form and P the global minimum; over C the text does not determine an answer.",
     digits=1,
 )
 section.departure(
@@ -146,7 +146,7 @@ counts = {
 }
 show(
     pd.DataFrame(counts).T,
-    "KW+ of Fuller-DN at c = 0.1, N = 1000 and R2 = 0.1. The tables below keep the formula as printed, with m from 1. The gap is close to the most that the rule for a match allows.",
+    "KW+ of Fuller-DN at c = 0.1, N = 1000 and R2 = 0.1. The tables below keep the formula as printed, with m from 1. Monte Carlo errors in parentheses.",
 )
 
 # %%
@@ -163,6 +163,6 @@ $c = 0.1$ and {by_c.loc[0.9, "Fuller-P"]:.2f} at $c = 0.9$. Among the averages i
 paper finds: its worst ratio is {rmad["Fuller-P"].max():.2f}, against {rmad["Fuller-U"].max():.2f} for U.
 
 But selection is not the only rival. Simply using every instrument gives {by_c.loc[0.1, "Fuller-All"]:.2f} at
-$c = 0.1$ and {by_c.loc[0.9, "Fuller-All"]:.2f} at $c = 0.9$. Choosing the first stage from the data leans
+$c = 0.1$ and {by_c.loc[0.9, "Fuller-All"]:.2f} at $c = 0.9$. Our reading is that choosing the first stage from the data leans
 towards OLS, as Fuller's adjustment does, and that pays only while OLS is nearly right.""")
 section.close(floor=0.96)

@@ -97,7 +97,7 @@ section.show_agreement()
 cells = section.cells()
 show(
     by_reading(cells),
-    "Distance from the printed cells, in Monte Carlo errors, with 2SLS (inferred) and B2SLS (as described) as the preliminary estimator.",
+    "Distance from the printed cells, in our Monte Carlo errors, with 2SLS (inferred) and B2SLS (as described) as the preliminary estimator. A match also allows for the paper's own error and rounding.",
     digits=1,
 )
 counts = cells[(cells["estimator"] == "B2SLS-DN") & (cells["statistic"] == "kw_plus")]

@@ -51,15 +51,8 @@ def check(
 ) -> None:
     """Record whether the simulated `difference` in loss equals `formula`, and not `wrong`."""
     gap, control = mean(difference - formula), mean(difference - wrong)
-    section.claim(
-        name,
-        gap,
-        0.0,
-        within=0.05 * abs(formula),
-        control=control,
-        control_is=control_is,
-        **options,
-    )
+    within = 0.05 * abs(formula)
+    section.claim(name, gap, 0.0, within=within, control=control, control_is=control_is, **options)
 
 
 # %% [markdown]
@@ -173,15 +166,8 @@ says {contrast(tsls, 3):.1f}, and without that term {contrast(without_b, 3):.1f}
 
 # %%
 sd = 2.0
-doubled = contrast(
-    losses(
-        Normal(strengths, c, sd=sd),
-        [("liml", W[0]), ("liml", W[3])],
-        reps // 10 + 1,
-        (seed, "scale"),
-    ),
-    1,
-)
+two = [("liml", W[0]), ("liml", W[3])]
+doubled = contrast(losses(Normal(strengths, c, sd=sd), two, reps // 10 + 1, (seed, "scale")), 1)
 printed, corrected = (
     sd**2 * variance * contrast(squares, 3) for variance in (1 - (c * sd) ** 2, 1 - c**2)
 )
