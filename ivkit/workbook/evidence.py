@@ -18,7 +18,7 @@ MEANINGS = {
     "match": "matches",
     "differs": "differs",
     "constant": "true by construction",
-    "noise": "the printed value hangs on a few draws",
+    "noise": "the printed value hangs on a few draws or on the seed",
     "unreadable": "unreadable in the scan",
 }
 
@@ -92,7 +92,7 @@ def claims_table(claims: Sequence[Mapping[str, Any]]) -> pd.DataFrame:
     rows = {
         claim["claim"]: {
             "measured": claim["measured"],
-            "expected": claim["expected"],
+            "expected": claim["expected"] + claim["margin"],
             "verdict": outcomes[claim["should_hold"], claim["holds"]],
             "control": claim["control"]
             + (" (fails ✓)" if claim["control_fails"] else " (passes ✗)"),
@@ -122,6 +122,10 @@ def tally(cells: Sequence[Mapping[str, Any]], floor: float) -> str:
 
 
 def _label(name: str) -> str:
+    name = re.sub(
+        r"\b(iqr|r?mad|mse|se)\b|^(kw|ks|se|mse|ci(?=\d))(?=_|\d)", lambda m: m[0].upper(), name
+    )
+    name = name.replace("_plus", "+").replace("_minus", "−")
     return html.escape(re.sub(r"_0?(\d+)_(\d+)$", r" \1–\2%", name).replace("_", " "))
 
 

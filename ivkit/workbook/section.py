@@ -123,15 +123,18 @@ class Section:
         if (test is None) == isinstance(expected, str):
             raise TypeError("Pass a number as expected, or a description together with test=.")
 
+        def allowed(value: Any) -> float:
+            return within + (CLAIM_STANDARD_ERRORS * value.se if isinstance(value, Estimate) else 0)
+
         def near(value: Any) -> bool:
-            error = CLAIM_STANDARD_ERRORS * value.se if isinstance(value, Estimate) else 0.0
-            return abs(_value(value) - float(expected)) <= within + error
+            return abs(_value(value) - float(expected)) <= allowed(value)
 
         passes = test or near
         self._claims[name] = {
             "claim": name,
             "measured": _text(measured),
             "expected": _text(expected),
+            "margin": "" if test else f" ± {allowed(measured):.2g}",
             "should_hold": should_hold,
             "holds": bool(passes(measured)),
             # A control that could not be computed shows nothing.

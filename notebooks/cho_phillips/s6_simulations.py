@@ -283,4 +283,4 @@ section.show_table("text", "The constants of Section 6.", columns="estimator", f
 # estimators' best case, since equal coefficients make the plain sum of the instruments optimal.
 
 # %%
-section.close(floor=0.9)
+section.close(floor=0.95)

@@ -301,4 +301,4 @@ if studies:
 # there are thousands of rows to each instrument. The 1940s cohort is unchecked unless you supply its file.
 
 # %%
-section.close(floor=0.9)
+section.close(floor=0.95)

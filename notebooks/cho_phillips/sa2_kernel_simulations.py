@@ -358,4 +358,4 @@ section.claim(
 # change when the coefficients have a shape.
 
 # %%
-section.close(floor=0.9)
+section.close(floor=0.95)

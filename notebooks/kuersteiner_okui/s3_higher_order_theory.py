@@ -14,7 +14,7 @@
 # strength that it adds. Up to a scale and a constant, equations (3.1) and (3.2) read
 #
 # $$\begin{aligned}
-# \text{2SLS:}\quad & c^2 \Big(\sum t_j\Big)^2 - 2(1 + 4c^2) \sum t_j + (1 + c^2) \sum t_j^2 + \sum d_j (1 - t_j)^2, \\
+# \text{2SLS:}\quad & c^2 \left(\sum t_j\right)^2 - 2(1 + 4c^2) \sum t_j + (1 + c^2) \sum t_j^2 + \sum d_j (1 - t_j)^2, \\
 # \text{LIML:}\quad & (1 - c^2) \sum t_j^2 + \sum d_j (1 - t_j)^2.
 # \end{aligned}$$
 #

@@ -14,7 +14,7 @@
 # leaving it out is estimated by $e_j = \hat\sigma_\epsilon^2 [(q_j'x)^2 - \hat\sigma_u^2]$. Up to
 # scale, all the paper's criteria are then
 #
-# $$\hat S(W) = a \Big(\sum t_j\Big)^2 + b \sum t_j^2 - B \sum t_j + \sum e_j (1 - t_j)^2.$$
+# $$\hat S(W) = a \left(\sum t_j\right)^2 + b \sum t_j^2 - B \sum t_j + \sum e_j (1 - t_j)^2.$$
 #
 # | criterion | used by | $a$ | $b$ | $B$ | convex |
 # |---|---|---|---|---|---|

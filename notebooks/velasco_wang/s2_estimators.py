@@ -119,7 +119,7 @@ relative that uses the Gaussian kernel $\\exp(-\\lVert X_j - X_k \\rVert^2 / 2)$
 # The paper's variance, its (6), has a middle term $\Omega_1 + \Omega_2 - \Omega_3 - \Omega_3'$ made of triple sums. The last three
 # terms only centre the instrument, so it is the ordinary robust variance of IV:
 #
-# $$\hat V = (g'\tilde Y)^{-1} \Big(\sum_l e_l^2\, g_l g_l'\Big) (\tilde Y' g)^{-1} .$$
+# $$\hat V = (g'\tilde Y)^{-1} \left(\sum_l e_l^2\, g_l g_l'\right) (\tilde Y' g)^{-1} .$$
 
 # %%
 e = W[:, 0] - beta * W[:, 1]
