@@ -1,5 +1,7 @@
 import math
 import os
+import subprocess
+import sys
 
 import numpy as np
 import pytest
@@ -77,3 +79,11 @@ def test_monte_carlo_errors_equal_the_spread_across_studies(summary):
 def test_bad_arguments_are_refused(arguments):
     with pytest.raises(ivkit.IVError):
         ivkit.simulate(design, *arguments)
+
+
+def test_a_worker_that_starts_after_its_parent_died_stops():
+    with subprocess.Popen([sys.executable, "-c", ""]) as parent:
+        pass
+    code = f"from ivkit.montecarlo import workers as w; w._die_with({parent.pid}); w.time.sleep(20)"
+    done = subprocess.run([sys.executable, "-c", code], capture_output=True)
+    assert (done.returncode, done.stderr) == (1, b"")

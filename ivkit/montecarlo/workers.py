@@ -39,9 +39,8 @@ def pool(jobs: int) -> Iterator[None]:
     if address := os.environ.get(SCHEDULER):
         config = joblib.parallel_config("dask", n_jobs=-1, client=connect(address))
     else:
-        config = joblib.parallel_config(
-            "loky", n_jobs=jobs, inner_max_num_threads=1, initializer=_die_with_parent
-        )
+        tie = {"initializer": _die_with, "initargs": (os.getpid(),)}
+        config = joblib.parallel_config("loky", n_jobs=jobs, inner_max_num_threads=1, **tie)
     with config:
         yield
 
@@ -78,14 +77,16 @@ def _controller() -> ThreadpoolController:
     return ThreadpoolController()
 
 
-def _die_with_parent() -> None:
-    """Idle workers would outlive a killed parent by minutes."""
-    import psutil
+def _die_with(pid: int) -> None:
+    """Idle workers would outlive a killed parent by minutes.
 
-    parent = psutil.Process(os.getppid())
+    The parent names itself, because a worker that starts late has already been adopted by another.
+    """
+    import psutil
 
     def watch() -> None:
         with contextlib.suppress(psutil.Error):
+            parent = psutil.Process(pid)
             while parent.is_running() and parent.status() != psutil.STATUS_ZOMBIE:
                 time.sleep(0.5)
         os._exit(1)
