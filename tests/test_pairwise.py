@@ -1,4 +1,5 @@
 import _thread
+import signal
 import threading
 
 import numpy as np
@@ -62,7 +63,7 @@ def test_rows_that_only_share_a_key_stay_apart(order):
 
 
 @pytest.mark.parametrize("threads", [1, 2])
-def test_an_interrupt_stops_every_thread_early(threads, monkeypatch):
+def test_an_interrupt_stops_every_thread_early(threads, monkeypatch, request):
     calls, real = [], _pairwise.accumulate
 
     def counted(*arguments):
@@ -73,6 +74,9 @@ def test_an_interrupt_stops_every_thread_early(threads, monkeypatch):
 
     monkeypatch.setattr(_pairwise, "accumulate", counted)
     x, before = np.zeros((100_000, 10)), threading.active_count()
+    # A shell starts a background job with SIGINT ignored.
+    inherited = signal.signal(signal.SIGINT, signal.default_int_handler)
+    request.addfinalizer(lambda: signal.signal(signal.SIGINT, inherited))
     with pytest.raises(KeyboardInterrupt):
         pairwise.all_pairs(x, x[:, :2], False, threads)
     assert len(calls) < 100_000 / 128 / 4
