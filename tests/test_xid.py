@@ -29,6 +29,7 @@ def growth(seed=0, units=(1.0, 1.0), noise=0.3):
     return lambda t: z * (y - t[0] * units[0] * np.exp(t[1] * units[1] * x))[:, None]
 
 
+@pytest.mark.filterwarnings("ignore:Under the Dirac kernel")
 @pytest.mark.parametrize("kernel", ["bmk", "bbk", "sek", "dirac", np.minimum])
 @pytest.mark.parametrize("permutations", [0, 6])
 def test_linear_moments_give_the_linear_estimators(kernel, permutations):
@@ -116,3 +117,18 @@ def test_too_short_a_start_is_named_by_both_families():
         ivkit.xid_gmm(growth(), [1.0])
     with pytest.raises(ivkit.IVError, match="a starting value for each"):
         ivkit.fourier(lambda t: growth()(t)[:, 0], np.arange(200), [[1.0]])
+
+
+@pytest.mark.parametrize("single", [["x"], ["x", "y"]])
+@pytest.mark.parametrize("start", [0.0, 1.0, -0.3])
+def test_float32_columns_are_named_by_both_families_and_the_remedy_works(single, start):
+    x = np.random.default_rng(0).normal(1, 1, 200)
+    stored = pd.DataFrame({"x": x, "y": 0.5 * x}).astype(dict.fromkeys(single, "float32"))
+    for fit in (
+        lambda d: ivkit.fourier(lambda t: d.y - t[0] * d.x, d.x, [start]),
+        lambda d: ivkit.dominguez_lobato(lambda t: d.y - t[0] * d.x, d.x, [start]),
+        lambda d: ivkit.xid_gmm(lambda t: (d.x * (d.y - t[0] * d.x)).to_frame(), [start]),
+    ):
+        with pytest.raises(ivkit.IVError, match="single precision.*astype"):
+            fit(stored)
+        assert fit(stored.astype(float)).params.item() == pytest.approx(0.5)

@@ -27,6 +27,32 @@ def evaluate(name: str, function: Callable[[Array], Any], theta: Array) -> Any:
     return raw
 
 
+def refuse_single_precision(
+    name: str,
+    function: Callable[[Array], Array],
+    theta: Array,
+    low: Array | float = -np.inf,
+    high: Array | float = np.inf,
+) -> None:
+    """Refuse a function that rounds a parameter to float32, which defeats every search.
+
+    pandas does that when a number meets a float32 column, such as Stata files hold. The function is
+    then constant up to halfway from one float32 to the next, and jumps there.
+    """
+    for j in range(len(theta)):
+        with np.errstate(all="ignore"):
+            near = np.float32(theta[j] or 1e-3)
+            points = np.tile(theta, (3, 1))
+            points[:, j] = float(near) + float(np.spacing(near)) * np.array([0, 0.499, 0.501])
+        if ((low <= points) & (points <= high)).all():
+            first, before, after = (function(point).copy() for point in points)
+            if np.array_equal(first, before) and not np.array_equal(before, after):
+                raise IVError(
+                    f"{name} is computed in single precision, which is too coarse to minimise. "
+                    "Convert the float32 columns that it uses, as with data.astype(float)."
+                )
+
+
 def as_real(name: str, raw: Any) -> Array:
     """What the function returned as floats, perhaps not a copy. A masked value becomes NaN."""
     try:

@@ -8,7 +8,7 @@ import pandas as pd
 
 from ...core.errors import IVError, quoted
 from ...core.inputs import Array, as_columns
-from ..user_function import as_real, evaluate
+from ..user_function import as_real, evaluate, refuse_single_precision
 
 STEP = 6e-6  # the cube root of the machine's precision balances rounding against curvature
 JACOBIAN_GAP = 1e-3  # a user's derivative further than this from a difference quotient is wrong
@@ -41,6 +41,7 @@ class Residual:
         self._typical = np.where(typical > 0, typical, 1.0)
         self.sample, first = self._first_finite()
         self.shape = as_columns("residual", self.sample)[0].shape
+        refuse_single_precision("residual", self, first, self.low, self.high)
         self.check_jacobian(first)
 
     def __call__(self, theta: Array) -> Array:

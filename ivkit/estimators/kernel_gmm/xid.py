@@ -12,7 +12,7 @@ from ...core.errors import IVError, check_count
 from ...core.inputs import Array
 from ...core.limits import check_cost
 from ...core.result import Result
-from ..user_function import as_real, evaluate
+from ..user_function import as_real, evaluate, refuse_single_precision
 from .j_test import BootstrapJ
 from .kernels import Kernel, KernelChoice, make_kernel
 from .orders import Orders, check_signs, given_order, random_orders, solve_orders
@@ -132,6 +132,7 @@ class _Moments:
                 f"moments(start) is not finite in row {np.argwhere(~np.isfinite(values))[0, 0]}. "
                 "Drop rows with missing values, or start elsewhere."
             )
+        refuse_single_precision("moments", self.at, start)
         self.calibrate(start)
 
     def at(self, theta: Array) -> Array:
