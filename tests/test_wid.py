@@ -244,6 +244,14 @@ def test_j_test_against_the_weighted_chi_squared_law(cov, s):
     assert test.pvalue == pytest.approx(np.mean(null >= statistic), abs=0.02)
 
 
+def test_j_test_warns_under_the_dirac_kernel_with_many_instruments_only():
+    few, many = (ivkit.wid_2sls(ivkit.Model(**sample(s=s)), kernel="dirac") for s in (4, 12))
+    with warnings.catch_warnings(action="error"):
+        ivkit.overidentification(few)
+    with pytest.warns(ivkit.IVWarning, match="reject valid instruments"):
+        ivkit.overidentification(many)
+
+
 def test_j_test_rejects_a_direct_effect_and_needs_spare_instruments():
     model = section6(np.random.default_rng(0), 200, direct=np.repeat([0.7, -0.7], 100))
     assert ivkit.pwid_2sls(model, **AS_IN_PAPER, permutations=20)._j_test().pvalue < 0.01

@@ -5,13 +5,15 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from ...core.errors import IVError, check_count
+from ...core.errors import IVError, check_count, warn
 from ...core.inputs import Array
 from ...core.limits import check_cost
 from ...core.linalg import BLOCK_CELLS
 from ...core.model import WIDE
 from ...core.wald import TestResult
-from .kernels import Kernel
+from .kernels import Dirac, Kernel
+
+MANY = 10  # moments, from which the Dirac kernel's bias can double the size of the test
 
 
 @dataclass(frozen=True, eq=False)
@@ -40,6 +42,12 @@ class BootstrapJ:
             raise IVError(
                 "The model is exactly identified under this kernel, so there is no "
                 "overidentifying restriction to test. Add instruments."
+            )
+        if isinstance(self.kernel, Dirac) and size >= MANY:
+            warn(
+                f"Under the Dirac kernel the bias from {size} moments can make this test reject "
+                "valid instruments most of the time, unless they are strong. Test a fit with "
+                "kernel='bmk', or by hful."
             )
         total, rows = self.scores()
         if size <= WIDE and len(rows) > 2 * size:

@@ -60,7 +60,7 @@ def wid_2sls(
     -------
     Result, with ``kernel``, ``moments`` (s), ``redundant_instruments`` and ``surviving_share``
     (p'Kp / |p|'K|p| for each first stage p) in `details`. `ivkit.overidentification` gives its
-    multiplier-bootstrap J test; under ``"dirac"`` that test needs few instruments.
+    multiplier-bootstrap J test; under ``"dirac"`` it needs few instruments, and warns otherwise.
 
     Notes
     -----
