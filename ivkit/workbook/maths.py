@@ -17,7 +17,7 @@ def mathml(tex: str, display: str) -> str:
     # The converter knows split and align*, but not their synonym.
     tex = re.sub(r"(\\(?:begin|end))\{aligned\}", r"\1{split}", tex)
     tex = re.sub(r"\\arg\s*(?:\\,)?\\(min|max)(?![a-z])", r"\\operatorname{arg\1}", tex)
-    for kind, (left, right) in {"p": "()", "b": "[]"}.items():  # so that the brackets stretch
+    for kind, left, right in [("p", "(", ")"), ("b", "[", "]")]:  # so that the brackets stretch
         tex = tex.replace(rf"\begin{{{kind}matrix}}", rf"\left{left}\begin{{matrix}}")
         tex = tex.replace(rf"\end{{{kind}matrix}}", rf"\end{{matrix}}\right{right}")
     root = convert_to_element(tex, display=display)
