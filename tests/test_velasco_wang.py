@@ -41,6 +41,17 @@ def test_the_borrowed_variance_equals_its_dense_formula():
     assert found**2 == pytest.approx((bread @ (a.T @ a + v.T @ P**2 @ v) @ bread)[1, 1])
 
 
+def test_wmdf_with_either_residuals_follows_the_public_estimators():
+    sample = designs.Design("M5", q=4)(np.random.default_rng(0))
+    plain, fuller = (designs.ESTIMATORS[name](sample) for name in ("WMD", "WMDF"))
+    K = np.exp(-((sample.x[:, None] - sample.x) ** 2).sum(axis=2) / 2) - np.eye(250)
+    R = np.column_stack([np.ones(250), sample.endog])
+    G = K @ R - fuller.details["lambda"] * R
+    borrowed = np.linalg.norm(np.linalg.solve(G.T @ R, G.T)[1] * plain.resids)
+    expected = fuller.tstats["endog"], fuller.params["endog"] / borrowed
+    assert_allclose(as_printed.wmdf_with_both_residuals(sample), expected)
+
+
 def test_the_design_has_its_stated_moments():
     sample = designs.Design(n=200_000, q=2, phi=0.5)(np.random.default_rng(0))
     expected = [[1, 0.6, 0, 0], [0.6, 1, 0, 0], [0, 0, 1, 0.5], [0, 0, 0.5, 1]]

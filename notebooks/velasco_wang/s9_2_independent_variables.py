@@ -12,9 +12,13 @@ reps = 150  # paper: 10_000
 
 # %%
 import numpy as np
+import pandas as pd
 from scipy.spatial.distance import cdist
+from scipy.stats import norm
 
-from ivkit.papers.velasco_wang import tables
+from ivkit.montecarlo import rate, replicate
+from ivkit.papers import parse_design
+from ivkit.papers.velasco_wang import as_printed, tables
 from ivkit.papers.velasco_wang.designs import PAPER_REPS, Design
 from ivkit.workbook import Section, figure, say, show
 
@@ -71,6 +75,41 @@ section.claim(
 # %%
 section.show_agreement()
 section.show_table(11, "Table 11: M1 with independent variables.", fold=True)
+
+# %% [markdown]
+# ## Where the rates differ
+#
+# At the paper's number of replications, WMDF's test at $q = 15$ rejects more often here than in print, although its median
+# and range agree. That points to its variance, which the paper does not state. We tried seven other sandwiches, with WMD's
+# $\lambda$ or none in the bread or the meat, or with WMD's residuals. Only one came close: WMDF's own, but with WMD's residuals.
+
+# %%
+tested = section.cells().query("estimator == 'WMDF' and statistic == 'rejection_rate'")
+rates = {}
+for row in tested[tested["design"].str.contains("q=15")].itertuples():
+    design = Design(**parse_design(row.design))
+    t = replicate(
+        lambda rng, design=design: as_printed.wmdf_with_both_residuals(design(rng)),
+        reps,
+        (seed, row.design),
+    )
+    own, borrowed = (rate(np.abs(column) > norm.isf(0.025)) for column in np.transpose(t))
+    rates[f"φ = {design.phi}"] = {
+        "printed": row.published,
+        "own residuals": own.value,
+        "WMD's residuals": borrowed.value,
+        "Monte Carlo error": own.se,
+    }
+rates = pd.DataFrame(rates).T
+show(rates, "How often WMDF's 5% test rejects at q = 15, on the samples of the table.", digits=3)
+gaps = rates.sub(rates["printed"], axis=0).abs().mean()
+section.departure(
+    "WMDF's rejection rates at q = 15 in Table 11",
+    f"""Ours miss the two printed rates by {gaps["own residuals"]:.3f} on average, and by {gaps["WMD's residuals"]:.3f} if the
+    variance takes the residuals of WMD in place of WMDF's. The two differ most here, where Fuller's step moves the estimate furthest.
+    We found this reading by trial, on these very cells, so the scorecard judges them without it.""",
+    confidence="low",
+)
 
 # %% [markdown]
 # ## The answer, and its limits

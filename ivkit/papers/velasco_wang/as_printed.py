@@ -1,8 +1,14 @@
-"""A convention that only serves to match Velasco and Wang's tables. Do not use it on data."""
+"""Conventions that only serve to match Velasco and Wang's tables. Do not use them on data."""
 
 import math
 from functools import partial
 
+import numpy as np
+from scipy.linalg import eigh
+
+from ..._kernels.pairwise import all_pairs
+from ...core.frame import fuller_step
+from ...core.inputs import Array
 from ...estimators.jackknife import Jackknife
 from .designs import ESTIMATORS, Sample
 
@@ -25,6 +31,18 @@ def hful_with_both_variances(name: str, sample: Sample) -> dict[str, float]:
         "std_error": float(fit._std_errors[-1]),
         "borrowed_std_error": math.sqrt(variance) if variance >= 0 else math.nan,
     }
+
+
+def wmdf_with_both_residuals(sample: Sample) -> Array:
+    """WMDF's t-statistic with its own residuals in the sandwich, and then with WMD's."""
+    n = len(sample.y)
+    W = np.column_stack([sample.y, np.ones(n), sample.endog])
+    R, KW = W[:, 1:], all_pairs(sample.x, W, True)
+    least = eigh(W.T @ KW, W.T @ W, eigvals_only=True)[0]
+    instruments = [KW[:, 1:] - lam * R for lam in (fuller_step(least, 1, n), least)]
+    fuller, plain = (np.linalg.solve(G.T @ R, G.T) for G in instruments)
+    residuals = np.array([sample.y - R @ (weights @ sample.y) for weights in (fuller, plain)])
+    return fuller[1] @ sample.y / np.linalg.norm(fuller[1] * residuals, axis=1)
 
 
 BORROWERS = {name: partial(hful_with_both_variances, name) for name in ("HFUL1", "HFUL4")}
