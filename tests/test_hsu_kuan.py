@@ -89,3 +89,21 @@ def test_monte_carlo_errors_agree_with_the_bootstrap():
     assert_allclose(tables.changes(b, a)["se_change_pct"][:2], change[:2], rtol=0.1)
     spread = montecarlo.bootstrap(np.std, a, resamples=800)
     assert_allclose(tables.statistics(a)["se"][:2], spread[:2], rtol=0.1)
+
+
+def test_a_cell_is_inferred_only_where_the_starts_matter():
+    exact = np.random.default_rng(0).normal(0.01, 0.03, 50)
+    lost = np.r_[-4.0, exact[1:]]
+    errors = {
+        tables.SEARCH: {"sure": exact, "lost": lost, "opiv": lost},
+        tables.EXACT: {"sure": exact, "lost": exact},
+    }
+
+    def stated(*names):
+        return {statistic: value for statistic, _, value in tables.readings(errors, *names)}
+
+    assert set(stated("sure").values()) == {None}
+    assert stated("lost")["mse"] == pytest.approx(np.mean(exact**2))
+    assert np.isnan(stated("opiv")["mse"])
+    after = stated("sure", "lost")
+    assert after["mse"] is None and after["mse_change_pct"] == 0

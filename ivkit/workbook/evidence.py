@@ -23,7 +23,7 @@ MEANINGS = {
 }
 
 
-def show_cells(cells: pd.DataFrame, caption: str, columns: str, fold: bool) -> None:
+def show_cells(cells: pd.DataFrame, caption: str, columns: str, fold: bool, in_rows: str) -> None:
     """One block of rows per design; each entry is printed value, ours, error and verdict."""
     if cells.empty:
         return
@@ -34,9 +34,9 @@ def show_cells(cells: pd.DataFrame, caption: str, columns: str, fold: bool) -> N
     lines.append(f"<tr><th></th>{'<th>printed</th><th>ours</th>' * len(heads)}</tr></thead>")
     blocks: dict[str, dict[str, dict[str, str]]] = {}
     for cell in cells.to_dict("records"):
-        blocks.setdefault(cell["design"], {}).setdefault(cell[rows], {})[cell[columns]] = _entry(
-            cell
-        )
+        design, moved, value = cell["design"].partition(f";{in_rows}=")
+        row = f"{cell[rows]}, {in_rows} = {value}" if moved else cell[rows]
+        blocks.setdefault(design, {}).setdefault(row, {})[cell[columns]] = _entry(cell)
     for design, block in blocks.items():
         title = html.escape(design.replace(";", ", ").replace("=", " = "))
         lines.append(

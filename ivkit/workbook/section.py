@@ -164,10 +164,19 @@ class Section:
         return pd.DataFrame([self._cells[key] for key in keys])
 
     def show_table(
-        self, table: str | int, caption: str, *, columns: str = "statistic", fold: bool = False
+        self,
+        table: str | int,
+        caption: str,
+        *,
+        columns: str = "statistic",
+        fold: bool = False,
+        in_rows: str = "",
     ) -> None:
-        """Show ours beside the printed values, with statistics or estimators as `columns`."""
-        evidence.show_cells(self.cells(table), caption, columns, fold)
+        """Show ours beside the printed values, with statistics or estimators as `columns`.
+
+        `in_rows` names the last parameter of a design, which then labels rows, not blocks.
+        """
+        evidence.show_cells(self.cells(table), caption, columns, fold, in_rows)
 
     def show_agreement(self, *tables: str | int) -> None:
         """Plot ours against the printed values, one panel per statistic."""

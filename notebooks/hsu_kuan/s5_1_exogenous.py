@@ -63,13 +63,14 @@ studies = {
 # %%
 TIED = "Every root of OPIV's moment is a global minimum, so the value depends on the optimiser."
 for (x_mean, nobs), errors in studies.items():
-    for design, name, statistic, ours in tables.cells(f"T={nobs};x_mean={x_mean}", errors):
-        note = TIED if name == "opiv" else ""
-        section.cell(1, design, name, statistic, ours, paper_reps=PAPER_REPS, note=note)
+    for *key, ours, stated in tables.cells(f"T={nobs};x_mean={x_mean}", errors):
+        note = TIED if key[1] == "opiv" else ""
+        section.cell(1, *key, ours, paper_reps=PAPER_REPS, stated=stated, note=note)
 section.show_table(
     1,
-    'Table 1 under the three-start search. "se" is the standard deviation across samples.',
+    "Table 1 under the three-start search, whose starts we infer; brackets hold the global minimum. SE is the standard deviation across samples.",
     fold=True,
+    in_rows="K",
 )
 section.show_agreement(1)
 matches = section.cells(1).assign(ok=lambda cells: cells["verdict"] == "match")
@@ -79,7 +80,8 @@ section.departure(
     f"""The paper's simulations draw three starting values without saying from what, and search by
     the BFGS routine of GAUSS. We draw them
     from N(0, 1), an inference from the tables, and use a plain BFGS with backtracking, in all five
-    tables. That matches {rest.sum()} of the {len(rest)} cells of least squares, Domínguez–Lobato and
+    tables. A cell counts as inferred if any search missed the global minimum, whose value the tables then give in brackets.
+    The search matches {rest.sum()} of the {len(rest)} cells of least squares, Domínguez–Lobato and
     Fourier in Table 1, but {opiv.sum()} of the {len(opiv)} for IV with the optimal instrument (OPIV). Which of its roots or flat spots OPIV reports depends on each
     step that the optimiser takes, and we cannot reproduce GAUSS's steps.""",
     confidence="moderate",

@@ -91,12 +91,13 @@ studies = {
 
 # %%
 for (rho, nobs), errors in studies.items():
-    for cell in tables.cells(f"T={nobs};rho={rho}", errors):
-        section.cell(2, *cell, paper_reps=PAPER_REPS)
+    for *cell, stated in tables.cells(f"T={nobs};rho={rho}", errors):
+        section.cell(2, *cell, paper_reps=PAPER_REPS, stated=stated)
 section.show_table(
     2,
-    'Table 2 under the three-start search. "se" is the standard deviation across samples.',
+    "Table 2 under the three-start search, whose starts we infer; brackets hold the global minimum. SE is the standard deviation across samples.",
     fold=True,
+    in_rows="K",
 )
 section.show_agreement(2)
 

@@ -119,15 +119,16 @@ for sigma2, nobs in grid:
         tables.cells(f"T={nobs};sigma2={sigma2}", found[sigma2, nobs])
         for found in (studies, stated)
     )
-    for (*key, ours), (*_, as_stated) in zip(*pair, strict=True):
+    for (*key, ours, _), (*_, as_stated, _) in zip(*pair, strict=True):
         note = TAILS if key[:2] == ["T=50;sigma2=9;K=5", "fourier"] and key[2] != "bias" else ""
         note = TIED if key[1] == "opiv" else note
         section.cell(3, *key, ours, paper_reps=PAPER_REPS, stated=as_stated, note=note)
         literal.cell(3, *key, as_stated, paper_reps=PAPER_REPS)
 section.show_table(
     3,
-    'Table 3 under the three-start search. "se" is the standard deviation across samples.',
+    "Table 3 under the three-start search. SE is the standard deviation across samples.",
     fold=True,
+    in_rows="K",
 )
 section.show_agreement(3)
 matched = [(ledger.cells(3)["verdict"] == "match").sum() for ledger in (section, literal)]

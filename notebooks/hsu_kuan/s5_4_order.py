@@ -22,7 +22,7 @@ from scipy.special import expit
 import ivkit
 from ivkit.papers import published
 from ivkit.papers.hsu_kuan import designs, objectives, tables, theory
-from ivkit.papers.hsu_kuan.tables import EXACT, PAPER_REPS, SEARCH, mse
+from ivkit.papers.hsu_kuan.tables import EXACT, PAPER_REPS, mse
 from ivkit.workbook import Section, figure, say, show
 
 section = Section("hsu_kuan")
@@ -73,16 +73,17 @@ studies = {
 
 # %%
 for (table, rho, nobs), errors in studies.items():
-    found, design = errors[SEARCH], f"T={nobs};rho={rho}"
-    rows = {(design, "dl"): tables.statistics(found["dl"])}
-    for previous, order in zip([None, *orders], orders, strict=False):
-        changes = tables.changes(found[f"K={order}"], found[f"K={previous}"]) if previous else {}
-        rows[f"{design};K={order}", "fourier"] = tables.statistics(found[f"K={order}"]) | changes
+    design = f"T={nobs};rho={rho}"
+    rows = {(design, "dl"): tables.readings(errors, "dl")}
+    names = [f"K={order}" for order in orders]
+    for previous, name in zip(["", *names], names, strict=False):
+        rows[f"{design};{name}", "fourier"] = tables.readings(errors, name, previous)
     for key, row in rows.items():
-        for statistic, ours in row.items():
-            section.cell(table, *key, statistic, ours, paper_reps=PAPER_REPS)
-section.show_table(4, "Table 4, ρ = 0.5, under the three-start search.", fold=True)
-section.show_table(5, "Table 5, ρ = 0.9, under the three-start search.", fold=True)
+        for statistic, ours, stated in row:
+            section.cell(table, *key, statistic, ours, paper_reps=PAPER_REPS, stated=stated)
+for table, rho in ((4, 0.5), (5, 0.9)):
+    caption = f"Table {table}, ρ = {rho}, under the three-start search."
+    section.show_table(table, caption, fold=True, in_rows="K")
 
 printed = published("hsu_kuan")["value"]
 high = printed["5", "T=100;rho=0.9;K=5", "fourier", "se"]

@@ -27,6 +27,7 @@ LABELS = {
     "fourier_efficient": "efficient",
 }
 Errors = dict[str, dict[str, Array]]  # estimate less truth, by optimiser and estimator
+Reading = tuple[str, Estimate, float | None]  # a statistic, our value and the stated one
 
 
 def run(
@@ -72,12 +73,31 @@ def changes(errors: Array, previous: Array) -> dict[str, Estimate]:
     return out
 
 
-def cells(design: str, errors: Errors) -> Iterator[tuple[str, str, str, Estimate]]:
-    """The design, estimator, statistic and value of each cell, keyed as in Tables 1 to 3."""
-    for name, draws in errors[SEARCH].items():
+def readings(errors: Errors, name: str, previous: str = "") -> Iterator[Reading]:
+    """Each statistic of an estimator, and its `changes` from a `previous` one.
+
+    The law of the starting values is inferred from the tables. It matters only if some search
+    missed the global minimum, and then the stated reading is the value at that minimum.
+    """
+
+    def summarise(found: dict[str, Array]) -> dict[str, Estimate]:
+        return statistics(found[name]) | (changes(found[name], found[previous]) if previous else {})
+
+    for statistic, ours in summarise(errors[SEARCH]).items():
+        if name not in errors[EXACT]:
+            yield statistic, ours, np.nan
+            continue
+        involved = [name, previous] if statistic.endswith("_pct") else [name]
+        missed = any(strays(errors, each).any() for each in involved)
+        yield statistic, ours, summarise(errors[EXACT])[statistic].value if missed else None
+
+
+def cells(design: str, errors: Errors) -> Iterator[tuple[str, str, *Reading]]:
+    """The design and estimator, keyed as in Tables 1 to 3, before each of their `readings`."""
+    for name in errors[SEARCH]:
         key = f"{design};K={ORDER}" if name.startswith("fourier") else design
-        for statistic, estimate in statistics(draws).items():
-            yield key, name, statistic, estimate
+        for reading in readings(errors, name):
+            yield key, name, *reading
 
 
 def side_by_side(
