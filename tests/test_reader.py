@@ -119,7 +119,7 @@ def test_a_guess_comes_with_a_warning(saved, content, message):
         ("y x z\n1 2 3\n4   6\n", {}, "Row 3 has 2 fields"),
         (bytes(range(256)) * 9, {}, "not text"),
         (b"PK\x03\x04 cut short", {}, "damaged"),
-        (gzip.compress(TEXT.encode())[:40], {}, "cannot be unpacked"),
+        (gzip.compress(TEXT.encode(), mtime=0)[:40], {}, "cannot be unpacked"),
         (TEXT, {"encoding": "klingon"}, "unknown"),
         (TEXT, {"encoding": "ascii"}, "not ascii"),
         (TEXT, {"sheet": "a"}, "no meaning for text"),
