@@ -96,5 +96,12 @@ def test_the_published_book_is_complete_and_small():
     card = pd.read_csv(BOOK / "scorecard.csv", dtype=str)
     assert not (card["verdict"] == "not_run").any()
     assert sum(path.stat().st_size for path in BOOK.rglob("*") if path.is_file()) < 20e6
-    matched, differs = ((card["verdict"] == verdict).sum() for verdict in ("match", "differs"))
-    assert f"{matched:,} of {matched + differs:,}" in (ROOT / "README.md").read_text("utf-8")
+
+
+def test_the_readme_gives_the_published_totals():
+    card, readme = pd.read_csv(BOOK / "scorecard.csv"), (ROOT / "README.md").read_text("utf-8")
+    match, differs = (card["verdict"] == verdict for verdict in ("match", "differs"))
+    assert f"{match.sum():,} of {(match | differs).sum():,}" in readme
+    kinds = [match & (card["reading"] == reading) for reading in ("stated", "inferred")]
+    for counts in pd.concat([*kinds, differs], axis=1).groupby(card["paper"]).sum().to_numpy():
+        assert "| {:,} | {:,} | {:,} |".format(*counts) in readme
