@@ -1,6 +1,7 @@
 """Turn columns of text into numbers, under one decimal mark for the whole file."""
 
 import numbers
+import unicodedata
 from typing import Any
 
 import numpy as np
@@ -128,8 +129,7 @@ def _typed(text: pa.Array, mark: str, *, certain: bool) -> pd.Series:
         other = _matches(plain, _pattern(_OTHER[mark]))
         if other.true_count == present:  # a whole column in the other style, beyond doubt
             mark, fits = _OTHER[mark], other
-    words = pc.utf8_normalize(text, "NFC").to_numpy(zero_copy_only=False)
-    words[pd.isna(words)] = np.nan
+    words = _words(text)
     if not fits.true_count or 2 * fits.true_count < present:
         return pd.Series(words)
     digits = pc.if_else(fits, plain, None)
@@ -139,6 +139,13 @@ def _typed(text: pa.Array, mark: str, *, certain: bool) -> pd.Series:
         return pd.Series(words) if column is None else column
     stray = pc.and_not(pc.is_valid(plain), fits).to_numpy(zero_copy_only=False)
     return pd.Series(np.where(stray, words, column.to_numpy(object)), dtype=object)
+
+
+def _words(text: pa.Array) -> np.ndarray:
+    """Strings with composed accents, as people type them. pyarrow before 26 cannot compose."""
+    coded = text.dictionary_encode()
+    distinct = [unicodedata.normalize("NFC", word) for word in coded.dictionary.to_pylist()]
+    return np.array([*distinct, np.nan], dtype=object)[coded.indices.fill_null(-1).to_numpy()]
 
 
 def _cast(text: pa.Array) -> pd.Series | None:
