@@ -16,7 +16,7 @@ dependencies:
       - formulaic>=1.2
       - hypothesis>=6.100
       - ipykernel>=6.29
-      - ivmodels>=0.7
+      - ivmodels>=0.10
       - jinja2>=3.1
       - joblib>=1.5
       - jupyterlab>=4.2
@@ -24,15 +24,15 @@ dependencies:
       - latex2mathml>=3.77
       - lazy-loader>=0.4
       - linearmodels>=7.0
-      - maketables>=0.1
+      - maketables>=0.2
       - matplotlib>=3.9
       - mpmath>=1.3
       - mypy>=1.11
-      - nbconvert>=7.16
+      - nbconvert>=7.16.6
       - nbval>=0.11
       - numpy>=2.0
       - openpyxl>=3.1
-      - pandas>=2.2
+      - pandas>=2.2.3
       - papermill>=2.6
       - pillow>=10
       - platformdirs>=4
@@ -42,7 +42,7 @@ dependencies:
       - pyarrow>=16
       - pytest-xdist>=3.6
       - pytest>=8
-      - rdata>=0.11
+      - rdata>=1.0
       - ruff>=0.6
       - scipy>=1.13
       - threadpoolctl>=3.5
