@@ -129,16 +129,15 @@ def _typed(text: pa.Array, mark: str, *, certain: bool) -> pd.Series:
         other = _matches(plain, _pattern(_OTHER[mark]))
         if other.true_count == present:  # a whole column in the other style, beyond doubt
             mark, fits = _OTHER[mark], other
-    words = _words(text)
     if not fits.true_count or 2 * fits.true_count < present:
-        return pd.Series(words)
+        return pd.Series(_words(text))
     digits = pc.if_else(fits, plain, None)
     digits = pc.replace_substring_regex(digits, rf"[{_OTHER[mark]} '’]|^\+", "")
     column = _cast(pc.replace_substring(digits, ",", "."))
     if column is None or fits.true_count == present:
-        return pd.Series(words) if column is None else column
+        return pd.Series(_words(text)) if column is None else column
     stray = pc.and_not(pc.is_valid(plain), fits).to_numpy(zero_copy_only=False)
-    return pd.Series(np.where(stray, words, column.to_numpy(object)), dtype=object)
+    return pd.Series(np.where(stray, _words(text), column.to_numpy(object)), dtype=object)
 
 
 def _words(text: pa.Array) -> np.ndarray:
