@@ -83,13 +83,14 @@ def readings(errors: Errors, name: str, previous: str = "") -> Iterator[Reading]
     def summarise(found: dict[str, Array]) -> dict[str, Estimate]:
         return statistics(found[name]) | (changes(found[name], found[previous]) if previous else {})
 
+    exact = summarise(errors[EXACT]) if name in errors[EXACT] else None
     for statistic, ours in summarise(errors[SEARCH]).items():
-        if name not in errors[EXACT]:
+        if exact is None:
             yield statistic, ours, np.nan
             continue
         involved = [name, previous] if statistic.endswith("_pct") else [name]
         missed = any(strays(errors, each).any() for each in involved)
-        yield statistic, ours, summarise(errors[EXACT])[statistic].value if missed else None
+        yield statistic, ours, exact[statistic].value if missed else None
 
 
 def cells(design: str, errors: Errors) -> Iterator[tuple[str, str, *Reading]]:
