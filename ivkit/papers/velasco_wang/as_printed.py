@@ -4,10 +4,8 @@ import math
 from functools import partial
 
 import numpy as np
-from scipy.linalg import eigh
 
 from ..._kernels.pairwise import all_pairs
-from ...core.frame import fuller_step
 from ...core.inputs import Array
 from ...estimators.jackknife import Jackknife
 from .designs import ESTIMATORS, Sample
@@ -35,14 +33,11 @@ def hful_with_both_variances(name: str, sample: Sample) -> dict[str, float]:
 
 def wmdf_with_both_residuals(sample: Sample) -> Array:
     """WMDF's t-statistic with its own residuals in the sandwich, and then with WMD's."""
-    n = len(sample.y)
-    W = np.column_stack([sample.y, np.ones(n), sample.endog])
-    R, KW = W[:, 1:], all_pairs(sample.x, W, True)
-    least = eigh(W.T @ KW, W.T @ W, eigvals_only=True)[0]
-    instruments = [KW[:, 1:] - lam * R for lam in (fuller_step(least, 1, n), least)]
-    fuller, plain = (np.linalg.solve(G.T @ R, G.T) for G in instruments)
-    residuals = np.array([sample.y - R @ (weights @ sample.y) for weights in (fuller, plain)])
-    return fuller[1] @ sample.y / np.linalg.norm(fuller[1] * residuals, axis=1)
+    fuller, plain = (ESTIMATORS[name](sample) for name in ("WMDF", "WMD"))
+    R = np.column_stack([np.ones(len(sample.y)), sample.endog])
+    G = all_pairs(sample.x, R, True) - fuller.details["lambda"] * R
+    weights = np.linalg.solve(G.T @ R, G.T)[1]
+    return fuller._params[-1] / np.linalg.norm(weights * [fuller.resids, plain.resids], axis=1)
 
 
 BORROWERS = {name: partial(hful_with_both_variances, name) for name in ("HFUL1", "HFUL4")}
