@@ -35,6 +35,7 @@ def test_estimates_equal_linearmodels(real):
     ]:
         peer = IVLIML(*arguments, **options).fit(cov_type="unadjusted")
         assert_allclose(fit.params, peer.params, rtol=1e-8)
+        assert_allclose(fit.cov, ivkit.kclass(model, fit.details["kappa"]).cov, rtol=1e-8)
         unadjusted = ivkit.kclass(model, fit.details["kappa"], cov="unadjusted")
         assert_allclose(unadjusted.std_errors, peer.std_errors, rtol=1e-8)
 
