@@ -1,9 +1,6 @@
 from . import data as data
-from .core.comparison import compare as compare
 from .core.errors import IVError as IVError
 from .core.errors import IVWarning as IVWarning
-from .core.model import Model as Model
-from .core.result import Result as Result
 from .estimators.averaging.fit import model_average as model_average
 from .estimators.conditional.fit import dominguez_lobato as dominguez_lobato
 from .estimators.conditional.fit import fourier as fourier
@@ -32,6 +29,9 @@ from .inference.likelihood_ratio import clr as clr
 from .inference.specification import overidentification as overidentification
 from .inference.specification import wu_hausman as wu_hausman
 from .inference.strength import first_stage as first_stage
+from .model.model import Model as Model
 from .montecarlo.engine import simulate as simulate
+from .results.comparison import compare as compare
+from .results.result import Result as Result
 
 __version__: str

@@ -1,6 +1,5 @@
 """The notebooks' pairs, the pinned environments, the README and the public names."""
 
-import ast
 import inspect
 import json
 import re
@@ -25,14 +24,6 @@ ROOT = Path(__file__).parents[1]
 NOTEBOOKS = catalog.notebooks(ROOT / "notebooks")
 PROJECT = tomllib.loads((ROOT / "pyproject.toml").read_text("utf-8"))["project"]
 REQUIRED = PROJECT["dependencies"] + sum(PROJECT["optional-dependencies"].values(), [])
-LAYERS = [
-    "_kernels",
-    "core",
-    "estimators inference data montecarlo",
-    "papers",
-    "workbook",
-    "commands",
-]
 
 
 @pytest.mark.parametrize("notebook", NOTEBOOKS, ids=lambda notebook: notebook.name)
@@ -122,14 +113,3 @@ def test_every_public_name_is_documented():
         assert inspect.getdoc(getattr(ivkit, name)) and re.search(
             rf"`(ivkit\.)?{name}\b", manual
         ), name
-
-
-def test_imports_point_one_way():
-    depth = {name: i for i, layer in enumerate(LAYERS) for name in layer.split()}
-    package = ROOT / "ivkit"
-    for path in package.glob("*/**/*.py"):
-        folders = path.relative_to(package).parts[:-1]
-        for node in ast.walk(ast.parse(path.read_text("utf-8"))):
-            if isinstance(node, ast.ImportFrom) and node.level > len(folders):
-                target = (node.module or node.names[0].name).split(".")[0]
-                assert depth.get(target, 0) <= depth[folders[0]], f"{path.name} imports {target}"

@@ -1,4 +1,4 @@
-from ..core.inputs import Array
+from ..core.arrays import Array
 
 WORK_ROWS: int
 

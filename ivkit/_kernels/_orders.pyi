@@ -1,7 +1,7 @@
 import numpy as np
 from numpy.typing import NDArray
 
-from ..core.inputs import Array
+from ..core.arrays import Array
 
 def shuffle(keys: NDArray[np.uint64], orders: NDArray[np.int32]) -> None:
     """Write to orders[p] a uniformly random permutation that depends on keys[p] alone."""

@@ -6,8 +6,8 @@ import re
 import sys
 from pathlib import Path
 
+from ..analysis.methods import DEFAULT_METHODS, METHODS
 from ..core.errors import IVError
-from ..workbook.methods import DEFAULT_METHODS, METHODS
 
 EXAMPLE = 'Example: ivkit fit card.csv "lwage ~ exper + C(region) + [educ ~ nearc2 + nearc4]"'
 # The package's messages name Python's keywords, and here they should name the flags.
@@ -50,8 +50,8 @@ def configure(parser: argparse.ArgumentParser) -> None:
 def run(args: argparse.Namespace) -> int:
     """Print the analysis. Warnings go to stderr; a refusal is raised as an `IVError`."""
     target = None if args.report is None else _report_target(args.report, args.file)
-    from ..core.summary import printable, wrapped
-    from ..workbook.analysis import analyse, load, noting
+    from ..analysis.standard import analyse, load, noting
+    from ..results.summary import printable, wrapped
 
     reading = {name: getattr(args, name) for name in ("sheet", "header", "decimal", "encoding")}
     options = {name: getattr(args, name) for name in ("cov", "lags", "level", "seed")}

@@ -1,1 +1,1 @@
-"""What every estimator shares: the model, its factorisations, covariances and the result."""
+"""Errors, checks of arguments, limits and atomic writes."""

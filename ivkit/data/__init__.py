@@ -1,5 +1,6 @@
 """Named data sets, and the reader for users' own files."""
 
+from ..files.reader import read
 from .datasets import (
     angrist_krueger,
     bea_consumption,
@@ -10,7 +11,6 @@ from .datasets import (
     yogo,
 )
 from .files import MissingDataError
-from .reader import read
 
 __all__ = [
     "MissingDataError",

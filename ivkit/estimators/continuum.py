@@ -3,13 +3,13 @@
 import numpy as np
 
 from .._kernels.pairwise import PairwiseKernel
-from ..core.covariance import Covariance
+from ..core.arrays import Array
 from ..core.errors import IVError, check_flag, check_number, warn
-from ..core.frame import fuller_step, least_eigenvalue, solve_shifted
-from ..core.inputs import Array
 from ..core.limits import check_cost
-from ..core.model import Model, check_model
-from ..core.result import Result
+from ..model.covariance import Covariance
+from ..model.frame import fuller_step, least_eigenvalue, solve_shifted
+from ..model.model import Model, check_model
+from ..results.result import Result
 
 UNEVEN_SPREADS = 10  # largest standard deviation over smallest, beyond which raw units mislead
 FEW_NEIGHBOURS = 0.02  # mean row sum of the Gaussian kernel, below which it has collapsed

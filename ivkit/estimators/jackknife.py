@@ -5,13 +5,13 @@ from functools import cached_property
 import numpy as np
 
 from .._kernels.rows import distinct_rows, sum_by_cell
-from ..core.covariance import Covariance
+from ..core.arrays import Array
 from ..core.errors import check_number, warn
-from ..core.frame import fuller_step, least_eigenvalue, solve_shifted
-from ..core.inputs import Array
 from ..core.limits import check_cost
-from ..core.model import Model, check_model
-from ..core.result import Result
+from ..model.covariance import Covariance
+from ..model.frame import fuller_step, least_eigenvalue, solve_shifted
+from ..model.model import Model, check_model
+from ..results.result import Result
 
 BLOCK = 512  # the most rows of the projection matrix that exist at once
 

@@ -4,14 +4,14 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from ..core.covariance import Covariance
+from ..algebra.linalg import invert_triangular
+from ..core.arrays import Array
 from ..core.errors import IVError, check_number
-from ..core.frame import least_eigenvalue, solve_shifted
-from ..core.inputs import Array
-from ..core.linalg import invert_triangular
-from ..core.model import Model, check_model
-from ..core.projection import Projection
-from ..core.result import Result
+from ..model.covariance import Covariance
+from ..model.frame import least_eigenvalue, solve_shifted
+from ..model.model import Model, check_model
+from ..model.projection import Projection
+from ..results.result import Result
 
 
 def kclass(model: Model, kappa: float, *, cov: str = "robust", lags: int | None = None) -> Result:

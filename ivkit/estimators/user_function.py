@@ -6,8 +6,8 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from ..core.arrays import Array
 from ..core.errors import IVError
-from ..core.inputs import Array
 
 
 def evaluate(name: str, function: Callable[[Array], Any], theta: Array) -> Any:

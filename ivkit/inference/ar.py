@@ -6,10 +6,10 @@ import numpy as np
 from scipy.linalg import LinAlgError, cho_factor, cho_solve, eigvals
 from scipy.special import chdtrc, chdtri, fdtrc, fdtri
 
-from ..core.covariance import Covariance
-from ..core.inputs import Array
+from ..core.arrays import Array
 from ..core.limits import check_cost
-from ..core.model import Model
+from ..model.covariance import Covariance
+from ..model.model import Model
 from .inversion import RobustTest, in_powers
 from .reduced_form import ReducedForm, along, refuse_few_clusters, singular_moments, whitener
 

@@ -9,9 +9,9 @@ import numpy as np
 import pandas as pd
 
 from ..core.errors import IVError, check_number
-from ..core.export import Target, html_paragraph, html_text, json_number, latex_cell, save
-from ..core.style import styled_axes
-from ..core.summary import number, printable
+from ..results.export import Target, html_paragraph, html_text, json_number, latex_cell, save
+from ..results.style import styled_axes
+from ..results.summary import number, printable
 
 MEANINGS = {
     "empty": "Every value is rejected, which is evidence against the instruments or the model.",

@@ -9,11 +9,11 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from ..core.arrays import Array
 from ..core.errors import IVError, check_level, check_number, quoted
-from ..core.export import html_paragraph, html_text, json_number
-from ..core.inputs import Array
-from ..core.style import styled_axes
-from ..core.summary import number, pvalue_text, wrapped
+from ..results.export import html_paragraph, html_text, json_number
+from ..results.style import styled_axes
+from ..results.summary import number, pvalue_text, wrapped
 from .confidence_set import ConfidenceSet, check_limits
 from .reduced_form import ReducedForm
 

@@ -6,11 +6,11 @@ import numpy as np
 from scipy.special import chdtrc, chdtri, ndtr, ndtri
 
 from .._kernels.rows import distinct_rows, sum_by_cell
-from ..core.covariance import Covariance
+from ..core.arrays import Array
 from ..core.errors import IVError, check_choice
-from ..core.inputs import Array
 from ..core.limits import check_cost
-from ..core.model import Model
+from ..model.covariance import Covariance
+from ..model.model import Model
 from .inversion import RobustTest, in_powers
 from .reduced_form import FLOPS, ReducedForm
 

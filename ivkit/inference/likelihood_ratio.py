@@ -7,10 +7,10 @@ import numpy as np
 from scipy.linalg import null_space
 from scipy.special import chdtrc, chdtri, fdtrc, fdtri, gammaincinv, gammaln
 
-from ..core.covariance import Covariance
+from ..core.arrays import Array
 from ..core.errors import IVError
-from ..core.inputs import Array
-from ..core.model import Model
+from ..model.covariance import Covariance
+from ..model.model import Model
 from .ar import f_ratio, f_ratio_roots
 from .inversion import RobustTest, last_accepted
 from .reduced_form import SINGULAR, ReducedForm

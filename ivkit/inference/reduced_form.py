@@ -7,12 +7,12 @@ from functools import cached_property
 
 import numpy as np
 
-from ..core.covariance import Covariance
+from ..algebra.linalg import invert_triangular, orthonormalise
+from ..core.arrays import Array
 from ..core.errors import IVError
-from ..core.inputs import Array
 from ..core.limits import check_cost
-from ..core.linalg import invert_triangular, orthonormalise
-from ..core.model import Model, check_model
+from ..model.covariance import Covariance
+from ..model.model import Model, check_model
 
 FLOPS = 1e10  # a cautious rate of matrix products on one core, for estimates of cost
 SINGULAR = 1e-11  # an eigenvalue this small against the largest counts as zero

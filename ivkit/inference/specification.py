@@ -5,15 +5,15 @@ import math
 import numpy as np
 from scipy.special import chdtrc, fdtrc
 
-from ..core.covariance import Covariance
+from ..algebra.linalg import orthonormalise
+from ..core.arrays import Array
 from ..core.errors import IVError, check_count, warn
-from ..core.inputs import Array
-from ..core.linalg import orthonormalise
-from ..core.model import Model
-from ..core.result import Result
-from ..core.wald import TestResult
 from ..estimators.jackknife import Jackknife
 from ..estimators.k_class import tsls
+from ..model.covariance import Covariance
+from ..model.model import Model
+from ..results.result import Result
+from ..results.wald import TestResult
 from .reduced_form import (
     SINGULAR,
     ReducedForm,

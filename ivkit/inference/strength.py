@@ -8,12 +8,12 @@ import numpy as np
 import pandas as pd
 from scipy.special import chdtrc, chndtrix, fdtrc
 
-from ..core.covariance import Covariance
+from ..core.arrays import Array
 from ..core.errors import quoted
-from ..core.export import html_paragraph, html_text, json_number
-from ..core.inputs import Array
-from ..core.model import Model
-from ..core.summary import Summary, wrapped
+from ..model.covariance import Covariance
+from ..model.model import Model
+from ..results.export import html_paragraph, html_text, json_number
+from ..results.summary import Summary, wrapped
 from .ar import f_ratio
 from .reduced_form import ReducedForm, along, whitener
 

@@ -18,7 +18,7 @@ from scipy.special import ndtri
 from tqdm import tqdm
 
 from ..core.errors import IVError, IVWarning, check_count, check_level, nearest, quoted, warn
-from ..core.result import Result
+from ..results.result import Result
 from . import statistics, workers
 
 T = TypeVar("T")

@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy.typing import ArrayLike
 
-from ..core.inputs import Array
+from ..core.arrays import Array
 
 RESAMPLES = 4000  # for quantiles, where a resample costs one draw from a Dirichlet law
 

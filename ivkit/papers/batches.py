@@ -6,8 +6,8 @@ from typing import TypeVar
 
 import numpy as np
 
+from ..core.arrays import Array
 from ..core.errors import check_count
-from ..core.inputs import Array
 from ..montecarlo.engine import Seed, replicate
 
 K = TypeVar("K")

@@ -12,7 +12,7 @@ from IPython.display import display
 from matplotlib.figure import Figure
 from PIL import Image
 
-from ..core.style import STYLE
+from ..results.style import STYLE
 
 DPI = 140
 mpl.rcParams.update(STYLE)  # type: ignore[arg-type]

@@ -33,9 +33,9 @@ import pandas as pd
 from IPython.display import display
 
 import ivkit
-from ivkit.core.summary import number, pvalue_text
+from ivkit.analysis.standard import analyse, load, noting
+from ivkit.results.summary import number, pvalue_text
 from ivkit.workbook import figure, say, show
-from ivkit.workbook.analysis import analyse, load, noting
 
 
 def count(items: list[str], noun: str) -> str:

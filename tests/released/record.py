@@ -27,7 +27,7 @@ FORMULAS = [
 
 def sample():
     rng = np.random.default_rng(2026)
-    data = pd.DataFrame(rng.normal(size=(400, 7)), columns="z0 z1 z2 z3 w v e".split())
+    data = pd.DataFrame(rng.normal(size=(400, 7)), columns=["z0", "z1", "z2", "z3", "w", "v", "e"])
     data["g"], data["c"] = rng.integers(0, 4, 400), np.arange(400) // 8
     data["x"] = 0.5 * (data.z0 + data.z1) + data.v
     data["x2"] = data.z2 + data.z0**2 + rng.normal(size=400)

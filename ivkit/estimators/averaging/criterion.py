@@ -13,8 +13,8 @@ import numpy as np
 from scipy.linalg import lapack
 
 from ..._kernels import _active_set
+from ...core.arrays import Array
 from ...core.errors import IVError
-from ...core.inputs import Array
 
 BOUNDS = {"U": (-math.inf, math.inf), "C": (-1.0, 1.0), "P": (0.0, math.inf)}
 RIDGE_MARGIN = 1e-8  # takes the shifted matrix from semidefinite to definite

@@ -7,14 +7,14 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from ...core.covariance import Covariance
+from ...algebra.linalg import invert_triangular
+from ...core.arrays import Array
 from ...core.errors import IVError, check_choice, check_number, nearest, quoted
-from ...core.inputs import Array
-from ...core.linalg import invert_triangular
-from ...core.model import Model, check_model
-from ...core.projection import Projection
-from ...core.result import Result
-from ...core.style import styled_axes
+from ...model.covariance import Covariance
+from ...model.model import Model, check_model
+from ...model.projection import Projection
+from ...results.result import Result
+from ...results.style import styled_axes
 from .criterion import signed_counts, tail_sums
 from .nested_models import FAMILIES, NestedModels
 

@@ -4,9 +4,9 @@ from functools import cached_property
 
 import numpy as np
 
+from ...core.arrays import Array
 from ...core.errors import IVError
-from ...core.frame import SINGULAR, least_eigenvalue, solve_shifted
-from ...core.inputs import Array
+from ...model.frame import SINGULAR, least_eigenvalue, solve_shifted
 from .criterion import Criterion, tail_sums
 
 FAMILIES = ("tsls", "liml", "fuller", "b2sls")

@@ -8,11 +8,12 @@ import numpy as np
 import pandas as pd
 from scipy.special import chdtrc, expit
 
+from ...core.arrays import Array
 from ...core.errors import IVError, check_count, check_flag, check_number, quoted, warn
-from ...core.inputs import Array, align, as_columns
 from ...core.limits import check_cost
-from ...core.result import Result
-from ...core.wald import TestResult
+from ...model.inputs import align, as_columns
+from ...results.result import Result
+from ...results.wald import TestResult
 from . import fourier_basis
 from .multistart import COLLINEAR, End, descend, level, search
 from .residual import Residual

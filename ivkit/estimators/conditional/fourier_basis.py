@@ -13,8 +13,8 @@ from typing import Any
 import numpy as np
 from numpy.polynomial import chebyshev, legendre
 
+from ...core.arrays import Array
 from ...core.errors import IVError
-from ...core.inputs import Array
 from ...core.limits import check_cost
 from .weights import Blockwise, row_blocks
 

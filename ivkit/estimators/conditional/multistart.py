@@ -6,7 +6,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy.optimize import Bounds, least_squares, minimize
 
-from ...core.inputs import Array
+from ...core.arrays import Array
 from .residual import Residual
 from .weights import Weight
 

@@ -6,8 +6,9 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from ...core.arrays import Array
 from ...core.errors import IVError, quoted
-from ...core.inputs import Array, as_columns
+from ...model.inputs import as_columns
 from ..user_function import as_real, evaluate, refuse_single_precision
 
 STEP = 6e-6  # the cube root of the machine's precision balances rounding against curvature

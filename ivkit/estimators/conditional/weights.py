@@ -9,8 +9,8 @@ from functools import cached_property
 
 import numpy as np
 
-from ...core.inputs import Array
-from ...core.linalg import BLOCK_CELLS
+from ...algebra.linalg import BLOCK_CELLS
+from ...core.arrays import Array
 
 
 class Weight(ABC):

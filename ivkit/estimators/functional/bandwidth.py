@@ -2,8 +2,8 @@
 
 import numpy as np
 
-from ...core.inputs import Array
-from ...core.linalg import BLOCK_CELLS
+from ...algebra.linalg import BLOCK_CELLS
+from ...core.arrays import Array
 
 TRIM = 0.05  # the share of rows at each end that the rule, and the default grid, leave out
 DEGREE = 4  # of the pilot's polynomials

@@ -10,11 +10,11 @@ import numpy as np
 import pandas as pd
 from scipy.special import ndtri
 
+from ...core.arrays import Array
 from ...core.errors import IVError, check_choice, check_level
-from ...core.inputs import Array
-from ...core.model import Model
-from ...core.style import styled_axes
-from ...core.summary import Summary
+from ...model.model import Model
+from ...results.style import styled_axes
+from ...results.summary import Summary
 from .second_stage import OneBandwidth, TwoBandwidths
 
 SUMMARY_ROWS = 7

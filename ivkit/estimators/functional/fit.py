@@ -7,12 +7,12 @@ from typing import Any
 import numpy as np
 
 from ..._kernels.smoother import LocalLinear, sort_with_order
-from ...core.covariance import Covariance
+from ...algebra.linalg import Columns
+from ...core.arrays import Array
 from ...core.errors import IVError, check_flag, check_number, nearest, quoted, warn
-from ...core.frame import solve_shifted
-from ...core.inputs import Array
-from ...core.linalg import Columns
-from ...core.model import Model, check_model
+from ...model.covariance import Covariance
+from ...model.frame import solve_shifted
+from ...model.model import Model, check_model
 from .bandwidth import central_rows, plug_in
 from .curves import Curves
 from .second_stage import OneBandwidth, TwoBandwidths

@@ -3,7 +3,7 @@
 import numpy as np
 
 from ..._kernels.smoother import LocalLinear, Windows
-from ...core.inputs import Array
+from ...core.arrays import Array
 from ...core.limits import check_cost
 from .bandwidth import plug_in
 

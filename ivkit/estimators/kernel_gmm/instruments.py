@@ -2,10 +2,10 @@
 
 import numpy as np
 
+from ...core.arrays import Array
 from ...core.errors import IVError, check_flag, quoted
-from ...core.frame import SINGULAR
-from ...core.inputs import Array
-from ...core.model import WIDE, Model
+from ...model.frame import SINGULAR
+from ...model.model import WIDE, Model
 
 # An instrument is spanned when the controls leave this share of its norm, before or after centring.
 SPANNED_RAW, SPANNED_CENTRED = 1e-14, 1e-10

@@ -5,12 +5,12 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from ...algebra.linalg import BLOCK_CELLS
+from ...core.arrays import Array
 from ...core.errors import IVError, check_count, warn
-from ...core.inputs import Array
 from ...core.limits import check_cost
-from ...core.linalg import BLOCK_CELLS
-from ...core.model import WIDE
-from ...core.wald import TestResult
+from ...model.model import WIDE
+from ...results.wald import TestResult
 from .kernels import Dirac, Kernel
 
 MANY = 10  # moments, from which the Dirac kernel's bias can double the size of the test

@@ -9,8 +9,8 @@ from scipy import fft
 from scipy.linalg import lapack
 
 from ..._kernels import _orders
+from ...core.arrays import Array
 from ...core.errors import IVError, check_choice, check_number
-from ...core.inputs import Array
 from ...core.limits import check_cost
 from ..user_function import as_real
 

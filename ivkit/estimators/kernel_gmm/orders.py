@@ -6,8 +6,8 @@ import numpy as np
 from numpy.typing import NDArray
 
 from ..._kernels import _orders
+from ...core.arrays import Array
 from ...core.errors import IVError, check_count, quoted, warn
-from ...core.inputs import Array
 from ...core.limits import check_cost
 from .kernels import Brownian, Kernel, Shuffled
 

@@ -7,11 +7,11 @@ import numpy as np
 import pandas as pd
 from scipy.linalg import eigh
 
-from ...core.covariance import Covariance
+from ...core.arrays import Array
 from ...core.errors import check_count
-from ...core.inputs import Array
-from ...core.model import Model, check_model
-from ...core.result import Result
+from ...model.covariance import Covariance
+from ...model.model import Model, check_model
+from ...results.result import Result
 from .instruments import Instruments
 from .j_test import BootstrapJ
 from .kernels import Dirac, Kernel, KernelChoice, Shuffled, make_kernel

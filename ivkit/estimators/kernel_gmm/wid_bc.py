@@ -4,14 +4,14 @@ import math
 
 import numpy as np
 
-from ...core.covariance import Covariance
+from ...algebra.linalg import BLOCK_CELLS
+from ...core.arrays import Array
 from ...core.errors import IVError, check_count, warn
-from ...core.frame import least_eigenvalue, solve_shifted
-from ...core.inputs import Array
 from ...core.limits import check_cost
-from ...core.linalg import BLOCK_CELLS
-from ...core.model import Model, check_model
-from ...core.result import Result
+from ...model.covariance import Covariance
+from ...model.frame import least_eigenvalue, solve_shifted
+from ...model.model import Model, check_model
+from ...results.result import Result
 from .instruments import Instruments
 
 UNIT_SCALE = 0.15  # how far the instruments' mean square may be from one, without a warning

@@ -8,10 +8,10 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from ...core.arrays import Array
 from ...core.errors import IVError, check_count
-from ...core.inputs import Array
 from ...core.limits import check_cost
-from ...core.result import Result
+from ...results.result import Result
 from ..user_function import as_real, evaluate, refuse_single_precision
 from .j_test import BootstrapJ
 from .kernels import Kernel, KernelChoice, make_kernel

@@ -5,10 +5,10 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
-from ...core.inputs import Array
-from ...core.model import Model
+from ...core.arrays import Array
 from ...estimators.functional.curves import Curves
 from ...estimators.functional.fit import functional_coefficient
+from ...model.model import Model
 
 FIRST_STAGE = np.array([2.0, -3.0])  # C, the coefficients of z1 and z2 before n^-alpha
 CORRELATION = 0.8  # of u and v

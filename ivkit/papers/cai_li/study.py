@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 from scipy.stats import rankdata
 
-from ...core.inputs import Array
+from ...core.arrays import Array
 from ...montecarlo import Estimate, replicate
 from . import as_printed
 from .designs import GRID, Sample, draw, fit, truth

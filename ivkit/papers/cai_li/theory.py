@@ -7,7 +7,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ...core.inputs import Array
+from ...core.arrays import Array
 from ...estimators.functional.curves import Curves
 from .designs import CORRELATION, FIRST_STAGE, HALF_RANGE, Sample, truth
 

@@ -2,11 +2,11 @@
 
 import numpy as np
 
-from ...core.inputs import Array
-from ...core.model import Model
-from ...core.result import Result
+from ...core.arrays import Array
 from ...estimators.k_class import kclass
 from ...estimators.kernel_gmm.kernels import Kernel, grid
+from ...model.model import Model
+from ...results.result import Result
 from .designs import Statistics
 from .limits import Surface
 from .shortcuts import corrected_errors, gamma

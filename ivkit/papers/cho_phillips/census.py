@@ -9,16 +9,16 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
+from ...core.arrays import Array
 from ...core.errors import IVError, IVWarning, quoted
-from ...core.inputs import Array
-from ...core.model import Model
-from ...core.result import Result
 from ...estimators.k_class import liml, ols, tsls
 from ...estimators.kernel_gmm.wid import pwid_2sls, wid_2sls
 from ...estimators.kernel_gmm.wid_bc import wid_bc_2sls
+from ...model.model import Model
 from ...montecarlo import Estimate, replicate
 from ...montecarlo.engine import Seed
 from ...montecarlo.statistics import _quantiles
+from ...results.result import Result
 from .. import parse_design
 from . import as_printed
 from .designs import AS_IN_PAPER

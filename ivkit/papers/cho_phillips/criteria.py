@@ -4,7 +4,7 @@ from collections.abc import Callable
 
 from scipy.stats import kstest, norm
 
-from ...core.inputs import Array
+from ...core.arrays import Array
 from ...montecarlo import Estimate
 
 RATE_SLACK = 0.02

@@ -5,9 +5,9 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from ...core.arrays import Array
 from ...core.errors import check_count
-from ...core.inputs import Array
-from ...core.model import Model
+from ...model.model import Model
 
 THETA = 1.0
 AS_IN_PAPER: dict[str, Any] = {"standardize": False, "partial_out": False}

@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 from scipy.special import roots_legendre
 
-from ...core.inputs import Array
+from ...core.arrays import Array
 
 Surface = Callable[[Array, Array], Array]
 NODES = 200

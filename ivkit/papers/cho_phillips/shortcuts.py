@@ -10,7 +10,7 @@ from collections.abc import Sequence
 import numpy as np
 
 from ... import montecarlo
-from ...core.inputs import Array
+from ...core.arrays import Array
 from ...estimators.kernel_gmm.kernels import Kernel, make_kernel
 from ...estimators.kernel_gmm.orders import draw_orders
 from ...estimators.kernel_gmm.wid_bc import neumann_inverse

@@ -6,7 +6,7 @@ from collections.abc import Sequence
 import numpy as np
 import pandas as pd
 
-from ...core.inputs import Array
+from ...core.arrays import Array
 from ...estimators.kernel_gmm.kernels import Kernel
 from .. import parse_design
 from . import as_printed, shortcuts

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from ...core.inputs import Array
+from ...core.arrays import Array
 from . import objectives
 
 STARTS = 3  # drawn from N(0, 1), which we infer: the text gives no distribution

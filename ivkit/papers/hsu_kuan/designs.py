@@ -9,8 +9,8 @@ from typing import NamedTuple
 import numpy as np
 from numpy.polynomial.hermite_e import hermegauss
 
+from ...core.arrays import Array
 from ...core.errors import IVError
-from ...core.inputs import Array
 from ..batches import in_batches as in_batches
 
 THETA = 1.25

@@ -6,7 +6,7 @@ squared cubic. Coefficients run along the last axis, the constant first.
 
 import numpy as np
 
-from ...core.inputs import Array
+from ...core.arrays import Array
 from .designs import Sample
 
 

@@ -8,7 +8,7 @@ import pandas as pd
 from scipy.special import expit
 
 from ... import montecarlo
-from ...core.inputs import Array
+from ...core.arrays import Array
 from ...estimators.conditional.fourier_basis import exponential_instruments
 from ...montecarlo import Estimate
 from ...montecarlo.engine import Seed

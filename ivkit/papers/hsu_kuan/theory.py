@@ -10,7 +10,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy.special import expit
 
-from ...core.inputs import Array
+from ...core.arrays import Array
 from ...estimators.conditional.fourier_basis import Generator, exponential_instruments, scalar_basis
 from . import objectives
 from .designs import THETA, Sample, population

@@ -3,7 +3,7 @@
 import numpy as np
 import pandas as pd
 
-from ...core.model import Model
+from ...model.model import Model
 
 
 def quarter_of_birth(census: pd.DataFrame, *, states: bool = False) -> Model:

@@ -7,9 +7,9 @@ from functools import cached_property
 
 import numpy as np
 
+from ...core.arrays import Array
 from ...core.errors import check_choice
-from ...core.inputs import Array
-from ...core.model import Model
+from ...model.model import Model
 
 BETA = 0.1
 PAPER_REPS = 1000

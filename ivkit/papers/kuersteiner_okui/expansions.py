@@ -14,8 +14,8 @@ from functools import cached_property
 
 import numpy as np
 
+from ...core.arrays import Array
 from ...core.errors import check_count
-from ...core.inputs import Array
 from ...estimators.averaging.criterion import tail_sums
 from ...montecarlo import replicate
 from ...montecarlo.engine import Seed

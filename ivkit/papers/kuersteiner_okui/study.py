@@ -9,8 +9,8 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from ...core.inputs import Array
-from ...core.linalg import orthonormalise
+from ...algebra.linalg import orthonormalise
+from ...core.arrays import Array
 from ...estimators.averaging.fit import NAMES
 from ...estimators.averaging.nested_models import FAMILIES, NestedModels
 from ...montecarlo import Estimate, mean, median, quantile_range, replicate

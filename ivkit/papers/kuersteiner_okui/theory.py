@@ -8,7 +8,7 @@ import dataclasses
 
 import numpy as np
 
-from ...core.inputs import Array
+from ...core.arrays import Array
 from ...estimators.averaging.criterion import Criterion
 
 

@@ -6,7 +6,7 @@ from functools import partial
 import numpy as np
 
 from ..._kernels.pairwise import all_pairs
-from ...core.inputs import Array
+from ...core.arrays import Array
 from ...estimators.jackknife import Jackknife
 from .designs import ESTIMATORS, Sample
 

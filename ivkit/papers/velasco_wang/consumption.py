@@ -11,8 +11,8 @@ import pandas as pd
 
 from ... import data
 from ...core.errors import IVError, IVWarning, quoted
-from ...core.model import Model
 from ...estimators import continuum, jackknife, k_class
+from ...model.model import Model
 
 _READABLE = {r"data=\w+;|parameter=": "", "inverse_psi": "1/ψ", "psi": "ψ", ";": ", ", "=": " "}
 COLUMNS = ["dc", "r", "s", "ddp"]

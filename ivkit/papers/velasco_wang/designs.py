@@ -6,11 +6,11 @@ from functools import cached_property, partial
 
 import numpy as np
 
+from ...core.arrays import Array
 from ...core.errors import check_choice
-from ...core.inputs import Array
-from ...core.model import Model
-from ...core.result import Result
 from ...estimators import continuum, jackknife
+from ...model.model import Model
+from ...results.result import Result
 
 PAPER_REPS = 10_000
 MODELS = ("M1", "M2", "M3", "M4", "M5", "M6")

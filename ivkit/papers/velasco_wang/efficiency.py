@@ -12,7 +12,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy import integrate, special
 
-from ...core.inputs import Array
+from ...core.arrays import Array
 
 
 def wciv_normal(q: int) -> float:

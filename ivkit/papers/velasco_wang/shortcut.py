@@ -9,8 +9,8 @@ import numpy as np
 from scipy.linalg import blas, lapack
 
 from ..._kernels.pairwise import all_pairs
-from ...core.inputs import Array
-from ...core.linalg import orthonormalise
+from ...algebra.linalg import orthonormalise
+from ...core.arrays import Array
 from .designs import Sample
 
 # The kernels are 0 distance, 1 Gaussian, and 2 to 4 the projections for L = 1, 4 and 9. The fits

@@ -1,0 +1,1 @@
+"""Arrays in, arrays out: absorption, projection, leverage and covariances."""

@@ -1,0 +1,1 @@
+"""What `ivkit fit` does, callable from Python."""

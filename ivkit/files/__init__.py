@@ -1,0 +1,1 @@
+"""The reader for users' own files."""

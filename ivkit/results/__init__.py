@@ -1,0 +1,1 @@
+"""What a fit returns: results, summaries, comparisons, Wald tests, exports and plots."""

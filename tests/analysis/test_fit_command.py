@@ -1,0 +1,176 @@
+"""`ivkit fit`, as a user runs it."""
+
+import argparse
+import json
+import os
+import subprocess
+import sys
+
+import numpy as np
+import pandas as pd
+import pytest
+
+import ivkit
+from ivkit import IVError
+from ivkit._kernels.pairwise import PairwiseKernel
+from ivkit.analysis import standard as analysis
+from ivkit.analysis.methods import DEFAULT_METHODS, METHODS
+from ivkit.commands import fit as command
+
+FORMULA = "lwage ~ exper + [educ ~ motheduc + fatheduc]"
+MROZ = ivkit.data.mroz()
+MODEL = ivkit.Model.from_formula(FORMULA, MROZ)
+
+
+@pytest.fixture(scope="module")
+def file(tmp_path_factory):
+    path = tmp_path_factory.mktemp("fit") / "mroz.csv"
+    MROZ.to_csv(path, index=False)
+    return path
+
+
+@pytest.fixture
+def fit(capsys):
+    def run(*arguments):
+        parser = argparse.ArgumentParser()
+        command.configure(parser)
+        assert command.run(parser.parse_args(list(map(str, arguments)))) == 0
+        printed = capsys.readouterr()
+        if "--json" not in arguments:
+            return printed
+        return json.loads(printed.out, parse_constant=lambda name: pytest.fail(f"{name} in JSON"))
+
+    return run
+
+
+def test_the_default_output(fit, file):
+    out, err = fit(file, FORMULA)
+    assert out.splitlines()[1].split() == list(DEFAULT_METHODS)
+    assert out.splitlines()[2].split()[2] == f"{ivkit.tsls(MODEL).params['educ']:.4f}"
+    assert ivkit.anderson_rubin(MODEL).confidence_set().to_text() in out
+    assert all(word in out for word in ("missing values: 325", "effective_f", "Hansen", "Hausman"))
+    assert "WARNING" not in out and not err
+
+
+def test_json_holds_the_numbers_of_every_method(fit, file):
+    found = fit(file, FORMULA, "--json", *(f"--method={name}" for name in METHODS))
+    assert list(found["fits"]) == list(METHODS)
+    for name, entry in found["fits"].items():
+        expected = getattr(ivkit, name)(MODEL)
+        assert entry["params"] == pytest.approx(expected.params.to_dict())
+        assert entry["std_errors"] == pytest.approx(expected.std_errors.to_dict())
+        assert entry["nobs"] == 428
+    assert found["diagnostics"]["wu_hausman"] == pytest.approx(ivkit.wu_hausman(MODEL).to_dict())
+    assert (found["dropped"], found["warnings"]) == (325, [])
+
+
+def test_weak_instruments(fit, file):
+    formula = "lwage ~ [educ ~ age]"
+    assert "WARNING: Weak instruments for 'educ'" in fit(file, formula).out
+    found = fit(file, formula, "--json")
+    assert found["diagnostics"]["anderson_rubin"]["confidence_set"]["intervals"] == [[None, None]]
+    assert "Weak instruments" in found["warnings"][-1]
+    assert "just identified" in found["skipped"]["overidentification"]
+
+
+@pytest.mark.parametrize(
+    ("flags", "options"),
+    [(["--clusters", "AGE"], {"cov": "clustered"}), (["--lags", 7], {"cov": "hac", "lags": 7})],
+)
+def test_the_covariance_reaches_every_fit_and_test(fit, file, flags, options):
+    found = fit(file, FORMULA, "--json", "--level", 0.9, *flags)
+    model = ivkit.Model.from_formula(FORMULA, MROZ, clusters="age")
+    tsls, tests = ivkit.tsls(model, **options), found["diagnostics"]
+    assert found["fits"]["tsls"]["conf_int"]["educ"] == pytest.approx(
+        list(tsls.conf_int(0.9).iloc[-1])
+    )
+    assert tests["overidentification"] == pytest.approx(ivkit.overidentification(tsls).to_dict())
+    (interval,) = ivkit.anderson_rubin(model, **options).confidence_set(0.9).intervals
+    assert tests["anderson_rubin"]["confidence_set"]["intervals"][0] == pytest.approx(interval)
+    assert tests["clr"] is None and {"hful", "clr"} <= set(found["skipped"])
+
+
+def test_saturating_instruments_leave_the_methods_that_allow_them(fit, tmp_path):
+    rng = np.random.default_rng(0)
+    data = pd.DataFrame(rng.standard_normal((30, 40))).add_prefix("z")
+    formula = f"y ~ [x ~ {' + '.join(data)}]"
+    data.assign(x=data.sum(axis=1) + rng.random(30), y=rng.random(30)).to_csv(tmp_path / "a.csv")
+    found = fit(tmp_path / "a.csv", formula, "--json")
+    assert list(found["fits"]) == ["ols", "wciv", "wid_2sls"]
+    assert "saturate" in found["skipped"]["tsls"]
+    with pytest.raises(IVError, match="saturate"):
+        fit(tmp_path / "a.csv", formula, "--method", "tsls")
+
+
+def test_a_slow_default_is_skipped_but_runs_on_request(fit, file, monkeypatch):
+    monkeypatch.delenv("IVKIT_MAX_HOURS", raising=False)
+    monkeypatch.setattr(PairwiseKernel, "seconds", lambda *_: 2.0 * analysis.PATIENCE)
+    assert "Ask for it with --method wciv" in fit(file, FORMULA, "--json")["skipped"]["wciv"]
+    assert list(fit(file, FORMULA, "--json", "--method", "wciv")["fits"]) == ["wciv"]
+
+
+def test_many_dummies_are_left_out_unless_asked_for(fit, file):
+    arguments = file, "lwage ~ exper + C(age) + [educ ~ C(motheduc)]", "--method", "tsls"
+    out = fit(*arguments).out
+    assert "Not shown: 30 more controls" in out and "C(age)[" not in out and "ackknife" in out
+    assert "C(age)[T.31]" in fit(*arguments, "--all").out
+
+
+@pytest.mark.parametrize(
+    ("arguments", "message"),
+    [
+        (["lwage ~ [educ ~ I(2*educ)]"], "among its own instruments"),
+        (["lwage ~ [educ + exper ~ motheduc]"], "Too few instruments"),
+        (["lwage ~ exper + [educ ~ exper]"], "Too few instruments"),
+        (["lwage ~ exper + I(2*exper) + [educ ~ motheduc]"], "collinear"),
+        (["lwage ~ educ"], "no endogenous regressor"),
+        (["lwage ~ [educ ~ mothereduc]"], "Did you mean 'motheduc'"),
+        ([FORMULA, "--method", "lmil"], "Did you mean 'liml'"),
+        ([FORMULA, "--method", "hful", "--clusters", "age"], "not valid for hful"),
+        ([FORMULA, "--cov", "clustered"], "Pass --clusters COLUMN"),
+        ([FORMULA, "--cov", "robust", "--clusters", "age"], "no meaning"),
+        ([FORMULA, "--cov", "robust", "--lags", "2"], "no meaning"),
+        ([FORMULA, "--level", "95"], "between 0 and 1"),
+        ([FORMULA, "--sheet", "a"], "--sheet 'a' has no meaning"),
+        ([FORMULA, "--report", "table.csv"], "ends in .html"),
+    ],
+)
+def test_refusals_print_nothing_on_stdout(fit, file, capsys, arguments, message):
+    with pytest.raises(IVError, match=message):
+        fit(file, *arguments, "--json")
+    assert not capsys.readouterr().out
+
+
+def test_the_report_never_replaces_the_data(fit, file, tmp_path):
+    os.link(file, tmp_path / "link.html")
+    for target in (file, tmp_path / "link.html"):
+        with pytest.raises(IVError, match="would overwrite the data file"):
+            fit(file, FORMULA, "--report", target)
+
+
+def test_sensitivity_finds_what_depends_on_order_and_scale():
+    table = analysis.analyse(MODEL, ["tsls", "wid_2sls"]).sensitivity()
+    moves = table.sub(table["as given"], axis=0).abs() > 1e-9
+    assert not moves.loc["tsls"].any()
+    assert moves.loc["wid_2sls"].tolist() == [False, True, False, True]
+    assert moves.loc["wid_2sls, standardize=False", "first × 100"]
+
+
+def test_a_report_keeps_names_as_text_and_paths_to_itself(fit, tmp_path):
+    name = '<i id=n>"$\\a{$</i> *b* {{7*7}}'
+    path = tmp_path / "<i id=f> it's.csv" if os.name == "posix" else tmp_path / "it's.csv"
+    MROZ.rename(columns={"educ": name}).to_csv(path, index=False, sep=";", decimal=",")
+    target = tmp_path / "out" / "report.html"
+    found = fit(path, FORMULA.replace("[educ", f"[`{name}`"), "--json", "--report", target)
+    page = target.read_text(encoding="utf-8")
+    assert f"is {found['fits']['tsls']['params'][name]:.4f}, with" in page
+    assert "&lt;i id=n&gt;" in page and "<i id" not in page and "<em>b</em>" not in page
+    assert str(tmp_path) not in page and page.count("data:image/png") == 2
+    assert list(target.parent.iterdir()) == [target]
+
+
+def test_help_loads_no_numerical_library():
+    code = (
+        "import sys, ivkit.cli, ivkit.commands.fit; print({'numpy', 'pandas'} & set(sys.modules))"
+    )
+    assert subprocess.check_output([sys.executable, "-c", code], text=True).strip() == "set()"
