@@ -269,5 +269,5 @@ def _fit_to_dict(fit: Result, level: float) -> dict[str, Any]:
         "conf_int": {name: [json_number(low), json_number(high)] for name, low, high in bounds},
         "nobs": fit.nobs,
         "cov_type": fit.cov_type,
-        "notes": list(fit._notes),
+        "notes": list(fit.notes),
     }

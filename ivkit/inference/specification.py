@@ -78,13 +78,13 @@ def overidentification(fit: Result, *, draws: int = 10_000, seed: int = 0) -> Te
             "endogenous regressors, so it has no over-identifying restriction to test. Add "
             "instruments."
         )
-    errors = (tsls(fit.model) if fit.method in THROUGH_TSLS else fit)._resids
+    errors = (tsls(fit.model) if fit.method in THROUGH_TSLS else fit).raw.resids
     if fit.method in JACKKNIFED:
         name, statistic = "Jackknife J test (Chao et al.)", _jackknife_j(form, errors)
     elif fit.cov_type == "unadjusted":
         name, statistic = "Sargan test", _sargan(form, errors)
     else:
-        lags = fit._lags if fit.cov_type == "hac" else None
+        lags = fit.lags if fit.cov_type == "hac" else None
         covariance = Covariance(fit.model, fit.cov_type, lags, form.method)
         name = f"Hansen's J test, {covariance.label}"
         statistic = _hansen(form, covariance, errors)

@@ -205,13 +205,16 @@ def _replication(
 
 def _row(name: str, outcome: Any, parameter: str | None) -> dict[str, Any]:
     if isinstance(outcome, Result):
-        names = outcome._names
+        names = outcome.raw.names
         if parameter is not None and parameter not in names:
             raise IVError(
                 f"parameter={parameter!r} is not among {quoted(names)}.{nearest(parameter, names)}"
             )
         j = -1 if parameter is None else names.index(parameter)
-        return {"estimate": float(outcome._params[j]), "std_error": float(outcome._std_errors[j])}
+        return {
+            "estimate": float(outcome.raw.params[j]),
+            "std_error": float(outcome.raw.std_errors[j]),
+        }
     if isinstance(outcome, Mapping) and "estimate" in outcome:
         return dict(outcome)
     if isinstance(outcome, tuple) and len(outcome) == 2:

@@ -57,7 +57,7 @@ class Comparison:
 
     def __init__(self, fits: dict[str, Result]) -> None:
         self.fits = fits
-        names = list(dict.fromkeys(name for fit in fits.values() for name in fit._names))
+        names = list(dict.fromkeys(name for fit in fits.values() for name in fit.raw.names))
         self.params = pd.DataFrame({key: fit.params for key, fit in fits.items()}, names)
         self.std_errors = pd.DataFrame({key: fit.std_errors for key, fit in fits.items()}, names)
 
@@ -89,7 +89,7 @@ class Comparison:
     def to_csv(self, path: Target = None, *, parameters: Names = None, level: float = 0.95) -> str:
         """Return CSV with a row per fit and parameter, and write it to `path` if given."""
         chosen = set(self._chosen(parameters))
-        tables = {label: fit._table(level) for label, fit in self.fits.items()}
+        tables = {label: fit.table(level) for label, fit in self.fits.items()}
         rows = [["fit", "parameter", *next(iter(tables.values())).columns, "nobs"]]
         for label, table in tables.items():
             nobs = self.fits[label].nobs
@@ -142,7 +142,7 @@ class Comparison:
         """Each note once, naming the fits that it is about unless it is about all."""
         owners: dict[str, list[str]] = {}
         for label, fit in self.fits.items():
-            notes = [f"Covariance: {fit._cov_label}.", *fit._notes]
+            notes = [f"Covariance: {fit.cov_label}.", *fit.notes]
             if fit.model and fit.model.dropped:
                 notes.insert(0, f"Rows dropped for missing values: {fit.model.dropped}.")
             for note in dict.fromkeys(notes):

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Sequence
 from functools import cached_property
-from typing import TYPE_CHECKING, Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -12,12 +12,20 @@ from scipy.special import ndtr, ndtri
 
 from ..core.arrays import Array
 from ..core.errors import check_level, warn
+from ..model.model import Model
 from .export import Target, csv_table, save
 from .summary import Summary
 from .wald import TestResult, wald_test
 
-if TYPE_CHECKING:
-    from ..model.model import Model
+
+class Raw(NamedTuple):
+    """A fit as plain arrays, which cost nothing to read. Do not write to them."""
+
+    names: list[str]
+    params: Array
+    cov: Array
+    std_errors: Array
+    resids: Array
 
 
 class Result:
@@ -51,26 +59,25 @@ class Result:
         self.method, self.model, self.cov_type = method, model, cov_type
         self.nobs = len(resids)
         self.details = details or {}
-        self._names = list(names or (model.param_names if model else ()))
-        self._params, self._cov, self._resids = params, cov, resids
-        self._cov_label, self._lags, self._notes = cov_label, lags, list(notes)
+        self.cov_label, self.lags, self.notes = cov_label, lags, list(notes)
         variances = cov.diagonal()
         if variances.min() < 0:
-            self._notes.append(
+            self.notes.append(
                 f"The variance estimate of {method} is negative for some parameters, whose "
                 "standard errors are NaN. The instruments are probably too weak for a Wald test."
             )
-            warn(self._notes[-1])
+            warn(self.notes[-1])
             variances = np.where(variances < 0, np.nan, variances)
-        self._std_errors = np.sqrt(variances)
+        names = list(names or (model.param_names if model else ()))
+        self.raw = Raw(names, params, cov, np.sqrt(variances), resids)
 
     @cached_property
     def params(self) -> pd.Series:
-        return pd.Series(self._params, self._names, name="estimate", copy=True)
+        return pd.Series(self.raw.params, self.raw.names, name="estimate", copy=True)
 
     @cached_property
     def std_errors(self) -> pd.Series:
-        return pd.Series(self._std_errors, self._names, name="std_error", copy=True)
+        return pd.Series(self.raw.std_errors, self.raw.names, name="std_error", copy=True)
 
     @property
     def tstats(self) -> pd.Series:
@@ -82,14 +89,14 @@ class Result:
 
     @property
     def cov(self) -> pd.DataFrame:
-        return pd.DataFrame(self._cov, self._names, self._names, copy=True)
+        return pd.DataFrame(self.raw.cov, self.raw.names, self.raw.names, copy=True)
 
     @property
     def resids(self) -> pd.Series | pd.DataFrame:
         index = self.model.index if self.model else None
-        if self._resids.ndim > 1:
-            return pd.DataFrame(self._resids, index, copy=True)
-        return pd.Series(self._resids, index, name="residual", copy=True)
+        if self.raw.resids.ndim > 1:
+            return pd.DataFrame(self.raw.resids, index, copy=True)
+        return pd.Series(self.raw.resids, index, name="residual", copy=True)
 
     def conf_int(self, level: float = 0.95) -> pd.DataFrame:
         """Wald intervals, in columns ``lower`` and ``upper``."""
@@ -112,17 +119,17 @@ class Result:
         >>> peak.pvalue > 0.05
         True
         """
-        return wald_test(self.params, self._cov, restriction, value)
+        return wald_test(self.params, self.raw.cov, restriction, value)
 
     def summary(self, level: float = 0.95) -> Summary:
         """The coefficient table with how it was obtained, as text or, in a notebook, HTML."""
-        table = self._table(level)
+        table = self.table(level)
         outcome = f" of {self.model.y_name}" if self.model else ""
         dropped = self.model.dropped if self.model else 0
         notes = [
             f"Rows: {self.nobs} used, {dropped} dropped for missing values.",
-            f"Covariance: {self._cov_label}; normal {100 * level:g}% intervals.",
-            *self._notes,
+            f"Covariance: {self.cov_label}; normal {100 * level:g}% intervals.",
+            *self.notes,
         ]
         return Summary(f"{self.method} estimates{outcome}", table, notes)
 
@@ -136,7 +143,7 @@ class Result:
 
     def to_csv(self, path: Target = None, *, level: float = 0.95) -> str:
         """Return the coefficients as CSV at full precision, and write it to `path` if given."""
-        table = self._table(level)
+        table = self.table(level)
         rows = [["parameter", *table.columns], *table.itertuples(name=None)]
         return save(csv_table(rows), path, spreadsheet=True)
 
@@ -146,7 +153,8 @@ class Result:
     def _repr_html_(self) -> str:
         return self.summary()._repr_html_()
 
-    def _table(self, level: float) -> pd.DataFrame:
+    def table(self, level: float = 0.95) -> pd.DataFrame:
+        """The estimates, errors, tests and intervals, one row per parameter."""
         columns = [self.params, self.std_errors, self.tstats, self.pvalues, self.conf_int(level)]
         return pd.concat(columns, axis=1)
 
@@ -154,7 +162,7 @@ class Result:
 
     @property
     def __maketables_coef_table__(self) -> pd.DataFrame:
-        return self._table(0.95).set_axis(["b", "se", "t", "p", "ci95l", "ci95u"], axis=1)
+        return self.table(0.95).set_axis(["b", "se", "t", "p", "ci95l", "ci95u"], axis=1)
 
     @property
     def __maketables_depvar__(self) -> str:
@@ -176,4 +184,4 @@ class Result:
         if key == "n_clusters" and self.cov_type == "clustered" and self.model:
             return len(pd.unique(self.model.clusters))
         method = self.method.replace("_", "-")  # maketables does not escape its LaTeX
-        return {"method": method, "N": self.nobs, "se_type": self._cov_label}.get(key)
+        return {"method": method, "N": self.nobs, "se_type": self.cov_label}.get(key)

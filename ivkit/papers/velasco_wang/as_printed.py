@@ -25,8 +25,8 @@ def hful_with_both_variances(name: str, sample: Sample) -> dict[str, float]:
         -1, -1
     ]
     return {
-        "estimate": float(fit._params[-1]),
-        "std_error": float(fit._std_errors[-1]),
+        "estimate": float(fit.raw.params[-1]),
+        "std_error": float(fit.raw.std_errors[-1]),
         "borrowed_std_error": math.sqrt(variance) if variance >= 0 else math.nan,
     }
 
@@ -37,7 +37,7 @@ def wmdf_with_both_residuals(sample: Sample) -> Array:
     R = np.column_stack([np.ones(len(sample.y)), sample.endog])
     G = all_pairs(sample.x, R, True) - fuller.details["lambda"] * R
     weights = np.linalg.solve(G.T @ R, G.T)[1]
-    return fuller._params[-1] / np.linalg.norm(weights * [fuller.resids, plain.resids], axis=1)
+    return fuller.raw.params[-1] / np.linalg.norm(weights * [fuller.resids, plain.resids], axis=1)
 
 
 BORROWERS = {name: partial(hful_with_both_variances, name) for name in ("HFUL1", "HFUL4")}
