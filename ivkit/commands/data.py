@@ -25,10 +25,10 @@ def _run(args: argparse.Namespace) -> int:
         check_choice("data set", name, known)
     for name in args.names or known:
         if name in SHIPPED:
-            print(f"{name:16} installed  {SHIPPED[name]}")
+            print(f"{name:18} installed  {SHIPPED[name]}")
             continue
         if args.action == "fetch":
             files.fetch(name)
-        print(f"{name:16} {files.state(name):10} {files.SOURCES[name].description}", flush=True)
+        print(f"{name:18} {files.state(name):10} {files.SOURCES[name].description}", flush=True)
     print(f"Files are looked up in the folder IVKIT_DATA, then in {files.cache_folder()}.")
     return 0

@@ -3,10 +3,16 @@
 from ..files.reader import read
 from .datasets import (
     angrist_krueger,
+    autor_dorn_hanson,
+    autor_dorn_hanson_shares,
+    bail,
     bea_consumption,
+    blp,
     card,
     goyal_welch,
+    hall,
     mroz,
+    patents,
     us_quarterly,
     yogo,
 )
@@ -15,10 +21,16 @@ from .files import MissingDataError
 __all__ = [
     "MissingDataError",
     "angrist_krueger",
+    "autor_dorn_hanson",
+    "autor_dorn_hanson_shares",
+    "bail",
     "bea_consumption",
+    "blp",
     "card",
     "goyal_welch",
+    "hall",
     "mroz",
+    "patents",
     "read",
     "us_quarterly",
     "yogo",

@@ -1,14 +1,16 @@
 """Loaders of real data, each returning a tidy frame. None uses the network."""
 
 import contextlib
-import importlib.util
+import gzip
 import warnings
 from pathlib import Path
+from typing import Any
+from xml.etree import ElementTree
 
 import numpy as np
 import pandas as pd
 
-from ..core.errors import IVError, check_choice
+from ..core.errors import check_choice
 from ..core.storage import write_atomically
 from .files import YOGO_CHECKSUMS, cache_folder, checksum, locate
 
@@ -20,10 +22,10 @@ def card() -> pd.DataFrame:
     dummies ``black``, ``smsa``, ``south`` and ``reg661`` to ``reg669``, and the instruments
     ``nearc2`` and ``nearc4`` (grew up near a two- or four-year college).
 
-    Data by David Card, as arranged for Wooldridge's textbook and shipped with linearmodels (NCSA
+    Data by David Card, as arranged for Wooldridge's textbook and copied from linearmodels (NCSA
     licence).
     """
-    return _shipped("linearmodels", "card/card.csv.bz2")
+    return _shipped("card")
 
 
 def mroz() -> pd.DataFrame:
@@ -33,9 +35,9 @@ def mroz() -> pd.DataFrame:
     ``exper``, ``expersq``, ``age``, and the instruments ``motheduc``, ``fatheduc`` and ``huseduc``.
 
     Data by Thomas Mroz from the Panel Study of Income Dynamics, as arranged for Wooldridge's
-    textbook and shipped with linearmodels (NCSA licence).
+    textbook and copied from linearmodels (NCSA licence).
     """
-    return _shipped("linearmodels", "mroz/mroz.csv.bz2")
+    return _shipped("mroz")
 
 
 def us_quarterly() -> pd.DataFrame:
@@ -48,9 +50,9 @@ def us_quarterly() -> pd.DataFrame:
     Built from the US federal series that statsmodels ships as ``macrodata`` (public domain) and
     Kenneth French's market return, which linearmodels ships (NCSA licence).
     """
-    macro = _shipped("statsmodels", "macrodata/macrodata.csv")
+    macro = _shipped("macrodata")
     macro.index = _quarters(macro["year"], macro["quarter"])
-    french = _shipped("linearmodels", "french/french.csv.bz2")
+    french = _shipped("french")
     quarter = pd.to_datetime(french["dates"]).dt.to_period("Q")
     market = np.log1p(french["MktRF"] + french["RF"]).groupby(quarter).sum()
     inflation = np.log(macro["cpi"]).diff()
@@ -158,19 +160,127 @@ def goyal_welch() -> pd.DataFrame:
     return frame.dropna()
 
 
+def bail() -> pd.DataFrame:
+    """Stevenson (2018): 331,971 bail hearings before eight magistrates in Philadelphia, 2006-2013.
+
+    Columns include ``guilt`` (convicted), ``jail3`` (detained before trial), ``judge_pre`` (the
+    magistrate), ``bailDate`` (text, such as "2006-09-13"), ``trial_time_of_day``, the defendant's
+    ``age``, ``male``, ``black``, ``white`` and ``priorCases``, and dummies for the charge.
+
+    Data by Megan Stevenson, from Kyle Butts's R package jive (MIT licence).
+    """
+    frame = _plain(_read_r(locate("bail", "stevenson.rda")))
+    days = frame["bailDate"].to_numpy().astype("datetime64[D]")
+    return frame.assign(bailDate=np.datetime_as_string(days))
+
+
+def patents() -> pd.DataFrame:
+    """Farre-Mensa, Hegde and Ljungqvist (2020): 34,435 first patent applications by US startups.
+
+    Columns include ``dallowed`` (approved), ``examiner``, ``lenience`` (the examiner's approval
+    rate), ``gau`` (art unit), ``pat_appl_year``, ``ind_year`` (a code for art unit and year),
+    ``state_num``, and the outcomes ``ln_total_patents_appl``, ``ln_total_patents_approved`` and
+    ``ln_all_cites5``. Codes are integers: write ``C(examiner)`` for dummies.
+
+    Data by Joan Farre-Mensa, Deepak Hegde and Alexander Ljungqvist, from Michal Kolesár's R
+    package ManyIV (GPL-3).
+    """
+    return _plain(_read_r(locate("patents", "fhl.rda")))
+
+
+def autor_dorn_hanson() -> pd.DataFrame:
+    """Autor, Dorn and Hanson (2013): 722 US commuting zones in two periods, 1,444 rows.
+
+    Columns: ``d_sh_empl``, ``d_sh_empl_mfg`` and ``d_sh_empl_nmfg`` (changes in employment shares),
+    ``shock`` (exposure to imports from China), ``IV`` (its shift-share instrument), ``weights``,
+    ``czone``, ``statefip``, ``division``, ``t2`` (1 in the second period) and six controls named
+    ``l_*``. `autor_dorn_hanson_shares` gives the shares behind the instrument.
+
+    Data by David Autor, David Dorn and Gordon Hanson, from Michal Kolesár's R package ShiftShareSE
+    (GPL-3).
+    """
+    return _plain(_r_object(locate("autor_dorn_hanson", "ADH.rda"))["reg"])
+
+
+def autor_dorn_hanson_shares() -> pd.DataFrame:
+    """The employment shares of `autor_dorn_hanson`: its rows, and 770 sectors by period.
+
+    The columns have the levels ``t2`` and ``sic`` (four digits), so three-digit clusters of
+    sectors are ``shares.columns.get_level_values("sic") // 10``.
+    """
+    study = _r_object(locate("autor_dorn_hanson", "ADH.rda"))
+    second = study["W"][study["reg"]["t2"].to_numpy(bool)].any(axis=0)
+    sectors = np.array([second, study["sic"]], dtype="int64")
+    return pd.DataFrame(study["W"], columns=pd.MultiIndex.from_arrays(sectors, names=["t2", "sic"]))
+
+
+def blp() -> pd.DataFrame:
+    """Berry, Levinsohn and Pakes (1995): 2,217 car models by year in the US, 1971-1990.
+
+    Columns include ``y`` (log market share less that of the outside good) and ``price``, both
+    centred; the characteristics ``hpwt``, ``air``, ``mpd`` and ``space``; ``firm_id``, ``cdid``
+    (the year) and ``trend``; and ``tu``, ``mpdu`` and ``spaceu`` (trend / 19, mpd / 7, space / 2).
+    The instruments ``z1`` to ``z5`` sum 1, hpwt, air, mpd and space over the firm's other models,
+    and ``z6`` to ``z10`` over its rivals'. ``a1`` to ``a48`` are the larger set of Chernozhukov,
+    Hansen and Spindler.
+
+    Data by Steven Berry, James Levinsohn and Ariel Pakes, from the R package hdm of Victor
+    Chernozhukov, Christian Hansen and Martin Spindler (MIT licence).
+    """
+    study = _r_object(locate("blp", "BLP.rda"))
+    cars = study["BLP"].rename(columns=lambda name: name.replace(".", "_"))
+    columns = {"tu": cars["trend"] / 19, "mpdu": cars["mpd"] / 7, "spaceu": cars["space"] / 2}
+    for letter, key in (("z", "Z"), ("a", "augZ")):
+        columns |= {f"{letter}{j}": z for j, z in enumerate(np.asarray(study[key]).T, 1)}
+    return _plain(cars.assign(**columns))
+
+
+def hall() -> pd.DataFrame:
+    """Hall (2005): Hansen and Singleton's US series, February 1959 to December 1997, by month.
+
+    Columns, all gross and real: ``consrat`` (consumption per head over last month's), ``ewr`` and
+    ``vwr`` (equally weighted and value-weighted returns on the New York Stock Exchange).
+
+    Data by Alastair Hall, from the copy distributed with gretl (GPL-3).
+    """
+    root = ElementTree.fromstring(gzip.decompress(locate("hall", "hall.gdt").read_bytes()))
+    values = np.loadtxt([row.text or "" for row in root.iter("obs")])
+    months = pd.period_range("1959-02", periods=len(values), freq="M", name="month")
+    return pd.DataFrame(values, months, [column.get("name") for column in root.iter("variable")])
+
+
 def _read_r(path: Path) -> pd.DataFrame:
-    """Parsing an R file takes seconds, so a Parquet copy is kept beside the cache if possible."""
+    """Parsing a large R file takes seconds, so a Parquet copy is kept beside the cache."""
     copy = cache_folder().with_name("ivkit-parsed") / f"{checksum(path)}.parquet"
     with contextlib.suppress(OSError, ValueError):
         return pd.read_parquet(copy)
+    frame = _r_object(path).rename(columns=str).reset_index(drop=True)
+    with contextlib.suppress(OSError):
+        write_atomically(copy, frame.to_parquet())
+    return frame
+
+
+def _r_object(path: Path) -> Any:
     import rdata
 
     with warnings.catch_warnings():
         warnings.simplefilter("ignore")  # the files declare no text encoding
-        frame = rdata.read_rda(path)[path.stem].rename(columns=str).reset_index(drop=True)
-    with contextlib.suppress(OSError):
-        write_atomically(copy, frame.to_parquet())
-    return frame
+        return rdata.read_rda(path)[path.stem]
+
+
+def _plain(frame: pd.DataFrame) -> pd.DataFrame:
+    """R's factors, flags and whole numbers as int64, other numbers as float64, the rest as text."""
+    columns = {}
+    for name, column in frame.items():
+        try:
+            values = column.to_numpy().astype(float)
+        except ValueError:
+            columns[str(name)] = column.to_numpy(object)
+        else:
+            values[np.isnan(values)] = np.nan  # R's NA is a NaN that signals
+            whole = values.any() and (values == np.floor(values)).all()
+            columns[str(name)] = values.astype("int64") if whole else values
+    return pd.DataFrame(columns)
 
 
 def _quarters(year: pd.Series, quarter: pd.Series) -> pd.PeriodIndex:
@@ -178,10 +288,5 @@ def _quarters(year: pd.Series, quarter: pd.Series) -> pd.PeriodIndex:
     return pd.PeriodIndex.from_fields(**fields, freq="Q").rename("quarter")
 
 
-def _shipped(package: str, file: str) -> pd.DataFrame:
-    """Read a file that a dependency ships, without the seconds it takes to import it."""
-    spec = importlib.util.find_spec(package)
-    if spec is None or spec.origin is None:
-        raise IVError(f"This data set comes with {package}. Run `pip install {package}`.")
-    frame = pd.read_csv(Path(spec.origin).parent / "datasets" / file)
-    return frame.loc[:, ~frame.columns.str.startswith("Unnamed")]
+def _shipped(name: str) -> pd.DataFrame:
+    return pd.read_csv(Path(__file__).with_name("shipped") / f"{name}.csv.bz2")

@@ -22,6 +22,10 @@ class Source:
     files: dict[str, tuple[str, str]]
 
 
+def _one_file(description: str, path: str, checksum: str) -> Source:
+    return Source(description, {path.rpartition("/")[2]: (f"{_RAW}/{path}", checksum)})
+
+
 _RAW = "https://raw.githubusercontent.com"
 _YOGO = (
     f"{_RAW}/stuart-lane/oidrobust/b29a95503f0b5afd30ca32623064e5b4ec9c51ad"
@@ -61,25 +65,42 @@ SOURCES = {
             for code, checksum in YOGO_CHECKSUMS.items()
         },
     ),
-    "bea_consumption": Source(
+    "bea_consumption": _one_file(
         "Bureau of Economic Analysis: US consumption, prices and population",
-        {
-            "Section2All_xls.xlsx": (
-                f"{_RAW}/Nosferican/Procedure-for-Completing-Common-Task-Exercise"
-                "/fced15b918eaecb26613d83077536e3354068ebc/data/Section2All_xls.xlsx",
-                "dc95cc81bb8f09067626175118a8fa9677abe436a025513a846ed3712dab59f9",
-            )
-        },
+        "Nosferican/Procedure-for-Completing-Common-Task-Exercise"
+        "/fced15b918eaecb26613d83077536e3354068ebc/data/Section2All_xls.xlsx",
+        "dc95cc81bb8f09067626175118a8fa9677abe436a025513a846ed3712dab59f9",
     ),
-    "goyal_welch": Source(
+    "goyal_welch": _one_file(
         "Goyal and Welch: US stock returns, dividends and bill rates",
-        {
-            "PredictorData2018.xlsx": (
-                f"{_RAW}/jasonho0810/equity-premium-prediction"
-                "/d7b634fd594730c8f962f58d8d93e8efdc5176f2/PredictorData2018.xlsx",
-                "ea49c1f2adf00f2722098844338690bf96898e449d9a86fe0e2d130f232b6093",
-            )
-        },
+        "jasonho0810/equity-premium-prediction"
+        "/d7b634fd594730c8f962f58d8d93e8efdc5176f2/PredictorData2018.xlsx",
+        "ea49c1f2adf00f2722098844338690bf96898e449d9a86fe0e2d130f232b6093",
+    ),
+    "bail": _one_file(
+        "Stevenson (2018): bail hearings and magistrates in Philadelphia",
+        "kylebutts/jive/393e4b8e376d2a905db73df48ab457c525beff01/data/stevenson.rda",
+        "6c0c079eb9deae6770623d853270691352cf4dfcca33b65078de79b0d6c2a72e",
+    ),
+    "patents": _one_file(
+        "Farre-Mensa, Hegde and Ljungqvist (2020): patent examiners",
+        "kolesarm/ManyIV/0b82852cd2cbd6f48b0223be01443ef5443566b2/data/fhl.rda",
+        "b00821d9d3aa8747c6b803362de718b0915d29182e0b60270f744c96b19b50e2",
+    ),
+    "autor_dorn_hanson": _one_file(
+        "Autor, Dorn and Hanson (2013): imports from China and US employment",
+        "kolesarm/ShiftShareSE/e3a2d81677e52496ba95f37c00bb4fcb501b962a/data/ADH.rda",
+        "53fb767413c02c1cbafb4e02dc4253c4d1ebf86959e178feeb050824012eb51e",
+    ),
+    "blp": _one_file(
+        "Berry, Levinsohn and Pakes (1995): demand for cars",
+        "cran/hdm/82e5d709a5887ee593f720c27076fdc571940b13/data/BLP.rda",
+        "e023e99f2ef18a815e24bbfd5427f98a7a16ccb8776bda40a8130c4ae42d220c",
+    ),
+    "hall": _one_file(
+        "Hall (2005): monthly US consumption and stock returns",
+        "gretl-project/gretl/7745c2c08f902fedc3ee893972630521eeb3258d/share/data/misc/hall.gdt",
+        "296acdb615e275f4e6fecd1f0af905e734f3968fbe85812f51d5ddade867ad18",
     ),
 }
 # Every file this process asked for, with its checksum or None if absent. A build records them.

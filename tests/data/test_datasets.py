@@ -1,12 +1,19 @@
 import hashlib
 import http.server
+import importlib.util
+import os
 import threading
+from pathlib import Path
 
+import numpy as np
+import pandas as pd
 import pytest
 
 import ivkit
 from ivkit import cli
-from ivkit.data import files
+from ivkit.data import datasets, files
+
+from .make_shipped import original
 
 CONTENT = b"0123456789" * 500
 
@@ -101,3 +108,47 @@ def test_independent_sources_of_us_series_agree(need):
     for name in ("dc", "s"):
         early, same, late = (rebuilt[name].corr(shipped[name].shift(k)) for k in (-1, 0, 1))
         assert same > max(early, late, 0.5)
+
+
+@pytest.mark.parametrize("name", ["card", "mroz", "us_quarterly"])
+def test_shipped_copies_give_the_frames_of_their_originals(name, monkeypatch):
+    if not all(map(importlib.util.find_spec, ("linearmodels", "statsmodels"))):
+        pytest.skip("needs linearmodels and statsmodels")
+    ours = getattr(ivkit.data, name)()
+    monkeypatch.setattr(datasets, "_shipped", original)
+    pd.testing.assert_frame_equal(ours, getattr(ivkit.data, name)(), check_exact=True)
+
+
+@pytest.mark.parametrize(
+    ("name", "file"),
+    [
+        ("bail", "stevenson.parquet"),
+        ("patents", "fhl.parquet"),
+        ("autor_dorn_hanson", "adh.csv.gz"),
+        ("blp", "blp.csv.gz"),
+    ],
+)
+def test_loaders_agree_with_copies_converted_elsewhere(need, name, file):
+    ours = need(getattr(ivkit.data, name))
+    path = Path(os.environ.get("IVKIT_DATA", ""), "reference", file)
+    if not path.is_file():
+        pytest.skip(f"needs reference/{file} in IVKIT_DATA")
+    theirs = pd.read_parquet(path) if path.suffix == ".parquet" else pd.read_csv(path)
+    pd.testing.assert_frame_equal(ours, theirs, rtol=1e-12, atol=1e-12)
+
+
+def test_the_shares_make_up_the_shift_share_instrument(need):
+    data, shares = need(ivkit.data.autor_dorn_hanson), ivkit.data.autor_dorn_hanson_shares()
+    assert shares.shape == (1444, 770) and shares.columns.is_unique
+    for period in (0, 1):
+        rows = data.t2 == period
+        assert not shares.loc[~rows, period].to_numpy().any()
+        own = shares.loc[rows, period].to_numpy()
+        fitted = own @ np.linalg.lstsq(own, data.IV[rows])[0]
+        np.testing.assert_allclose(fitted, data.IV[rows], atol=1e-3)
+
+
+def test_halls_returns_are_dated_right(need):
+    data = need(ivkit.data.hall)
+    assert (list(data), str(data.index[-1])) == (["consrat", "ewr", "vwr"], "1997-12")
+    assert str(data.vwr.idxmin()) == "1987-10"
