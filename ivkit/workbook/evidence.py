@@ -14,11 +14,12 @@ from . import judge
 from .display import figure, show, show_table
 
 MARKS = {"match": "✓", "differs": "✗", "constant": "=", "noise": "~", "unreadable": "?"}
+JUDGED = ("match", "differs")
 MEANINGS = {
     "match": "matches",
     "differs": "differs",
     "constant": "true by construction",
-    "noise": "the printed value hangs on a few draws or on the seed",
+    "noise": "hangs on a few draws or on the seed, and is set aside; its would-be verdict follows",
     "unreadable": "unreadable in the scan",
 }
 
@@ -50,14 +51,16 @@ def show_cells(cells: pd.DataFrame, caption: str, columns: str, fold: bool, in_r
     if cells["mc_se"].notna().any():
         key.insert(0, "Monte Carlo errors in parentheses")
     if cells["ours_stated"].notna().any():
-        key.append("† an inferred reading, with what the text gives in brackets")
+        key.append("† an inferred convention, with what the text gives in brackets")
+    if choices := [choice for choice in cells["choice"].unique() if choice]:
+        key.append(f"where the text is silent we chose: {'; '.join(choices)}")
     legend = f" {'; '.join(key)}." if key else ""
     show_table("".join([*lines, "</table>"]), caption + legend, fold=fold)
 
 
 def show_agreement(cells: pd.DataFrame) -> None:
     """Ours against printed, for the cells that are judged."""
-    if cells.empty or not (judged := cells["verdict"].isin(["match", "differs"])).any():
+    if cells.empty or not (judged := cells["verdict"].isin(JUDGED)).any():
         return
     groups = list(cells[judged].groupby("statistic", sort=False))
     across = min(len(groups), 3)
@@ -83,17 +86,22 @@ def show_agreement(cells: pd.DataFrame) -> None:
 
 def claims_table(claims: Sequence[Mapping[str, Any]]) -> pd.DataFrame:
     """The claims in words."""
-    outcomes = {
-        (True, True): "✓ holds",
-        (False, False): "✓ false as printed",
-        (True, False): "✗ does not hold",
-        (False, True): "✗ holds, unexpectedly",
-    }
+
+    def outcome(claim: Mapping[str, Any]) -> str:
+        if claim["undefined"]:
+            return "✗ could not be judged"
+        if claim["holds"] != claim["should_hold"]:
+            return "✗ holds, unexpectedly" if claim["holds"] else "✗ does not hold"
+        gloss = {"corrected": "once corrected", "addition": "our addition", **judge.GRADES}
+        text = "✓ holds" if claim["holds"] else "✓ false as printed"
+        return f"{text} ({gloss[claim['kind']]})" if claim["kind"] in gloss else text
+
     rows = {
         claim["claim"]: {
             "measured": claim["measured"],
-            "expected": claim["expected"] + claim["margin"],
-            "verdict": outcomes[claim["should_hold"], claim["holds"]],
+            "expected": claim["expected"]
+            + ("" if math.isnan(claim["allowed"]) else f" ± {claim['allowed']:.2g}"),
+            "verdict": outcome(claim),
             "control": claim["control"]
             + (" (fails ✓)" if claim["control_fails"] else " (passes ✗)"),
         }
@@ -105,14 +113,19 @@ def claims_table(claims: Sequence[Mapping[str, Any]]) -> pd.DataFrame:
 def tally(cells: Sequence[Mapping[str, Any]], floor: float) -> str:
     """The notebook's score, in Markdown."""
     matched, judged = judge.match_count(cells)
-    inferred = sum(c["verdict"] == "match" and c["reading"] == "inferred" for c in cells)
+    stated, strict = judge.strict_count(cells)
     text = "**Scorecard.** "
     if judged:
-        reading = f", {inferred} of them under an inferred reading" if inferred else ""
-        text += f"{matched} of {judged} compared cells match{reading}; the floor is {floor:.0%}. "
-    others = Counter(c["verdict"] for c in cells if c["verdict"] not in ("match", "differs"))
+        text += f"{matched} of {judged} compared cells match; the floor is {floor:.0%}. "
+    if any(cell["reading"] == "inferred" for cell in cells):
+        text += f"Under the paper's own words, without our conventions, {stated} match. "
+    if strict < stated:
+        text += f"Of these, {stated - strict} rest on a choice made where the text is silent. "
+    others = Counter(c["verdict"] for c in cells if c["verdict"] not in JUDGED)
     if others:
         text += f"Not compared: {', '.join(f'{n} `{verdict}`' for verdict, n in others.items())}. "
+    if noise := [cell["agrees"] for cell in cells if cell["verdict"] == "noise"]:
+        text += f"Were the `noise` cells judged, {noise.count(False)} of them would differ. "
     if any(cell["few_reps"] for cell in cells):
         text += (
             "This run has far fewer replications than the paper, so its errors are wide and a "
@@ -147,6 +160,10 @@ def _entry(cell: Mapping[Any, Any]) -> str:
     if not math.isnan(cell["mc_se"]):
         ours += f" <small>({number(cell['mc_se'])})</small>"
     if cell["reading"] == "inferred":
-        ours += f"† <small>[{number(cell['ours_stated'])}]</small>"
+        mark = MARKS[cell["verdict_stated"]] if cell["verdict_stated"] in JUDGED else ""
+        ours += f"† <small>[{number(cell['ours_stated'])}{mark}]</small>"
+    mark = MARKS.get(cell["verdict"], "")
+    if cell["verdict"] == "noise":
+        mark += f"<small>{MARKS[judge.verdict(cell['agrees'])]}</small>"
     style = ' class="differs"' if cell["verdict"] == "differs" else ""
-    return f"<td>{html.escape(printed)}</td><td{style}>{ours} {MARKS.get(cell['verdict'], '')}</td>"
+    return f"<td>{html.escape(printed)}</td><td{style}>{ours} {mark}</td>"

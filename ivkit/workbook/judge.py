@@ -12,6 +12,21 @@ SCORECARD_COLUMNS = [
     *["paper", "table", "design", "estimator", "statistic", "published", "ours", "mc_se"],
     *["ours_stated", "reading", "verdict", "note"],
 ]
+HOLDING = ("result", "corrected", "addition")
+GRADES = {
+    "error": "an error that matters",
+    "mismatch": "formula and table disagree",
+    "slip": "a minor slip",
+    "typo": "a typo",
+    "scan": "perhaps a fault of our scan",
+}
+DEPARTURES = GRADES | {
+    "convention": "a convention that contradicts the text",
+    "choice": "a choice where the text is silent",
+    "differs": "numbers that we could not reproduce",
+    "caveat": "a limit of a result that stands",
+    "addition": "our own addition",
+}
 CLAIM_COLUMNS = ["paper", "claim", "measured", "expected", "should_hold", "holds", "control_fails"]
 
 
@@ -42,23 +57,56 @@ def allowance(
     return STANDARD_ERRORS * combined + rounding + slack
 
 
+def verdict(agrees: bool) -> str:
+    """``match`` or ``differs``."""
+    return "match" if agrees else "differs"
+
+
+def verdict_stated(
+    row: Mapping[Any, Any], stated: Estimate | float, allowed: float, paper_reps: int | None
+) -> str:
+    """The verdict on what the text gives. A bare number has no error, and takes `allowed`."""
+    if isinstance(stated, Estimate):
+        allowed = allowance(row["value"], row["rounding"], stated, paper_reps)
+        stated = stated.value
+    return "no_value" if math.isnan(stated) else verdict(abs(stated - row["value"]) <= allowed)
+
+
+def default_kind(should_hold: bool, about_a_paper: bool) -> str:
+    """The kind of a claim that names none."""
+    return "ungraded" if not should_hold else "result" if about_a_paper else "addition"
+
+
+def claim_failures(claim: Mapping[str, Any]) -> list[str]:
+    """What is wrong with one claim, in words."""
+    found = []
+    if claim.get("undefined"):
+        found.append(f"{claim['claim']} could not be judged (measured {claim['measured']})")
+    elif claim["holds"] != claim["should_hold"]:
+        outcome = "holds, and should not" if claim["holds"] else "does not hold"
+        found.append(f"{claim['claim']} {outcome} (measured {claim['measured']})")
+    if not claim["control_fails"]:
+        found.append(f"the negative control of {claim['claim']} passes, or could not be judged")
+    return found
+
+
 def failures(
     cells: Sequence[Mapping[str, Any]], claims: Sequence[Mapping[str, Any]], floor: float
 ) -> list[str]:
     """What is wrong with a notebook's results, in words."""
-    found = []
-    for claim in claims:
-        if claim["holds"] != claim["should_hold"]:
-            outcome = "holds, and should not" if claim["holds"] else "does not hold"
-            found.append(f"{claim['claim']} {outcome} (measured {claim['measured']})")
-        if not claim["control_fails"]:
-            found.append(f"the negative control of {claim['claim']} passes")
+    found = [failure for claim in claims for failure in claim_failures(claim)]
     if wrong := sum(cell["verdict"] == "constant" and not cell["agrees"] for cell in cells):
         found.append(f"{wrong} cells that are constant by construction differ")
     matched, judged = match_count(cells)
     if matched < floor * judged - FLOAT_SLACK:
         found.append(f"{matched} of {judged} cells match, below the floor of {floor:.0%}")
     return found
+
+
+def strict_count(cells: Sequence[Mapping[str, Any]]) -> tuple[int, int]:
+    """The cells that match under the paper's own words, and those of them that need no choice."""
+    stated = [cell for cell in cells if cell["verdict_stated"] == "match"]
+    return len(stated), sum(not cell["choice"] for cell in stated)
 
 
 def match_count(cells: Sequence[Mapping[str, Any]]) -> tuple[int, int]:

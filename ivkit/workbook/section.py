@@ -1,20 +1,18 @@
 """What one notebook found: its cells, claims and departures, shown and handed to the build."""
 
-import json
 import math
 import numbers
-import os
-from collections.abc import Callable
-from pathlib import Path
+from collections.abc import Callable, Mapping, Sequence
 from typing import Any, TypeVar
 
+import numpy as np
 import pandas as pd
 
-from ..core.errors import IVError, check_choice, nearest
+from ..core.errors import IVError, check_choice, check_number, nearest
 from ..data import files
 from ..montecarlo import Estimate
-from ..papers import KEYS, published
-from . import RECORD_FILE, evidence, judge
+from ..papers import KEYS, PAPERS, inventory, published
+from . import evidence, judge, ledger
 from .display import say, show_table
 
 T = TypeVar("T")
@@ -26,15 +24,16 @@ class Section:
     """The ledger of one notebook. `paper` is its folder, such as ``"velasco_wang"`` or ``"guide"``.
 
     Recording the same cell, claim or departure again replaces it, so cells can be rerun.
+    A failed check shows at once, and fails ``ivkit build``, papermill and nbval. In JupyterLab it
+    stops nothing.
     """
 
     def __init__(self, paper: str) -> None:
         self.paper = paper
         self._published = published(paper).to_dict("index")
-        self._cells: dict[tuple[str, ...], dict[str, Any]] = {}
-        self._claims: dict[str, dict[str, Any]] = {}
-        self._departures: dict[str, dict[str, str]] = {}
-        self._results: list[dict[str, Any]] = []
+        self._numbered = list(inventory(paper).index)
+        self._ledger = ledger.open_ledger(paper)
+        self._cells, self._claims = self._ledger.cells, self._ledger.claims
 
     def designs(self, table: str | int) -> list[str]:
         """The designs of a printed table, in its order."""
@@ -54,6 +53,7 @@ class Section:
         *,
         paper_reps: int | None = None,
         stated: Estimate | float | None = None,
+        choice: str = "",
         tolerance: float | None = None,
         original_data: bool = False,
         note: str = "",
@@ -61,8 +61,10 @@ class Section:
         """Judge `ours` against the printed cell.
 
         A simulated value is an `Estimate` and needs `paper_reps`. Pass `stated` when `ours` takes
-        a convention inferred from the table: it is what the paper's text gives. `original_data`
-        says that a ``no_data`` cell was computed from the authors' data, so that it is judged.
+        a convention that contradicts the text: it is what the text gives, and is judged too, with
+        its own error. `choice` names what we chose, because it fits, where the text is silent.
+        `original_data` says that a ``no_data`` cell was computed from the authors' data, so that
+        it is judged.
         """
         key = (str(table), design, estimator, statistic)
         if key not in self._published:
@@ -73,26 +75,35 @@ class Section:
         allowed = judge.allowance(row["value"], row["rounding"], ours, paper_reps, tolerance)
         agrees = abs(value - row["value"]) <= allowed
         judged = row["status"] == "compare" or (row["status"] == "no_data" and original_data)
+        verdict = verdict_stated = judge.verdict(agrees) if judged else row["status"]
+        if judged and stated is not None:
+            verdict_stated = judge.verdict_stated(row, stated, allowed, paper_reps)
         self._cells[key] = dict(zip(KEYS, key, strict=True)) | {
             "printed": row["printed"],
             "published": row["value"],
             "ours": value,
-            "mc_se": ours.se if isinstance(ours, Estimate) else math.nan,
+            "mc_se": _error(ours),
             "ours_stated": math.nan if stated is None else _value(stated),
+            "mc_se_stated": _error(stated),
             "reading": "stated" if stated is None else "inferred",
-            "verdict": ("match" if agrees else "differs") if judged else row["status"],
+            "choice": choice,
+            "verdict": verdict,
+            "verdict_stated": verdict_stated,
             "note": note,
             "agrees": bool(agrees),
             "allowed": allowed,
             "few_reps": isinstance(ours, Estimate) and 2 * ours.reps < (paper_reps or 0),
         }
+        if self._ledger.floor is not None and not agrees:
+            failures = judge.failures(list(self._cells.values()), [], self._ledger.floor)
+            ledger.announce(failures, closed=True)
 
     def no_data(self, table: str | int, note: str, *, design: str = "") -> None:
         """Mark a table's unrecorded cells ``no_data``; `design` keeps those that contain it."""
         for key in self._published:
             if key[0] == str(table) and design in key[1] and key not in self._cells:
                 self.cell(table, key[1], key[2], key[3], math.nan, note=note)
-                self._cells[key]["verdict"] = "no_data"
+                self._cells[key] |= {"verdict": "no_data", "verdict_stated": "no_data"}
 
     def load(self, loader: Callable[..., T], *arguments: Any) -> T | None:
         """Call a loader of `ivkit.data`; if its files are absent, say so and return None."""
@@ -113,13 +124,29 @@ class Section:
         within: float = 0.0,
         test: Callable[[Any], Any] | None = None,
         should_hold: bool = True,
+        kind: str | None = None,
+        covers: str | Sequence[str] = (),
     ) -> None:
         """Check a lemma, theorem or figure, and put its negative control to the same test.
 
         A value passes when it is `within` of `expected`, plus four Monte Carlo errors if it is an
         `Estimate`. For anything else pass `test`, and describe it in `expected`. `control_is`
-        says what the control changes. A claim that is false as printed has ``should_hold=False``.
+        says what the control changes. A NaN anywhere in either value fails the claim.
+
+        A claim that should hold has the `kind` ``"result"`` (the paper's), ``"corrected"`` or
+        ``"addition"`` (ours). One that is false as printed has ``should_hold=False`` and is graded
+        ``"error"``, ``"mismatch"``, ``"slip"``, ``"typo"`` or ``"scan"``. It checks the numbered
+        results that `name` gives before its first colon, and those in `covers`.
         """
+        if kind is None:
+            kind = judge.default_kind(should_hold, self.paper in PAPERS)
+        else:
+            check_choice("kind", kind, judge.HOLDING if should_hold else list(judge.GRADES))
+        covers = [covers] if isinstance(covers, str) else list(covers)
+        for result in covers:
+            if self._numbered and result not in self._numbered:
+                hint = nearest(result, self._numbered)
+                raise IVError(f"The inventory.csv of {self.paper} has no {result!r}.{hint}")
         if (test is None) == isinstance(expected, str):
             raise TypeError("Pass a number as expected, or a description together with test=.")
 
@@ -129,33 +156,67 @@ class Section:
         def near(value: Any) -> bool:
             return abs(_value(value) - float(expected)) <= allowed(value)
 
-        passes = test or near
-        self._claims[name] = {
+        def passes(value: Any) -> bool | None:
+            """None when there is nothing to judge, which is no evidence either way."""
+            if _undefined([value, within, expected]):
+                return None
+            outcome = (test or near)(value)
+            return None if _undefined(outcome) else bool(outcome)
+
+        holds = passes(measured)
+        claim = {
             "claim": name,
+            "kind": kind,
+            "covers": covers,
             "measured": _text(measured),
             "expected": _text(expected),
-            "margin": "" if test else f" ± {allowed(measured):.2g}",
-            "should_hold": should_hold,
-            "holds": bool(passes(measured)),
-            # A control that could not be computed shows nothing.
-            "control_fails": not passes(control) and _text(control).split()[0] != "nan",
+            "allowed": math.nan if test or holds is None else allowed(measured),
+            "should_hold": bool(should_hold),
+            "holds": bool(holds),
+            "undefined": holds is None,
+            "control_fails": passes(control) is False,
             "control": f"{control_is}: {_text(control)}",
         }
+        if name in self._claims and judge.claim_failures(self._claims[name]):
+            self._ledger.replaced.append(self._claims[name])
+        self._claims[name] = claim
+        ledger.announce(judge.claim_failures(claim), closed=self._ledger.floor is not None)
 
-    def departure(self, title: str, evidence: str, *, confidence: str) -> None:
+    def departure(
+        self,
+        title: str,
+        evidence: str,
+        *,
+        confidence: str,
+        kind: str | None = None,
+        consequence: str = "",
+    ) -> None:
         """Show, and list on the book's page of departures, a place where we leave the paper.
 
-        `evidence` is Markdown. `confidence` is certain, high, moderate or low.
+        `evidence` is Markdown. `confidence` is certain, high, moderate or low. `kind` is one of a
+        false claim's grades, or ``"convention"``, ``"choice"``, ``"differs"``, ``"caveat"`` or
+        ``"addition"``. `consequence` says what would change in a reader's own results, and puts
+        the entry at the top of the page.
         """
         check_choice("confidence", confidence, CONFIDENCE)
-        evidence = " ".join(evidence.split())
-        self._departures[title] = {"title": title, "evidence": evidence, "confidence": confidence}
-        say(f"> **Departure: {title}.** {evidence} *Confidence: {confidence}.*")
+        if kind is not None:
+            check_choice("kind", kind, list(judge.DEPARTURES))
+        evidence, consequence = " ".join(evidence.split()), " ".join(consequence.split())
+        self._ledger.departures[title] = {
+            "title": title,
+            "evidence": evidence,
+            "confidence": confidence,
+            "kind": kind or "ungraded",
+            "consequence": consequence,
+        }
+        grade = f"{judge.DEPARTURES[kind].capitalize()}. " if kind else ""
+        text = " ".join(filter(None, [evidence, consequence]))
+        say(f"> **Departure: {title}.** {text} *{grade}Confidence: {confidence}.*")
 
     def results(self, frame: pd.DataFrame) -> None:
         """Hand a tidy table to `ivkit sweep`, which stacks it across the grid."""
         named = any(name is not None for name in frame.index.names)
-        self._results = frame.reset_index(drop=not named).to_dict("records")
+        self._ledger.results = frame.reset_index(drop=not named).to_dict("records")
 
     def cells(self, *tables: str | int) -> pd.DataFrame:
         """The cells recorded so far, in the paper's order; by default those of every table."""
@@ -183,31 +244,23 @@ class Section:
         evidence.show_agreement(self.cells(*tables))
 
     def close(self, *, floor: float = 1.0) -> None:
-        """Show the claims and the tally. A match rate below `floor` fails the build."""
+        """Show the claims and the tally. A match rate below `floor` is a failed check."""
+        self._ledger.floor = check_number("floor", floor, 0)
         cells, claims = list(self._cells.values()), list(self._claims.values())
-        failures = judge.failures(cells, claims, floor)
         if claims:
             table = evidence.claims_table(claims).to_html(border=0, classes="words")
             show_table(table, "The claims checked, each with its negative control.")
         if cells:
             say(evidence.tally(cells, floor))
-        for failure in failures:
-            say(f"> **Check failed:** {failure}.")
-        if path := os.environ.get(RECORD_FILE):
-            record = {
-                "paper": self.paper,
-                "cells": cells,
-                "claims": claims,
-                "departures": list(self._departures.values()),
-                "results": self._results,
-                "failures": failures,
-                "data": files.requested,
-            }
-            Path(path).write_text(json.dumps(record, default=_plain), encoding="utf-8")
+        ledger.announce(judge.failures(cells, claims, floor), closed=True)
 
 
 def _value(value: Estimate | float) -> float:
     return float(value.value if isinstance(value, Estimate) else value)
+
+
+def _error(value: Estimate | float | None) -> float:
+    return value.se if isinstance(value, Estimate) else math.nan
 
 
 def _text(value: Any) -> str:
@@ -215,10 +268,20 @@ def _text(value: Any) -> str:
         return f"{value.value:.4g} ({value.se:.2g})"
     if isinstance(value, numbers.Real):
         return f"{float(value):.5g}" if abs(float(value)) >= 1e-3 else f"{float(value):.2g}"
+    if isinstance(value, Mapping):
+        return _text(list(value.values()))
     if isinstance(value, str) or not getattr(value, "ndim", 1):
         return str(value)
     return ", ".join(map(_text, value)) if hasattr(value, "__iter__") else str(value)
 
 
-def _plain(value: Any) -> Any:
-    return value.item() if hasattr(value, "item") else str(value)
+def _undefined(value: Any) -> bool:
+    """Whether a value is missing or empty, has a missing part, or has no finite error."""
+    if isinstance(value, Estimate):
+        return math.isnan(value.value) or not math.isfinite(value.se)
+    if isinstance(value, Mapping):
+        value = list(value.values())
+    if isinstance(value, list | tuple | set):
+        return not value or any(map(_undefined, value))
+    missing = np.ma.filled(pd.isna(value), True)
+    return bool(not missing.size or missing.any() or np.ma.is_masked(value))
