@@ -1,5 +1,8 @@
 """Settings shared by the tests, the doctests and nbval."""
 
+import importlib
+import importlib.util
+import inspect
 import os
 from pathlib import Path
 
@@ -18,13 +21,79 @@ if "PYTEST_XDIST_WORKER" in os.environ:
         os.environ.setdefault(name, "1")
 
 
-@pytest.hookimpl(wrapper=True)
-def pytest_runtest_makereport():
-    """With IVKIT_NO_SKIPS set, as in CI, a skipped test fails."""
-    report = yield
+# The files that test the loops against their formulas.
+ON_BOTH_KERNELS = {
+    "test_averaging_criterion",
+    "test_functional",
+    "test_moment_orders",
+    "test_pairwise",
+}
+# Other people's implementations, and tools, that some platforms have no wheels for.
+OPTIONAL = {
+    "distributed",
+    "ivmodels",
+    "linearmodels",
+    "maketables",
+    "playwright",
+    "pyfixest",
+    "statsmodels",
+}
+
+
+def _skip_or_fail(report, error):
+    """Importing an optional package that is absent skips. With IVKIT_NO_SKIPS, every skip fails."""
+    while error is not None and not isinstance(error, ModuleNotFoundError):
+        error = error.__cause__
+    package = (error.name or "").partition(".")[0] if error else ""
+    if package in OPTIONAL and importlib.util.find_spec(package) is None:
+        report.outcome = "skipped"
+        report.longrepr = report.fspath, 1, f"needs {package}, which is not installed"
     if report.skipped and os.environ.get("IVKIT_NO_SKIPS"):
         report.outcome = "failed"
+        report.longrepr = f"IVKIT_NO_SKIPS forbids this skip: {report.longrepr}"
     return report
+
+
+@pytest.hookimpl(wrapper=True)
+def pytest_runtest_makereport(call):
+    return _skip_or_fail((yield), call.excinfo and call.excinfo.value)
+
+
+@pytest.hookimpl(wrapper=True)
+def pytest_make_collect_report():
+    report = yield
+    call = getattr(report, "call", None)
+    return _skip_or_fail(report, call and call.excinfo and call.excinfo.value)
+
+
+def pytest_report_header():
+    from ivkit import _kernels
+
+    return f"ivkit: {_kernels.describe()}"
+
+
+@pytest.hookimpl(tryfirst=True)
+def pytest_generate_tests(metafunc):
+    if metafunc.definition.path.stem in ON_BOTH_KERNELS:
+        metafunc.fixturenames.insert(0, "kernels")
+        metafunc.parametrize("kernels", ["compiled", "numpy"], indirect=True, scope="module")
+
+
+@pytest.fixture(scope="module")
+def kernels(request):
+    """Run a test on the extensions, and again with their twins' functions in their place."""
+    from ivkit import _kernels
+
+    compiled = [name for name in _kernels.NAMES if _kernels.is_compiled(name)]
+    if request.param == "compiled" and not compiled:
+        pytest.skip("needs the compiled kernels")
+    with pytest.MonkeyPatch.context() as patch:
+        for name in compiled if request.param == "numpy" else ():
+            twin = importlib.import_module(f"ivkit._kernels.{name}_numpy")
+            for function, code in inspect.getmembers(twin, inspect.isfunction):
+                if code.__module__ == twin.__name__ and not function.startswith("_"):
+                    patch.setattr(getattr(_kernels, name), function, code)
+        yield request.param
 
 
 def pytest_ignore_collect(collection_path):

@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 from numpy.polynomial import chebyshev
 
-from . import _pairwise
+from . import _pairwise, is_compiled
 from .rows import distinct_rows, sum_by_cell
 
 PANEL = 8  # as in pairwise.h
@@ -34,7 +34,8 @@ class PairwiseKernel:
         cells, q = self.points.shape
         if q == 1 and (not self.gaussian or self._boxes is not None):
             return 0.0
-        return cells**2 / 2 * (6 + 10 * self.gaussian + q + 2 * columns) * 7e-11
+        unit = 7e-11 if is_compiled("_pairwise") else 4e-10
+        return cells**2 / 2 * (6 + 10 * self.gaussian + q + 2 * columns) * unit
 
     def times(self, w: np.ndarray) -> np.ndarray:
         """The matrix times `w`, of shape (n, m)."""
