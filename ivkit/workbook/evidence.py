@@ -14,7 +14,6 @@ from . import judge
 from .display import figure, show, show_table
 
 MARKS = {"match": "✓", "differs": "✗", "constant": "=", "noise": "~", "unreadable": "?"}
-JUDGED = ("match", "differs")
 MEANINGS = {
     "match": "matches",
     "differs": "differs",
@@ -60,7 +59,7 @@ def show_cells(cells: pd.DataFrame, caption: str, columns: str, fold: bool, in_r
 
 def show_agreement(cells: pd.DataFrame) -> None:
     """Ours against printed, for the cells that are judged."""
-    if cells.empty or not (judged := cells["verdict"].isin(JUDGED)).any():
+    if cells.empty or not (judged := cells["verdict"].isin(judge.JUDGED)).any():
         return
     groups = list(cells[judged].groupby("statistic", sort=False))
     across = min(len(groups), 3)
@@ -121,7 +120,7 @@ def tally(cells: Sequence[Mapping[str, Any]], floor: float) -> str:
         text += f"Under the paper's own words, without our conventions, {stated} match. "
     if strict < stated:
         text += f"Of these, {stated - strict} rest on a choice made where the text is silent. "
-    others = Counter(c["verdict"] for c in cells if c["verdict"] not in JUDGED)
+    others = Counter(c["verdict"] for c in cells if c["verdict"] not in judge.JUDGED)
     if others:
         text += f"Not compared: {', '.join(f'{n} `{verdict}`' for verdict, n in others.items())}. "
     if noise := [cell["agrees"] for cell in cells if cell["verdict"] == "noise"]:
@@ -160,7 +159,7 @@ def _entry(cell: Mapping[Any, Any]) -> str:
     if not math.isnan(cell["mc_se"]):
         ours += f" <small>({number(cell['mc_se'])})</small>"
     if cell["reading"] == "inferred":
-        mark = MARKS[cell["verdict_stated"]] if cell["verdict_stated"] in JUDGED else ""
+        mark = MARKS[cell["verdict_stated"]] if cell["verdict_stated"] in judge.JUDGED else ""
         ours += f"† <small>[{number(cell['ours_stated'])}{mark}]</small>"
     mark = MARKS.get(cell["verdict"], "")
     if cell["verdict"] == "noise":

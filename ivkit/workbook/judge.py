@@ -12,6 +12,7 @@ SCORECARD_COLUMNS = [
     *["paper", "table", "design", "estimator", "statistic", "published", "ours", "mc_se"],
     *["ours_stated", "reading", "verdict", "note"],
 ]
+JUDGED = ("match", "differs")
 HOLDING = ("result", "corrected", "addition")
 GRADES = {
     "error": "an error that matters",
