@@ -23,6 +23,10 @@ from .run import NotebookError, Run
 
 MOST_NOTEBOOKS = 8  # at once, to bound memory; further cores go to their replications
 THREAD_VARIABLES = ("OMP", "OPENBLAS", "MKL", "BLIS")
+PAGES = {
+    "book": ("index.html", "departures.html", "scorecard.csv", "claims.csv", "manifest.json"),
+    "sweep": ("index.html", "results.csv", "manifest.json"),
+}
 _rendering = threading.Lock()  # nbconvert keeps state in its classes
 
 
@@ -70,7 +74,7 @@ def run_jobs(
         workers.connect(options.scheduler).close()
     for name in files.SOURCES if options.download else ():
         files.fetch(name)
-    with folder.locked():
+    with folder.locked([*PAGES[folder.kind], *(f"{job.key}.html" for job in jobs)]):
         earlier = folder.records()
         todo = [job for job in jobs if options.force or not is_current(earlier.get(job.key), job)]
         if len(todo) < len(jobs):

@@ -7,7 +7,7 @@ import importlib.metadata
 import json
 import platform
 import sys
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any
@@ -15,13 +15,24 @@ from typing import Any
 import filelock
 
 from ..core.errors import IVError
-from ..core.storage import PARTIAL, write_atomically
+from ..core.storage import write_atomically
 from ..data import files
 from .catalog import Notebook, is_notebook
+from .owned import REGISTER, OwnedFiles
 
 FORMAT_VERSION = 1
 Record = dict[str, Any]
 _LIBRARIES = ("ivkit", "numpy", "scipy", "pandas", "matplotlib", "formulaic", "papermill")
+_PAGE = rb"<!doctype html>.* ivkit</title>\s*<style>\s*:root \{ --ink"
+_RELEASED = {
+    "book": {
+        "index.html": _PAGE,
+        "departures.html": _PAGE,
+        "claims.csv": rb"paper,claim,measured,expected,should_hold,holds,control_fails",
+        "scorecard.csv": rb"paper,table,design,estimator,statistic,published,ours,mc_se",
+    },
+    "sweep": {"index.html": _PAGE, "results.csv": b""},
+}
 
 
 @dataclass(frozen=True)
@@ -65,80 +76,107 @@ class Job:
             self.profile,
             self.parameters,
             contents,
-            _package(),
+            package_digest(),
             versions(),
         ]
         return hashlib.sha256(json.dumps(parts).encode()).hexdigest()
 
 
-class Folder:
+class Folder(OwnedFiles):
     """Where a build or a sweep writes. A report exists only while its record says it finished."""
 
     def __init__(self, path: Path, kind: str) -> None:
-        self.path, self.kind = path, kind
+        super().__init__(path)
+        self.kind = kind
         self._records = path / ".records"
 
     @contextlib.contextmanager
-    def locked(self) -> Iterator[None]:
-        """Hold the folder, waiting for any other build in it. The lock dies with its process."""
-        try:
-            self.path.mkdir(parents=True, exist_ok=True)
-            lock = filelock.FileLock(self.path / ".lock")
+    def locked(self, planned: Sequence[str] = ()) -> Iterator[None]:
+        """Hold the folder, waiting for any other build in it. The lock dies with its process.
+
+        Nothing is touched unless all the `planned` files are ours to write.
+        """
+        with contextlib.ExitStack() as held:
             try:
-                lock.acquire(timeout=0)
-            except filelock.Timeout:
-                print(f"Waiting for another build in {self.path} ...", file=sys.stderr)
-                lock.acquire()
-        except OSError as error:
-            raise IVError(f"Cannot write to {self.path} ({error}). Pass another --out.") from error
-        try:
-            self._check_ours()
-            self._records.mkdir(exist_ok=True)
-            for leftover in self.path.rglob(f".*{PARTIAL}"):
-                leftover.unlink()
+                marker = self.path / ".lock"
+                if not marker.exists():  # no build is under way, and a refusal leaves no trace
+                    try:
+                        self._open(planned)
+                    except IVError:
+                        if not marker.exists():
+                            raise
+                elif marker.is_symlink() or marker.stat().st_size:
+                    self.check([marker.name])
+                self.path.mkdir(parents=True, exist_ok=True)
+                lock = filelock.FileLock(marker)
+                try:
+                    held.enter_context(lock.acquire(timeout=0))
+                except filelock.Timeout:
+                    print(f"Waiting for another build in {self.path} ...", file=sys.stderr)
+                    held.enter_context(lock.acquire())
+                self._open(planned)
+                self.tidy()
+            except OSError as error:
+                message = f"Cannot write to {self.path} ({error}). Pass another --out."
+                raise IVError(message) from error
+            held.callback(self.tidy)
             yield
-        finally:
-            lock.release()
 
     def records(self) -> dict[str, Record]:
         """Every readable record, by key. One whose report was deleted counts as unfinished."""
-        found = {}
-        for path in sorted(self._records.rglob("*.json")):
-            with contextlib.suppress(ValueError, KeyError):
-                record = json.loads(path.read_bytes())
-                if record["error"] or self.report(record["key"]).is_file():
-                    found[record["key"]] = record
-        return found
+        return {
+            key: record
+            for key, record in self._stored().items()
+            if record["error"] or self.report(key).is_file()
+        }
 
     def report(self, key: str) -> Path:
         return self.path / f"{key}.html"
 
     def save(self, record: Record, report: str | None = None) -> None:
         """Store a record with its report. Without one, remove the report of any earlier run."""
+        self.adopt(f"{record['key']}.html", _PAGE)  # until publish.link writes through the folder
         if report is None:
-            self.report(record["key"]).unlink(missing_ok=True)
+            self.remove(f"{record['key']}.html")
         else:
-            write_atomically(self.report(record["key"]), report)
+            self.write(f"{record['key']}.html", report)
         write_atomically(self._records / f"{record['key']}.json", json.dumps(record))
 
-    def _check_ours(self) -> None:
-        manifest = {}
-        with contextlib.suppress(OSError, ValueError, TypeError):
-            manifest = dict(json.loads((self.path / "manifest.json").read_bytes()))
-        if "format_version" in manifest and manifest["format_version"] != FORMAT_VERSION:
+    def _stored(self) -> dict[str, Record]:
+        found = {}
+        for path in sorted(self._records.rglob("*.json")):
+            record, key = _read(path), path.relative_to(self._records).as_posix()[: -len(".json")]
+            if record.get("key") == key and {"error", "fingerprint"} <= record.keys():
+                found[key] = record
+        return found
+
+    def _open(self, planned: Sequence[str]) -> None:
+        """Learn which files are ours, and refuse a folder that we must not write to."""
+        manifest = _read(self.path / "manifest.json")
+        if manifest.get("format_version", FORMAT_VERSION) != FORMAT_VERSION:
             raise IVError(
                 f"{self.path} has format {manifest['format_version']}, from a newer ivkit. "
                 "Upgrade, or pass another --out."
             )
-        if manifest.get("kind", self.kind) != self.kind:
+        stamped = manifest.keys() == {"format_version", "kind", "notebooks"}
+        if stamped and manifest["kind"] != self.kind:
             raise IVError(f"{self.path} holds a {manifest['kind']}. Pass another --out.")
-        if not self._records.is_dir():
-            for name in ("index.html", "manifest.json", "scorecard.csv", "results.csv"):
-                if (self.path / name).exists():
-                    raise IVError(
-                        f"{self.path / name} would be overwritten, and the folder has no .records "
-                        "to show that ivkit can rebuild it. Pass another --out, or move the file."
-                    )
+        self.load()
+        if not (self.path / REGISTER).is_file() or (stamped and not self.owns("manifest.json")):
+            self._adopt_released(stamped)
+        reports = [f"{key}.html" for key, record in self._stored().items() if not record["error"]]
+        self.check(dict.fromkeys([*planned, *reports]))
+
+    def _adopt_released(self, stamped: bool) -> None:
+        """Version 0.1 kept no register. Its files are known by their names and how they begin."""
+        stored = self._stored()
+        if not (stored or stamped):
+            if self._records.is_file() or any(self._records.rglob("*.json")):
+                self.check([self._records.name])
+        elif self._records.is_dir():
+            signs = _RELEASED[self.kind] | {f"{key}.html": _PAGE for key in stored}
+            for name, sign in (signs | ({"manifest.json": b""} if stamped else {})).items():
+                self.adopt(name, sign)
 
 
 def is_current(record: Mapping[str, Any] | None, job: Job) -> bool:
@@ -165,13 +203,14 @@ def versions() -> dict[str, str]:
 
 
 @functools.cache
-def _package() -> str:
+def package_digest() -> str:
+    """Follows all of ivkit's code, tables and templates."""
     digest = hashlib.sha256()
     package = Path(__file__).parents[1]
     for path in sorted(package.rglob("*")):
         name = path.relative_to(package)
         if (
-            path.suffix in (".py", ".so", ".pyd", ".csv", ".j2", ".css")
+            path.suffix in (".py", ".so", ".pyd", ".csv", ".j2", ".css", ".js")
             and name.parts[0] != "_notebooks"
         ):
             digest.update(name.as_posix().encode() + path.read_bytes())
@@ -186,3 +225,10 @@ def _named_files(value: Any) -> list[Path]:
             path = Path(value).expanduser()
             return [p for p in (sorted(path.iterdir()) if path.is_dir() else [path]) if p.is_file()]
     return []
+
+
+def _read(path: Path) -> dict[str, Any]:
+    with contextlib.suppress(OSError, ValueError):
+        if isinstance(found := json.loads(path.read_bytes()), dict):
+            return found
+    return {}

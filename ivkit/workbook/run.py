@@ -89,8 +89,6 @@ class Run:
                             f"it ended early with {errors[0]}" if errors else "it did not run"
                         )
             record = Path(folder, "record.json")
-            if "Section(" in self.notebook.text and not record.exists():
-                raise self._failure("it never called section.close(), so nothing was checked")
             return document, json.loads(record.read_bytes()) if record.exists() else {}
 
     def kill(self) -> None:

@@ -10,7 +10,6 @@ from pathlib import Path
 import pandas as pd
 
 from ..core.errors import IVError
-from ..core.storage import write_atomically
 from . import catalog, judge, publish, render
 from .build import Options, run_jobs
 from .records import Folder, Job, Record
@@ -66,7 +65,7 @@ def sweep(
             rows=len(table),
             shown=SHOWN,
         )
-        write_atomically(out / "index.html", index)
+        folder.write("index.html", index)
 
     return run_jobs(list(jobs.values()), folder, options, refresh)
 
