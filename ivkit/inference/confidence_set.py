@@ -11,7 +11,7 @@ import pandas as pd
 from ..core.errors import IVError, check_number
 from ..results.export import Target, html_paragraph, html_text, json_number, latex_cell, save
 from ..results.style import styled_axes
-from ..results.summary import number, printable
+from ..results.summary import number, percent, printable
 
 MEANINGS = {
     "empty": "Every value is rejected, which is evidence against the instruments or the model.",
@@ -56,7 +56,7 @@ class ConfidenceSet:
 
     def to_text(self) -> str:
         """The set alone, in ASCII."""
-        return self._written(number, "-inf", "inf", " U ") or "empty"
+        return self._written(str, "-inf", "inf", " U ") or "empty"
 
     def to_latex(self, path: Target = None) -> str:
         """The set alone, as inline mathematics. Also written to `path`, if given."""
@@ -65,7 +65,7 @@ class ConfidenceSet:
 
     def to_html(self, path: Target = None) -> str:
         """A paragraph with the set and what it means. Also written to `path`, if given."""
-        body = self._written(number, "&minus;&infin;", "&infin;", " &cup; ") or "&empty; (empty)"
+        body = self._written(str, "&minus;&infin;", "&infin;", " &cup; ") or "&empty; (empty)"
         meaning = f"<br><small>{self._meaning}</small>" if self._meaning else ""
         return save(html_paragraph(f"{html_text(self._title)}: <b>{body}</b>{meaning}"), path)
 
@@ -129,7 +129,7 @@ class ConfidenceSet:
 
     @property
     def _title(self) -> str:
-        return f"{100 * self.level:g}% {self.method} confidence set for {printable(self.parameter)}"
+        return f"{percent(self.level)} {self.method} confidence set for {printable(self.parameter)}"
 
     @property
     def _meaning(self) -> str:
@@ -142,7 +142,13 @@ class ConfidenceSet:
         margin = (high - low) / 2 or unit
         return low - margin, high + margin
 
-    def _written(self, digits: Callable[[float], str], minus: str, plus: str, union: str) -> str:
+    def _written(self, markup: Callable[[str], str], minus: str, plus: str, union: str) -> str:
+        ends = [end for interval in self.intervals for end in interval if math.isfinite(end)]
+
+        def digits(end: float) -> str:
+            gap = min((abs(end - other) for other in ends if other != end), default=math.inf)
+            return markup(number(end, gap))
+
         return union.join(
             (f"({minus}, " if math.isinf(low) else f"[{digits(low)}, ")
             + (f"{plus})" if math.isinf(high) else f"{digits(high)}]")
@@ -158,5 +164,5 @@ def check_limits(limits: Any) -> tuple[float, float]:
     return ends[0], ends[1]
 
 
-def _latex_number(value: float) -> str:
-    return latex_cell(number(value)).strip("$")
+def _latex_number(text: str) -> str:
+    return latex_cell(text).strip("$")

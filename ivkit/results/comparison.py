@@ -9,7 +9,7 @@ from ..core.errors import IVError, check_level, nearest, quoted
 from .export import Target, csv_table, save
 from .result import Result
 from .style import styled_axes
-from .summary import Summary, number
+from .summary import Summary, estimate_text, number, percent
 
 Names = str | Sequence[str] | None
 
@@ -65,10 +65,9 @@ class Comparison:
         """Estimates over their standard errors, for some `parameters` or for all."""
         fits, rows = self.fits.values(), []
         for name in self._chosen(parameters):
-            rows.append([name, *(number(f.params[name]) if name in f.params else "" for f in fits)])
-            rows.append(
-                ["", *(f"({number(f.std_errors[name])})" if name in f.params else "" for f in fits)]
-            )
+            pairs = [(f.params[name], f.std_errors[name]) if name in f.params else () for f in fits]
+            rows.append([name, *(estimate_text(*pair) if pair else "" for pair in pairs)])
+            rows.append(["", *(f"({number(pair[1])})" if pair else "" for pair in pairs)])
         outcomes = [fit.model.y_name if fit.model else "" for fit in fits]
         one_outcome = len(set(outcomes)) == 1
         footer = [] if one_outcome else [["Outcome", *outcomes]]
@@ -116,7 +115,7 @@ class Comparison:
                 ax.axvline(0, color="0.6", linewidth=0.8, zorder=1)
             ax.set_yticks(rows, list(fits), parse_math=False)
             ax.set_ylim(len(fits) - 0.5, -0.5)
-            ax.set_xlabel(f"{parameter}: estimate and {100 * level:g}% interval", parse_math=False)
+            ax.set_xlabel(f"{parameter}: estimate and {percent(level)} interval", parse_math=False)
             ax.grid(False, axis="y")
         return ax
 

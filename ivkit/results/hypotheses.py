@@ -1,0 +1,160 @@
+"""Read hypotheses as people write them: equations in the parameters' names, or labelled values."""
+
+import ast
+import re
+import unicodedata
+from collections.abc import Iterable, Iterator, Mapping, Sequence
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from ..core.arrays import Array
+from ..core.errors import IVError, nearest, quoted
+
+_END = r"(?=\s*(?:[-+*/^=,;)<>!]|$))"  # what may follow a number or a name
+_NUMBER = re.compile(rf"(?:[0-9]+\.?[0-9]*|\.[0-9]+)(?:[eE][-+]?[0-9]+)?{_END}")
+_OPERATOR = re.compile(r"\s+|==|[-+*/^=,;()]")
+_IN_PYTHON = {"=": "==", ";": ",", "^": "**"}
+
+
+def spelling(name: Any) -> tuple[str, ...]:
+    """What is left of a name when its spacing, backticks and kind of quotes are ignored."""
+    text = unicodedata.normalize("NFC", str(name)).replace('"', "'")
+    return tuple(re.findall(r"\w+|[^\s`]", text))
+
+
+def positions(labels: Iterable[Any], names: Sequence[Any]) -> list[int]:
+    """Where each label is among `names`. One that is unknown or given twice is refused."""
+    spellings = [spelling(name) for name in names]
+    found: list[int] = []
+    for label in labels:
+        key = spelling(label)
+        alike = [j for j, other in enumerate(spellings) if other == key]
+        exact = [j for j in alike if label in (names[j], f"`{names[j]}`")] or alike
+        if not exact:
+            raise IVError(f"{label!r} is not among {quoted(names, 20)}.{nearest(label, names)}")
+        if len(exact) > 1:
+            raise IVError(f"{label!r} may be {quoted(names[j] for j in exact)}. Write it exactly.")
+        if exact[0] in found:
+            raise IVError(f"{names[exact[0]]!r} is given twice. Give it once.")
+        found += exact
+    return found
+
+
+def match_values(values: Mapping[Any, Any] | pd.Series, names: Sequence[Any]) -> Array:
+    """Put labelled `values` in the order of `names`, each of which must get one finite number.
+
+    >>> match_values({"I(x**2)": 2, "x": 1}, ["x", "I(x ** 2)"]).tolist()
+    [1.0, 2.0]
+    """
+    places = positions(values.keys(), names)
+    if missing := [name for j, name in enumerate(names) if j not in places]:
+        raise IVError(f"There is no value for {quoted(missing)}. Give one for each name.")
+    numbers = as_numbers([value for _, value in values.items()], "Each value").ravel()
+    if len(numbers) != len(names):
+        raise IVError(f"Give a single number for each of {quoted(names)}.")
+    return numbers[np.argsort(places)]
+
+
+def as_numbers(values: Any, what: str) -> Array:
+    """`values` as an array of finite floats."""
+    try:
+        if not np.iscomplexobj(values) and np.isfinite(array := np.asarray(values, float)).all():
+            return array
+    except (TypeError, ValueError, OverflowError):
+        pass
+    raise IVError(f"{what} must be numeric and finite, unlike {str(values)[:60]!r}.")
+
+
+def equations(text: str, names: Sequence[str]) -> tuple[Array, Array]:
+    """The R and r of the linear equations ``R @ params = r`` that `text` lists.
+
+    A chain ``a = b = 0`` is two equations, and an expression alone is set to zero.
+
+    >>> R, r = equations("a = 2 * b = 1e-3", ["a", "b"])
+    >>> R.tolist(), r.tolist()
+    ([[1.0, -2.0], [0.0, 2.0]], [0.0, 0.001])
+    """
+    forms: list[Array] = []  # each holds the coefficients of an operand, then its constant
+    try:
+        source = " ".join(_tokens(text, names, forms))
+        with np.errstate(all="ignore"):
+            rows = np.array(list(_rows(ast.parse(source, mode="eval").body, forms)))
+        if not rows.size or not np.isfinite(rows).all():
+            raise IVError("It is empty, overflows or divides by zero.")
+    except (IVError, SyntaxError, RecursionError, MemoryError) as error:
+        why = error if isinstance(error, IVError) else "Write them as in 'a = 0, b + 2 * c = 1'."
+        raise IVError(f"Cannot read {text[:200]!r} as linear restrictions. {why}") from None
+    return rows[:, :-1], 0.0 - rows[:, -1]
+
+
+def _tokens(text: str, names: Sequence[str], forms: list[Array]) -> Iterator[str]:
+    """The text in Python's syntax, with each name or number replaced by its place in `forms`."""
+    known = set(map(spelling, names))
+    at = 0
+    while at < len(text):
+        if found := _OPERATOR.match(text, at):
+            power = text.startswith("**", at)
+            yield "**" if power else _IN_PYTHON.get(found[0], found[0].strip())
+            at = found.end() + power
+            continue
+        if text[at] in "<>!":
+            raise IVError("A Wald test is of equalities. Write '='.")
+        forms.append(np.zeros(len(names) + 1))
+        if found := _NUMBER.match(text, at):
+            word = found[0]
+            forms[-1][-1] = float(word)
+        else:
+            word = _name(text[at:], known)
+            forms[-1][positions([word], names)] = 1.0
+        at += len(word)
+        yield f"_{len(forms) - 1}"
+
+
+def _name(text: str, known: set[tuple[str, ...]]) -> str:
+    """The shortest start of `text` that is a parameter, or else the word that is none."""
+    whole = []
+    for end in re.finditer(rf"(?<=\S){_END}", text[:1000]):
+        word = text[: end.start()]
+        if word.count("`") % 2 == 0:
+            if spelling(word) in known:
+                return word
+            if sum(map(word.count, "([")) <= sum(map(word.count, ")]")):
+                whole.append(word)
+    return whole[0] if whole else text
+
+
+def _rows(node: ast.expr, forms: list[Array]) -> Iterator[Array]:
+    if isinstance(node, ast.Tuple):
+        for item in node.elts:
+            yield from _rows(item, forms)
+    elif isinstance(node, ast.Compare):
+        sides = np.array([_form(side, forms) for side in (node.left, *node.comparators)])
+        yield from sides[:-1] - sides[1:]
+    else:
+        yield _form(node, forms)
+
+
+def _form(node: ast.expr, forms: list[Array]) -> Array:
+    if isinstance(node, ast.Name):
+        return forms[int(node.id[1:])]
+    if isinstance(node, ast.UnaryOp):
+        return (-1 if isinstance(node.op, ast.USub) else 1) * _form(node.operand, forms)
+    if not isinstance(node, ast.BinOp):
+        raise SyntaxError
+    left, right = _form(node.left, forms), _form(node.right, forms)
+    match node.op, bool(left[:-1].any()), bool(right[:-1].any()):
+        case ast.Add(), _, _:
+            return left + right
+        case ast.Sub(), _, _:
+            return left - right
+        case ast.Mult(), False, _:
+            return left[-1] * right
+        case ast.Mult(), _, False:
+            return left * right[-1]
+        case ast.Div(), _, False:
+            return left / right[-1]
+        case ast.Pow(), False, False:
+            return np.append(left[:-1], left[-1] ** right[-1])
+    raise IVError("For a nonlinear restriction pass a function, as in lambda b: b['x'] / b['w'].")
