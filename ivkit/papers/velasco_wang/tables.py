@@ -67,12 +67,15 @@ def run_table(section: Any, table: int, reps: int, seed: int) -> pd.DataFrame:
         study = run_design(Design(**settings), reps, (seed, design))
         for name, found in study.statistics().items():
             for statistic in STATISTICS:
-                ours, stated = found[statistic], None
+                ours = found[statistic]
+                reading: dict[str, Any] = {}
                 if name in BORROWERS and statistic == "rejection_rate":
-                    ours, stated = _borrowed_rate(study.draws, name), ours
-                section.cell(
-                    table, design, name, statistic, ours, paper_reps=PAPER_REPS, stated=stated
-                )
+                    ours, reading = _borrowed_rate(study.draws, name), {"stated": ours}
+                elif name == "HFUL9":
+                    reading = {"choice": "HFUL9's dummies are shared by all q variables"}
+                elif name.startswith("WMD") and statistic == "rejection_rate":
+                    reading = {"choice": "WMD's variance is the IV sandwich"}
+                section.cell(table, design, name, statistic, ours, paper_reps=PAPER_REPS, **reading)
             values = {statistic: found[statistic].value for statistic in STATISTICS}
             untested = reps - found["rejection_rate"].reps
             rows.append(settings | {"estimator": name, **values, "untested": untested})
