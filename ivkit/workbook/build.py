@@ -3,7 +3,6 @@
 import contextlib
 import sys
 import tempfile
-import threading
 import time
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from concurrent.futures import FIRST_COMPLETED, Future, ThreadPoolExecutor, wait
@@ -17,7 +16,7 @@ from tqdm import tqdm
 from ..core.storage import write_atomically
 from ..data import files
 from ..montecarlo import workers
-from . import catalog, judge, publish, render
+from . import catalog, judge, publish, render, site
 from .records import Folder, Job, Record, is_current, missing_data
 from .run import NotebookError, Run
 
@@ -27,7 +26,6 @@ PAGES = {
     "book": ("index.html", "departures.html", "scorecard.csv", "claims.csv", "manifest.json"),
     "sweep": ("index.html", "results.csv", "manifest.json"),
 }
-_rendering = threading.Lock()  # nbconvert keeps state in its classes
 
 
 @dataclass(frozen=True)
@@ -52,7 +50,15 @@ def build(
     profile = options.profile
     jobs = [Job(n.name, n, profile, n.parameters(profile, overrides)) for n in chosen]
     folder = Folder(out, "book")
-    return run_jobs(jobs, folder, options, lambda: publish.book(folder, catalog.notebooks(root)))
+    notebooks = catalog.notebooks(root)
+    return run_jobs(
+        jobs,
+        folder,
+        options,
+        lambda: publish.book(folder, notebooks),
+        lambda: site.publish(folder, notebooks),
+        site.files(notebooks),
+    )
 
 
 def build_single(name: str, parameters: Mapping[str, Any], target: Path | str) -> None:
@@ -67,14 +73,22 @@ def build_single(name: str, parameters: Mapping[str, Any], target: Path | str) -
 
 
 def run_jobs(
-    jobs: Sequence[Job], folder: Folder, options: Options, refresh: Callable[[], None]
+    jobs: Sequence[Job],
+    folder: Folder,
+    options: Options,
+    refresh: Callable[[], None],
+    finish: Callable[[], None] = lambda: None,
+    planned: Sequence[str] = (),
 ) -> list[str]:
-    """Bring `jobs` up to date, calling `refresh` whenever the folder's records change."""
+    """Bring `jobs` up to date, calling `refresh` whenever the folder's records change.
+
+    `finish` follows the last refresh, and `planned` names the files that it writes.
+    """
     if options.scheduler:
         workers.connect(options.scheduler).close()
     for name in files.SOURCES if options.download else ():
         files.fetch(name)
-    with folder.locked([*PAGES[folder.kind], *(f"{job.key}.html" for job in jobs)]):
+    with folder.locked([*PAGES[folder.kind], *planned, *(f"{job.key}.html" for job in jobs)]):
         earlier = folder.records()
         todo = [job for job in jobs if options.force or not is_current(earlier.get(job.key), job)]
         if len(todo) < len(jobs):
@@ -85,6 +99,7 @@ def run_jobs(
             _run_all(todo, folder, options, refresh, known)
         finally:
             refresh()
+            finish()
         records = folder.records()
     return [problem for job in jobs for problem in _problems(records[job.key], options.strict)]
 
@@ -168,9 +183,8 @@ def _finish(run: Run, blank: Record) -> tuple[Record, str]:
     document, found = run.execute()
     record = blank | found | {"error": "", "seconds": round(time.perf_counter() - started, 1)}
     try:
-        with _rendering:
-            return record, render.report(document, record)
-    except Exception as error:  # the converter of maths has many error types and no base
+        return record, render.report(document, record, run.notebook)
+    except Exception as error:  # a cell can display anything
         raise NotebookError(f"{run.notebook.name}: cannot render it ({error!r})") from error
 
 

@@ -43,7 +43,7 @@ def show(item: Any, caption: str, *, digits: int = 3, fold: bool = False) -> Non
         show_table(table, caption, fold=fold)
         return
     fig = item.figure
-    image = base64.b64encode(_png(fig)).decode()
+    image = base64.b64encode(png(fig)).decode()
     if fig.canvas.manager is not None:
         from matplotlib import pyplot
 
@@ -63,8 +63,8 @@ def show_table(table: str, caption: str, *, fold: bool = False) -> None:
     display({"text/html": folded if fold else plain}, raw=True)
 
 
-def _png(fig: Figure) -> bytes:
-    """A palette makes the file a third of the size, with no visible loss in a chart."""
+def png(fig: Figure) -> bytes:
+    """A figure as a PNG file. A palette makes it a third of the size, with no visible loss."""
     drawn, small = io.BytesIO(), io.BytesIO()
     fig.savefig(drawn, format="tiff", dpi=DPI)
     image = Image.open(drawn).convert("RGB")

@@ -14,6 +14,8 @@ _FENCES = set("()[]{}|‖⟨⟩⌊⌋⌈⌉")
 
 def mathml(tex: str, display: str) -> str:
     """Convert `tex`; `display` is ``"inline"`` or ``"block"``."""
+    # In a notebook's `$5%$` the sign is per cent: as TeX's comment it would hide what follows.
+    tex = re.sub(r"(?<!\\)%", r"\\%", tex)
     # The converter knows split and align*, but not their synonym.
     tex = re.sub(r"(\\(?:begin|end))\{aligned\}", r"\1{split}", tex)
     tex = re.sub(r"\\arg\s*(?:\\,)?\\(min|max)(?![a-z])", r"\\operatorname{arg\1}", tex)

@@ -1,54 +1,31 @@
 """Turn an executed notebook into one HTML file that needs no network and names no local path."""
 
+import base64
+import contextlib
 import functools
 import html
+import itertools
+import mimetypes
 import os
 import re
+import shlex
 import site
 import tempfile
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping
 from pathlib import Path, PurePath
 from typing import Any
+from urllib.parse import quote, unquote
 
 import jinja2
-from nbconvert import HTMLExporter
-from nbconvert.filters.markdown_mistune import IPythonRenderer, MarkdownWithMath
+import nbformat
 
-from .maths import mathml
+from . import prose
+from .catalog import Notebook
+from .prose import markdown
 
 TEMPLATES = Path(__file__).with_name("templates")
-NAVIGATION = re.compile(r'(<nav class="book">).*?(</nav>)', re.DOTALL)
 # A cell that only presents results starts with its code folded.
-_PRESENTS = re.compile(r"\b(say|show|Section)\(|\bsection\.\w+\(")
-
-
-class _Renderer(IPythonRenderer):
-    """Maths becomes MathML, which browsers draw themselves; links to notebooks lead to reports."""
-
-    def inline_math(self, body: str) -> str:
-        return mathml(body, "inline")
-
-    def block_math(self, body: str) -> str:
-        return f'<span class="equation">{mathml(body, "block")}</span>'
-
-    def latex_environment(self, name: str, body: str) -> str:
-        return self.block_math(rf"\begin{{{name}}}{body}\end{{{name}}}")
-
-    def heading(self, text: str, level: int, **_: Any) -> str:
-        anchor = "-".join(re.findall(r"\w+", html.unescape(re.sub("<[^>]+>", "", text)).lower()))
-        return f'<h{level} id="{anchor}">{text}</h{level}>\n'
-
-    def link(self, text: str, url: str, title: str | None = None) -> str:
-        local = url if "://" in url else re.sub(r"\.ipynb(?=$|#)", ".html", url)
-        return str(super().link(text, local, title))
-
-
-def markdown(source: str) -> str:
-    """Markdown with $maths$ as HTML."""
-    text = str(MarkdownWithMath(renderer=_Renderer(escape=False)).render(source))
-    # A line may not break between a formula and the bracket or punctuation that touches it.
-    touching = r'\(?<math display="inline">(?:(?!</math>).)*</math>[),.;:]*'
-    return re.sub(touching, lambda found: f'<span class="together">{found[0]}</span>', text)
+_PRESENTS = re.compile(r"\A(import|from) |\b(say|show|Section)\(|\bsection\.\w+\(")
 
 
 def page(template: str, **context: Any) -> str:
@@ -56,29 +33,46 @@ def page(template: str, **context: Any) -> str:
     return _environment().get_template(template).render(**context)
 
 
-def report(document: Any, record: Mapping[str, Any]) -> str:
-    """The report of an executed notebook, with its contents list and footer."""
-    shown = {name: _shorten(value) for name, value in record["parameters"].items()}
-    for cell in document.cells:
-        cell.metadata["folded"] = bool(_PRESENTS.search(cell.source)) or cell.source.startswith(
-            ("import ", "from ")
-        )
-    exporter = HTMLExporter(
-        raw_template=(TEMPLATES / "cells.html.j2").read_text(encoding="utf-8"),
-        filters={"prose": markdown},
-    )
-    body = _without_paths(exporter.from_notebook_node(document)[0], record["parameters"])
-    contents = re.findall(r'<h2 id="([^"]*)">(.*?)</h2>', body)
+def article(title: str, body: str, template: str = "article.html.j2", **context: Any) -> str:
+    """A page with a list of its sections under its heading."""
     heading, found, rest = body.partition("</h1>")
-    return page(
+    contents = re.findall(r'<h2 id="([^"]*)">(.*?)</h2>', re.sub("</?a( [^>]*)?>", "", body))
+    parts = {"heading": heading + found, "body": rest} if found else {"heading": "", "body": body}
+    return page(template, title=title, contents=contents, **parts, **context)
+
+
+def report(document: Any, record: Mapping[str, Any], notebook: Notebook | None = None) -> str:
+    """The report of an executed notebook, which carries its source and the command that ran it."""
+    cells = [cell for cell in document.cells if not _tagged(cell, "injected-parameters")]
+    groups = itertools.groupby(cells, lambda cell: _tagged(cell, "solution"))
+    body = page("cells.html.j2", groups=groups, outputs=_outputs, presents=_PRESENTS.search)
+    if notebook:
+        body = with_images(body, notebook.path.parent)
+    return article(
+        prose.plain(prose.inline(record["title"])),
+        _without_paths(body, record["parameters"]),
         "report.html.j2",
-        title=re.sub(r"[$\\`]", "", record["title"]),
-        heading=heading + found if found else "",
-        body=rest if found else body,
-        contents=contents,
         record=record,
-        parameters=shown,
+        parameters={name: _shorten(value) for name, value in record["parameters"].items()},
+        command=_command(record),
+        source=_source(cells, document.metadata.get("kernelspec", {})),
     )
+
+
+def with_images(body: str, folder: Path) -> str:
+    """Put the pictures that `body` takes from `folder` inside it."""
+
+    def embed(found: re.Match[str]) -> str:
+        path = folder / unquote(html.unescape(found[2]))
+        kind = mimetypes.guess_type(path)[0] or ""
+        with contextlib.suppress(OSError):
+            if kind.startswith("image/"):
+                return (
+                    f"{found[1]}data:{kind};base64,{base64.b64encode(path.read_bytes()).decode()}"
+                )
+        return found[0]
+
+    return re.sub(r'(<img [^>]*?src=")([^":]+)(?=")', embed, body)
 
 
 @functools.cache
@@ -90,14 +84,55 @@ def _environment() -> jinja2.Environment:
         lstrip_blocks=True,
         undefined=jinja2.StrictUndefined,
     )
-    environment.filters["inline"] = _inline
+    environment.filters |= {"inline": _inline, "label": label, "prose": markdown}
+    environment.filters["highlight"] = prose.highlight
     return environment
 
 
 def _inline(source: str, key: str = "") -> str:
-    """Markdown without its paragraph, for a page at the top; links were written in report `key`."""
-    text = re.sub(r"</?p>", "", markdown(source)).strip()
-    return re.sub(r'href="(?!\w+:|#)', lambda found: found[0] + key[: key.rfind("/") + 1], text)
+    """A line of Markdown for a page at the top; its links were written in report `key`."""
+    folder = quote(key[: key.rfind("/") + 1])
+    return re.sub(r'href="(?!\w+:|#)', lambda found: found[0] + folder, prose.inline(source))
+
+
+@functools.cache
+def label(title: str) -> str:
+    """A title that can stand inside a link."""
+    return re.sub("</?a( [^>]*)?>", "", prose.inline(title))
+
+
+def _tagged(cell: Any, tag: str) -> bool:
+    return tag in cell.metadata.get("tags", [])
+
+
+def _outputs(cell: Any) -> Iterator[Any]:
+    """A cell's outputs, with what it printed in pieces joined, as a terminal would show it."""
+    for name, run in itertools.groupby(cell.outputs, lambda output: output.get("name")):
+        if name is None:
+            yield from run
+        else:
+            text = re.sub(r"\x1b\[[\d;?]*[A-Za-z]", "", "".join(output.text for output in run))
+            lines = [line.rstrip("\r").rpartition("\r")[2] for line in text.split("\n")]
+            yield {"output_type": "stream", "name": name, "text": "\n".join(lines)}
+
+
+def _command(record: Mapping[str, Any]) -> str:
+    words = ["ivkit", "build", record["notebook"], "--profile", record["profile"]]
+    for name, text in record.get("arguments", {}).items():
+        words += ["-p", name, _shorten(text)]
+    return shlex.join([*words, "--force"])
+
+
+def _source(cells: list[Any], kernelspec: Any) -> str:
+    """The notebook that ran, without its outputs, in base64."""
+    document = nbformat.v4.new_notebook(metadata={"kernelspec": kernelspec} if kernelspec else {})
+    for position, cell in enumerate(cells):
+        empty = {"outputs": [], "execution_count": None} if cell.cell_type == "code" else {}
+        metadata = {"tags": cell.metadata.get("tags", [])}
+        document.cells.append(
+            nbformat.from_dict({**cell, **empty, "id": f"cell-{position}", "metadata": metadata})
+        )
+    return base64.b64encode(nbformat.v4.writes(document).encode()).decode()
 
 
 def _shorten(value: Any) -> Any:

@@ -14,7 +14,7 @@ import pytest
 
 import ivkit
 from ivkit import cli
-from ivkit.workbook import catalog
+from ivkit.workbook import catalog, publish
 
 PARAMETERS = 'seed = 1\nreps = 5  # paper: 1_000\nflag = True\nrho = 0.5\nsizes = [1, 2]\nfile = ""'
 COUNT = "open('runs.txt', 'a').write({!r})"
@@ -105,7 +105,7 @@ def test_failures_name_the_cell_and_remove_only_their_own_report(tmp_path):
     for name in endings:
         assert f"{name}, cell 3" in done.stderr
     assert status(out) == {"good": "ok"} | dict.fromkeys(endings, "failed")
-    assert {path.stem for path in out.glob("*.html")} == {"good", "index", "departures"}
+    assert {path.stem for path in out.glob("*.html")} == {"good", "index", *publish.FINDINGS}
 
 
 def test_a_rerun_redoes_exactly_what_changed(tmp_path):

@@ -1,0 +1,144 @@
+"""Bind a folder's pages into one site: the manual, the reference, a sidebar and a search index."""
+
+import base64
+import contextlib
+import functools
+import hashlib
+import html
+import json
+import os
+import re
+import subprocess
+import sys
+import tempfile
+from collections.abc import Iterator, Mapping, Sequence
+from pathlib import Path
+from urllib.parse import quote, unquote
+
+import platformdirs
+
+from ..core.errors import IVError
+from ..core.storage import write_atomically
+from . import prose, render
+from .catalog import Notebook, bundled
+from .publish import FINDINGS, by_chapter, chapter_title, in_order
+from .records import Folder, package_digest, versions
+
+MANUAL = bundled().with_name(bundled().name.replace("notebooks", "docs"))
+SEARCH = "site/search.js"
+_SIDEBAR = re.compile(r"<!--sidebar-->.*?<!--/sidebar-->", re.DOTALL)
+_SOURCE = re.compile(
+    r'(?<=<a class="notebook" href=")data:application/x-ipynb\+json;base64,([^"]*)'
+)
+_UNSEARCHED = re.compile(
+    r'<(script|style|nav|svg)\b.*?</\1>|<table class="cells".*?</table>|<img [^>]*>'
+    r'|<details class="code".*?</details>|<p class="byline">.*?</p>',
+    re.DOTALL,
+)
+
+
+def files(notebooks: Sequence[Notebook]) -> list[str]:
+    """What a book holds besides its reports, index, tables and manifest."""
+    pages = [f"{key}.html" for key in [*FINDINGS, *_manual_and_reference()]]
+    return [SEARCH, *pages, *(_copy_of(notebook.name) for notebook in notebooks)]
+
+
+def publish(folder: Folder, notebooks: Sequence[Notebook]) -> None:
+    """Add the manual and the reference to a book, and the sidebar and search to every page."""
+    records = [record for record in in_order(folder, notebooks) if not record["error"]]
+    keys = ["index", *(record["key"] for record in records), *FINDINGS]
+    pages = {key: folder.report(key).read_bytes().decode() for key in keys}
+    added = _manual_and_reference()
+    pages |= added
+    labels = {key: html.escape(_title(text)) for key, text in pages.items()}
+    labels |= {record["key"]: render.label(record["title"]) for record in records}
+    groups = {
+        chapter_title(name): [record["key"] for record in chapter]
+        for name, chapter in by_chapter(records).items()
+    }
+    groups["What replicates"] = list(FINDINGS)
+    for title, start in [("The manual", "docs/"), ("The reference", "reference/")]:
+        groups[title] = [key for key in added if key.startswith(start)]
+
+    for key, text in pages.items():
+        root = "../" * key.count("/")
+        if source := _SOURCE.search(text):
+            folder.write(_copy_of(key), base64.b64decode(source[1]))
+            text = text.replace(source[0], root + quote(_copy_of(key)), 1)
+        if key in added:
+            text = _without_dead_links(text, pages)
+        sidebar = render.page("sidebar.html.j2", here=key, root=root, groups=groups, labels=labels)
+        start, *end = _SIDEBAR.split(text, maxsplit=1)  # a report of version 0.1 has no such place
+        folder.write(f"{key}.html", sidebar.join([start, *end]))
+
+    sections = [
+        {"group": group, "page": _title(pages[key]), **section}
+        for group, members in ({"ivkit": ["index"]} | groups).items()
+        for key in members
+        for section in _sections(key, pages[key])
+    ]
+    library = (render.TEMPLATES / "minisearch.min.js").read_text(encoding="utf-8")
+    folder.write(SEARCH, f"{library}\nwindow.ivkitSections = {json.dumps(sections)};\n")
+    wanted = {SEARCH, *(f"{key}.html" for key in pages), *map(_copy_of, pages)}
+    for name in folder.written():
+        if name.startswith(("site/", "docs/", "reference/")) and name not in wanted:
+            folder.remove(name)
+
+
+def _copy_of(key: str) -> str:
+    return f"site/notebooks/{key}.ipynb"
+
+
+def _title(page: str) -> str:
+    found = re.search(r"<title>(.*?) · ivkit</title>", page, re.DOTALL)
+    return html.unescape(found[1]) if found else ""
+
+
+def _sections(key: str, page: str) -> Iterator[dict[str, str]]:
+    """The words under each heading, without code and tables of numbers."""
+    body = _UNSEARCHED.sub(" ", page[page.find("<main") : page.rfind("</main>")])
+    parts = ["", "", *re.split(r'<h[23] id="([^"]*)">(.*?)</h[23]>', body)]
+    for anchor, heading, text in zip(parts[::3], parts[1::3], parts[2::3], strict=True):
+        url = f"{quote(key)}.html#{anchor}".removesuffix("#")
+        yield {"url": url, "heading": prose.plain(heading), "text": prose.plain(text)[:20_000]}
+
+
+def _without_dead_links(page: str, pages: Mapping[str, str]) -> str:
+    """The manual may point at a notebook that this book lacks, or at a file of the source tree."""
+    return re.sub(
+        r'<a href="\.\./([^"#]*)[^>]*>(.*?)</a>',
+        lambda link: link[0] if unquote(link[1]).removesuffix(".html") in pages else link[2],
+        page,
+        flags=re.DOTALL,
+    )
+
+
+@functools.cache
+def _manual_and_reference() -> dict[str, str]:
+    """They are the same in every book, so the user's cache keeps them until ivkit changes."""
+    inputs = repr([package_digest(), versions()]).encode()
+    inputs += b"".join(path.read_bytes() for path in sorted(MANUAL.glob("*.*")))
+    stamp = hashlib.sha256(inputs).hexdigest()
+    installation = hashlib.sha256(bytes(MANUAL)).hexdigest()[:16]
+    cache = platformdirs.user_cache_path("ivkit") / "site" / f"{installation}.json"
+    with contextlib.suppress(OSError, ValueError, KeyError, TypeError):
+        return dict(json.loads(cache.read_bytes())[stamp])
+    pages = _run_examples()
+    with contextlib.suppress(OSError):
+        write_atomically(cache, json.dumps({stamp: pages}))
+    return pages
+
+
+def _run_examples() -> dict[str, str]:
+    # Relative paths would mean something else in the other folder.
+    environment = os.environ | {"MPLBACKEND": "agg"}
+    for name in {"PYTHONPATH", "IVKIT_DATA"} & environment.keys():
+        paths = filter(None, environment[name].split(os.pathsep))
+        environment[name] = os.pathsep.join(map(os.path.abspath, paths))
+    with tempfile.TemporaryDirectory(prefix="ivkit-", ignore_cleanup_errors=True) as folder:
+        command = [sys.executable, "-m", f"{__package__}.reference", "pages.json"]
+        done = subprocess.run(command, cwd=folder, env=environment, capture_output=True)
+        if done.returncode:
+            reason = done.stderr.decode(errors="replace").strip().rpartition("\n")[2]
+            raise IVError(f"Cannot write the reference pages ({reason}). Reinstall ivkit.")
+        return dict(json.loads(Path(folder, "pages.json").read_bytes()))
