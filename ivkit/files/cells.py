@@ -9,7 +9,7 @@ import pandas as pd
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from ..core.errors import IVError
+from ..core.errors import IVError, warn
 
 MISSING = frozenset(
     ["", ".", "NA", "N/A", "n/a", "NaN", "nan", "<NA>", "NULL", "null"]
@@ -20,19 +20,78 @@ _MISSING_NUMBER = r"^(?i:na|n/a|n\.a\.|#n/a|nan|none|null|\.\.|\.[a-z])$"
 _OTHER = {".": ",", ",": "."}
 _UNSURE = r"^[-+]?[1-9]\d{0,2}[.,]\d{3}$"  # 1,234 and 1.234 are numbers under either mark
 _SAMPLE = 2000
-_EXACT = 2**53
+EXACT = 2**53  # floats tell whole numbers apart up to here
+LONG = {pa.int64(): pd.Int64Dtype(), pa.uint64(): pd.UInt64Dtype()}
+_BESIDE_NA = {"AF", "EU", "OC", "SA", "ZA"}  # among these, NA is North America or Namibia
 
 
-def convert(table: pd.DataFrame, decimal: str | None, separator: str) -> pd.DataFrame:
-    """Give each column of text the type of its values. Columns that have a type keep it."""
+def convert(table: pd.DataFrame, decimal: str | None, separator: str, kind: str) -> pd.DataFrame:
+    """Give each column of text the type of its values. Columns that have a type keep it.
+
+    A file of any `kind` but "text" and "Excel" has types and missing values of its own, so its
+    labels and codes stay as they are written.
+    """
     columns = [table.iloc[:, j] for j in range(table.shape[1])]
     texts = {j: _text(column) for j, column in enumerate(columns) if _holds_text(column)}
-    mark = decimal or _decimal_mark(table, texts, separator)
+    mark = decimal or _decimal_mark(table, {j: _present(t) for j, t in texts.items()}, separator)
     for j, text in texts.items():
         if columns[j].dtype == object:
             text = _text(columns[j], mark)
-        columns[j] = _typed(text, mark, certain=decimal is not None).set_axis(table.index)
+        present = _present(text)
+        column = _typed(present, mark, certain=decimal is not None)
+        if kind not in ("text", "Excel"):
+            if _are_labels(present, column):
+                column = pd.Series(_words(text))
+        elif column.dtype.kind == "f":
+            column = _spare_dotted_codes(table.columns[j], present, column, mark)
+        elif column.dtype.kind == "O" and _names_a_place(text):
+            if kind == "Excel":
+                column = column.mask(_matches(text, "^NA$").to_numpy(zero_copy_only=False), "NA")
+            else:
+                warn(
+                    f"'NA' in column {table.columns[j]!r} is read as missing. If it is North "
+                    "America or Namibia, spell it otherwise, or save as Excel, Stata or Parquet."
+                )
+        columns[j] = column.set_axis(table.index)
     return pd.concat(columns, axis=1).set_axis(table.columns, axis=1) if columns else table
+
+
+def _are_labels(text: pa.Array, column: pd.Series) -> bool:
+    """Whether the strings of a typed file are words or codes, and not `column`'s numbers."""
+    if column.dtype.kind == "O":
+        return all(isinstance(value, str) for value in column.dropna().unique())
+    if text.null_count == len(text) or _matches(text, r"^0\d+$").true_count:
+        return True
+    digits = text.filter(pa.array(column.notna()))
+    return _matches(digits, r"^\d").true_count == len(digits) and (
+        column.nunique() < pc.count_distinct(digits).as_py()
+    )
+
+
+def _names_a_place(text: pa.Array) -> bool:
+    return pc.index(text, "NA").as_py() >= 0 and bool(_BESIDE_NA & {*text.unique().to_pylist()})
+
+
+def _spare_dotted_codes(name: str, text: pa.Array, column: pd.Series, mark: str) -> pd.Series:
+    """Keep 1990.1 and 1990.10 apart if what follows the point counts 1, 2, 3 like a month."""
+    if not pc.any(pc.ends_with(text, f"{mark}10")).as_py():
+        return column
+    tens = text.filter(pc.ends_with(text, f"{mark}10")).unique()
+    twins = tens.filter(pc.is_in(pc.utf8_slice_codeunits(tens, 0, -1), text))
+    distinct = text.unique().drop_null()
+    if not len(twins) or _matches(distinct, r"^\d+([.,]\d{1,3})?$").false_count:
+        return column
+    parts = {code.partition(mark)[2] for code in distinct.to_pylist()} - {""}
+    counts = not any(part.startswith("0") for part in parts)
+    if counts and 2 * len(parts) > max(map(int, parts)):
+        return pd.Series(_words(text))
+    if counts or 2 * len(distinct) <= len(text):
+        twin = twins[0].as_py()
+        warn(
+            f"Column {name!r} holds both {twin[:-1]!r} and {twin!r}, which are read as one number. "
+            f"If they are different codes, write them as in {twin.replace(mark, '-')!r}."
+        )
+    return column
 
 
 def _holds_text(column: pd.Series) -> bool:
@@ -55,6 +114,10 @@ def _text(column: pd.Series, mark: str | None = None) -> pa.Array:
     text = pa.array(values, pa.large_string())
     text = text.combine_chunks() if isinstance(text, pa.ChunkedArray) else text
     text = pc.utf8_trim_whitespace(text)
+    return _blank(text, pc.equal(text, ""))
+
+
+def _present(text: pa.Array) -> pa.Array:
     return _blank(text, pc.is_in(text, pa.array(list(MISSING), pa.large_string())))
 
 
@@ -155,18 +218,25 @@ def _cast(text: pa.Array) -> pd.Series | None:
         return None
     if not pc.all(pc.equal(pc.floor(values), values)).as_py():
         return _series(values)
+    coded = _matches(text, r"^0\d|^\d+[eE]\d+$").true_count  # 007 and 7, or 12E3 and 120E2
+    if coded and _run_together(text, values):
+        return None
     largest = pc.max(pc.abs(values)).as_py()
-    if largest < _EXACT:
-        padded = _matches(text, r"^0\d").true_count
-        if padded and pc.count_distinct(values).as_py() < pc.count_distinct(text).as_py():
-            return None
+    if largest < EXACT:
         return _series(pc.cast(values, pa.int64()))
-    if _matches(text, r"^-?\d+$").true_count < len(text) - text.null_count:
+    if _matches(text, r"^[-+]?\d+(\.0*)?$").true_count < len(text) - text.null_count:
+        return None if coded and largest == np.inf else _series(values)
+    if _matches(text, r"\.").true_count and not _run_together(text, values):
         return _series(values)
     try:
-        return pc.cast(text, pa.int64()).to_pandas(types_mapper={pa.int64(): pd.Int64Dtype()}.get)
+        digits = pc.replace_substring_regex(text, r"^\+|\.0*$", "")
+        return pc.cast(digits, pa.int64()).to_pandas(types_mapper=LONG.get)
     except pa.ArrowInvalid:
         return None
+
+
+def _run_together(text: pa.Array, values: pa.Array) -> bool:
+    return pc.count_distinct(values).as_py() < pc.count_distinct(text).as_py()
 
 
 def _series(values: pa.Array) -> pd.Series:

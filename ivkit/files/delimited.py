@@ -55,8 +55,7 @@ def split(text: str, header: int | None) -> tuple[pd.DataFrame, str]:
         text = text[declared.end() :]
     separator = declared[1] if declared else _separator(text)
     sample = _sample(text, separator, layout.SAMPLE + (header or 0))
-    at, start = layout.find_header(sample, header)
-    names = sample[at]
+    names, start = layout.find_header(sample, header)
     if separator == " " and names[0] == "#":  # as numpy.savetxt writes it
         names = names[1:]
     first_line = text.split("\n", start + 1)[start : start + 1]

@@ -3,6 +3,7 @@
 import re
 import unicodedata
 from collections.abc import Sequence
+from itertools import takewhile
 from typing import Any
 
 import numpy as np
@@ -51,8 +52,8 @@ def names_of_table(rows: Rows) -> list[str]:
     return [name for name in rows[_best(rows, candidates)] if name] if candidates else []
 
 
-def find_header(rows: Rows, header: int | None) -> tuple[int, int]:
-    """The positions of the row of names and of the first row after any units or labels."""
+def find_header(rows: Rows, header: int | None) -> tuple[Sequence[str], int]:
+    """The names, and the position of the first row after them and any units or labels."""
     numeric = _numeric_columns(rows)
     if header is not None:
         if header > len(rows) or not any(rows[header - 1]):
@@ -65,13 +66,22 @@ def find_header(rows: Rows, header: int | None) -> tuple[int, int]:
             "It has no row of column names above the numbers. Add one, or if the names are "
             "numbers, give their row, as in header=1."
         )
-    start = at + 1
+    names, start = rows[at], at + 1
+    for i in (
+        at,
+        at + 1,
+    ):  # under stacked names, pandas gives those of the index a row of their own
+        if 1 < i < len(rows) and any(rows[i - 2]) and (index := [*takewhile(bool, rows[i])]):
+            upper, n = rows[i - 1], len(index)
+            apart = not any([*upper[:n], *rows[i][n:]]) and len(upper) > n and all(upper[n:])
+            if apart and all(map(_is_word, index)):
+                names, start = [*index, *upper[n:]], i + 1
     while start < len(rows) and _is_label_row(rows[start], numeric):
         start += 1
         shown = ", ".join(filter(None, rows[start - 1]))[:40]
         hint = "" if header else f" If it holds the names, pass header={start}."
         warn(f"Skipped row {start} ({shown!r}), which has words in place of numbers.{hint}")
-    return at, start
+    return names, start
 
 
 def below_header(grid: pd.DataFrame, header: int | None) -> pd.DataFrame:
@@ -79,9 +89,9 @@ def below_header(grid: pd.DataFrame, header: int | None) -> pd.DataFrame:
     rows = as_text(grid.head(SAMPLE + (header or 0)))
     if not any(map(any, rows)):
         raise IVError("The sheet is empty. Check that the export finished.")
-    at, start = find_header(rows, header)
+    names, start = find_header(rows, header)
     table = grid.iloc[start:].set_axis(pd.RangeIndex(start + 1, len(grid) + 1))
-    return name_columns(table, rows[at])
+    return name_columns(table, names)
 
 
 def name_columns(table: pd.DataFrame, names: Sequence[str]) -> pd.DataFrame:
@@ -129,6 +139,21 @@ def drop_margins(frame: pd.DataFrame) -> pd.DataFrame:
         warn(f"Skipped the rows from {what} on, which sum up those above.")
         return body.infer_objects()
     return frame
+
+
+def warn_of_outline(frame: pd.DataFrame) -> None:
+    """Point out a first column that names each group only once, as merged cells do in a CSV."""
+    if frame.shape[1] < 2 or frame.iloc[:, 1].isna().any():
+        return
+    first = frame.iloc[:, 0]
+    at = np.flatnonzero(first.notna())
+    if 1 < len(at) <= len(first) / 2 and at[0] == 0 and first.iloc[at].is_unique:
+        sizes = set(np.diff(at, append=len(first)))
+        if min(sizes) > 1 and (first.dtype.kind == "O" or (len(sizes) == 1 and len(at) > 2)):
+            warn(
+                f"Column {first.name!r} is blank below each of its {len(at)} values, which is read "
+                "as missing. If those rows belong to the value above, fill it down (ffill)."
+            )
 
 
 def _is_word(cell: str) -> bool:

@@ -1,18 +1,15 @@
 """Read a user's own data file, in whichever format and however it was saved."""
 
-import bz2
-import gzip
 import io
-import lzma
 import os
+import re
 import warnings
-import zipfile
 from collections.abc import Callable, Mapping
 from pathlib import Path
 from typing import Any
 
-import numpy as np
 import pandas as pd
+import pyarrow as pa
 
 from ..core.errors import (
     IVError,
@@ -25,20 +22,19 @@ from ..core.errors import (
     warn,
 )
 from ..core.limits import check_cost
-from . import cells, delimited, layout
+from . import cells, delimited, layout, sheets
+from .archives import MEMORY_PER_BYTE, unpack
 
-# Peak memory, as a multiple of the file's size once unpacked.
-MEMORY_PER_BYTE = 8
-_PACKED: dict[bytes, Any] = {b"\x1f\x8b": gzip, b"BZh9": bz2, b"\xfd7zXZ": lzma}
 _MARKS = {
-    b"PAR1": "Parquet",
-    b"<stata_dta>": "Stata",
-    b"PK\x03\x04": "Excel",
-    b"\xd0\xcf\x11\xe0": "Excel",
-    **dict.fromkeys([b"RDX2\n", b"RDX3\n", b"RDA2\n", b"RDA3\n", b"X\n\0\0"], "R"),
+    "Parquet": rb"PAR1",
+    "Arrow": rb"ARROW1\0|\xff\xff\xff\xff",
+    "Stata": rb"<stata_dta>|[f-s][\x01\x02]\x01",
+    "Excel": rb"PK\x03\x04|\xd0\xcf\x11\xe0",
+    "R": rb"RD[XAB][23]\r?\n|X\n\0\0|A\r?\n[23]\r?\n\d{6}\r?\n",
 }
 _SUFFIXES = {".dta": "Stata", ".parquet": "Parquet", ".rds": "R", ".rda": "R", ".rdata": "R"}
-_FOREIGN = (".sav", ".sas7bdat", ".pkl", ".pickle", ".json", ".mat", ".feather", ".pdf", ".html")
+_FOREIGN = (".sav", ".sas7bdat", ".pkl", ".pickle", ".json", ".mat", ".pdf", ".html", ".7z", ".rar")
+_MARKUP = rb"(?i)(\xef\xbb\xbf)?\s*<(\?xml|!doctype|html|table)\b"
 _FORMATS = "Save it as CSV, TSV, Excel (.xlsx), Stata, Parquet or R data."
 
 
@@ -51,13 +47,14 @@ def read(
     encoding: str | None = None,
     file_rows: bool = False,
 ) -> pd.DataFrame:
-    """Read a CSV, TSV, Excel, Stata, Parquet or R data file into a DataFrame.
+    """Read a CSV, TSV, Excel, Stata, Parquet, Arrow or R data file into a DataFrame.
 
     The format, separator, encoding, decimal mark and header row are found from the contents.
     Titles and empty rows are skipped, names and text are trimmed, and ``.``, ``NA`` and ``#N/A``
-    are missing. Stata's labelled values and dates stay numbers. A word in a numeric column stays
-    a word, which a model that uses the column reports. A guess gives an `IVWarning`, and what
-    cannot be guessed an `IVError`; both name the option that settles it.
+    are missing, except among the labels of a file that has types. Stata's labelled values, and
+    its and R's dates, stay numbers. A word in a numeric column stays a word, which a model that
+    uses the column reports. A guess gives an `IVWarning`, and what cannot be guessed an `IVError`;
+    both name what settles it.
 
     Parameters
     ----------
@@ -77,8 +74,8 @@ def read(
         check_choice("decimal", decimal, (".", ","))
     path = Path(path).expanduser()
     try:
-        content = _unpack(_contents(path), path.name)
-        kind = _format(content, path)
+        content, inner_name = unpack(_contents(path), path.name)
+        kind = _format(content, Path(inner_name))
         given = {"sheet": sheet, "header": header, "encoding": encoding}
         allowed = {"text": ("header", "encoding"), "Excel": ("sheet", "header"), "R": ("sheet",)}
         for name, value in given.items():
@@ -89,9 +86,10 @@ def read(
             table, separator = delimited.split(delimited.decode(content, encoding), header)
         else:
             table = _read_binary(kind, content, sheet, header)
-        frame = cells.convert(table, decimal, separator)
+        frame = cells.convert(table, decimal, separator, kind)
         if kind in ("text", "Excel"):
             frame = layout.drop_margins(frame)
+            layout.warn_of_outline(frame)
         if frame.empty:
             raise IVError("It has no rows of data. Check that the export finished.")
     except IVError as error:
@@ -111,57 +109,32 @@ def _contents(path: Path) -> bytes:
         raise IVError(f"{error.strerror}. Name a data file that you can open.") from error
 
 
-def _unpack(content: bytes, name: str) -> bytes:
-    """Undo gzip, bzip2 or xz, or take the one file in a zip archive."""
-    try:
-        for mark, module in _PACKED.items():
-            if content.startswith(mark):
-                with module.open(io.BytesIO(content)) as stream:
-                    return _drain(stream)
-        if name.lower().endswith(".zip"):
-            archive = zipfile.ZipFile(io.BytesIO(content))
-            files = [n for n in archive.namelist() if n[-1] != "/" and "__MACOSX" not in n]
-            if len(files) != 1:
-                raise IVError(f"The archive holds {len(files)} files. Unpack it and name one.")
-            return _drain(archive.open(files[0]))
-    except IVError:
-        raise
-    except Exception as error:  # each codec has errors of its own
-        raise IVError(f"It cannot be unpacked ({error}). Save or download it again.") from error
-    return content
-
-
-def _drain(stream: Any) -> bytes:
-    out = io.BytesIO()
-    while out.write(stream.read(1 << 26)):
-        check_cost("Reading it", gigabytes=MEMORY_PER_BYTE * out.tell() / 1e9)
-    return out.getvalue()
-
-
 def _format(content: bytes, path: Path) -> str:
     """Trust a file's first bytes over its name: many an .xls is really text."""
-    if not content[:1000].strip():
+    if not content or content.isspace():
         raise IVError("It is empty. Check that the export finished.")
     suffixes = [suffix.lower() for suffix in path.suffixes]
     if suffixes and suffixes[-1] in _FOREIGN:
         raise IVError(f"{suffixes[-1]} files are not supported. {_FORMATS}")
-    marked = [kind for mark, kind in _MARKS.items() if content.startswith(mark)]
+    if re.match(_MARKUP, content):
+        raise IVError(f"It is a web page or XML. If a spreadsheet opens it, do so. {_FORMATS}")
+    marked = [kind for kind, mark in _MARKS.items() if re.match(mark, content)]
     return [*marked, *filter(None, map(_SUFFIXES.get, suffixes[-2:])), "text"][0]
 
 
 def _read_binary(kind: str, content: bytes, sheet: str | None, header: int | None) -> pd.DataFrame:
-    stream = io.BytesIO(content)
     try:
         with warnings.catch_warnings(record=True) as caught:
             warnings.simplefilter("always")  # the readers remark on styles, classes and labels
             if kind == "Excel":
-                table = _read_excel(stream, sheet, header)
+                table = _read_excel(content, sheet, header)
             elif kind == "R":
                 table = _read_r(content, sheet)
             elif kind == "Stata":
+                stream = io.BytesIO(content)
                 table = pd.read_stata(stream, convert_categoricals=False, convert_dates=False)
             else:
-                table = _read_parquet(stream)
+                table = _read_arrow(kind, content)
     except (IVError, MemoryError):
         raise
     except ImportError as error:
@@ -169,28 +142,43 @@ def _read_binary(kind: str, content: bytes, sheet: str | None, header: int | Non
     except Exception as error:  # a damaged file can fail anywhere in a reader
         raise IVError(
             f"It is damaged, locked, or no {kind} file ({type(error).__name__}: {error}). "
-            "Save it again, perhaps as CSV."
+            + "It may hold an object that cannot be parsed: saveRDS() the table alone. "
+            * (kind == "R")
+            + "Save it again, perhaps as CSV."
         ) from error
-    for warning in caught:
-        if warning.category is IVWarning:
-            warn(str(warning.message))
+    finally:
+        for warning in caught:
+            if warning.category is IVWarning:
+                warn(str(warning.message))
     if kind != "Excel":
         table = table.reset_index(drop=all(name in (None, *table) for name in table.index.names))
         table.index += 1
     return table.set_axis([layout.tidy_name(name) for name in table.columns], axis=1)
 
 
-def _read_parquet(stream: io.BytesIO) -> pd.DataFrame:
+def _read_arrow(kind: str, content: bytes) -> pd.DataFrame:
     from pyarrow import parquet
 
-    file = parquet.ParquetFile(stream)
-    rows, columns = file.metadata.num_rows, file.metadata.num_columns
-    check_cost(f"Reading {rows:,} rows of {columns:,} columns", gigabytes=16e-9 * rows * columns)
-    return file.read(use_threads=False).to_pandas(use_threads=False)
+    if kind == "Arrow":
+        reader = pa.ipc.open_file if content.startswith(b"ARROW1") else pa.ipc.open_stream
+        table = reader(content).read_all()
+    else:
+        file = parquet.ParquetFile(io.BytesIO(content))
+        rows, width = file.metadata.num_rows, file.metadata.num_columns
+        check_cost(f"Reading {rows:,} rows of {width:,} columns", gigabytes=16e-9 * rows * width)
+        table = file.read(use_threads=False)
+    frame = table.to_pandas(use_threads=False)
+    for name, column in zip(table.column_names, table.columns, strict=True):
+        # A gap turns integers into floats, which would run long identifiers together.
+        if column.null_count and column.type in cells.LONG and name in frame:
+            exact = column.to_pandas(types_mapper=cells.LONG.get)
+            if (exact.astype(float).abs() >= cells.EXACT).any():
+                frame[name] = exact.array
+    return frame
 
 
-def _read_excel(stream: io.BytesIO, sheet: str | None, header: int | None) -> pd.DataFrame:
-    with pd.ExcelFile(stream) as book:
+def _read_excel(content: bytes, sheet: str | None, header: int | None) -> pd.DataFrame:
+    with pd.ExcelFile(io.BytesIO(content)) as book:
 
         def grid(name: str, rows: int | None = None) -> pd.DataFrame:
             return book.parse(name, header=None, dtype=object, na_filter=False, nrows=rows)
@@ -198,29 +186,22 @@ def _read_excel(stream: io.BytesIO, sheet: str | None, header: int | None) -> pd
         def names(name: str) -> list[str]:
             return layout.names_of_table(layout.as_text(grid(name, layout.SAMPLE)))
 
-        sheets = {str(name): name for name in book.sheet_names}
-        return layout.below_header(grid(_choose("sheet", sheets, sheet, names)), header)
+        chosen = _choose("sheet", {str(name): name for name in book.sheet_names}, sheet, names)
+        shown = sheets.as_shown(grid(chosen), content, chosen, book.engine)
+        return layout.below_header(shown, header)
 
 
 def _read_r(content: bytes, sheet: str | None) -> pd.DataFrame:
-    import rdata
+    from . import r_data
 
-    parsed = rdata.parser.parse_data(content, extension=".rda" if content[:2] == b"RD" else ".rds")
-    classes = {**rdata.conversion.DEFAULT_CLASS_MAP, "factor": _factor, "ordered": _factor}
-    objects = rdata.conversion.convert(parsed, classes, default_encoding="utf-8")
-    objects = objects if isinstance(objects, dict) else {"data": objects}
-    frames = {str(key): item for key, item in objects.items() if isinstance(item, pd.DataFrame)}
-    if not frames:
+    found = r_data.tables(content)
+    if not found:
         raise IVError("It holds no data frame. In R, apply as.data.frame() before saving.")
-    return _choose("data frame", frames, sheet, lambda frame: list(frame.columns))
-
-
-def _factor(codes: Any, attributes: Mapping[str, Any]) -> pd.Categorical:
-    """rdata's own constructor loops over rows, and reads the code 0 as the last level."""
-    levels = [None if level is None else str(level) for level in attributes["levels"]]
-    return pd.Categorical(levels, [level for level in levels if level is not None]).take(
-        np.maximum(np.ma.filled(codes, 0), 0) - 1, allow_fill=True
-    )
+    best = min(rank for rank, _ in found.values())
+    tables = {key: item for key, (rank, item) in found.items() if rank == best or sheet is not None}
+    within = [key for key in tables if key.endswith(f"${sheet}")]
+    sheet = within[0] if len(within) == 1 and sheet not in tables else sheet
+    return r_data.frame(_choose("data frame", tables, sheet, r_data.names))
 
 
 def _choose(

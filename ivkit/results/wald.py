@@ -71,7 +71,8 @@ def wald_test(
         level, jacobian, labels = _linearise(restriction, params, std_errors)
     else:
         jacobian, constant, labels = _linear(restriction, names)
-        level = jacobian @ params.to_numpy() - constant
+        with np.errstate(all="ignore"):
+            level = jacobian @ params.to_numpy() - constant
         if value is not None and constant.any():
             warn("value is added to the right-hand sides already given. Give one or the other.")
     if not (q := level.size):
