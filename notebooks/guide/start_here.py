@@ -1,10 +1,10 @@
 # %% [markdown]
-# # Start here: what is a year of school worth?
+# # A first example: what is a year of school worth?
 #
 # People with more schooling earn more, but they differ in other ways too, so a regression of wages on schooling need not
 # measure its effect. An *instrument* is a variable that moves schooling and has no other route to wages. This notebook
 # estimates the return to schooling in two classic data sets, first by hand and then with each of `ivkit`'s linear
-# estimators. It assumes a first course in econometrics.
+# estimators. It assumes a first course in econometrics; the [primer](primer.ipynb) explains the rest.
 
 # %% tags=["parameters"]
 level = 0.95
@@ -21,8 +21,8 @@ section = Section("guide")
 # %% [markdown]
 # ## Two-stage least squares, by hand
 #
-# Card (1995) used growing up near a college as the instrument. In a formula, the bracket holds the endogenous regressor
-# and its instruments. Everything outside it is a control, which instruments itself.
+# Card (1995) used growing up near a college as the instrument. In a formula, the bracket holds the *endogenous* regressor,
+# the one that is correlated with the error, and its instruments. Everything outside it is a control, which instruments itself.
 
 # %%
 card = ivkit.data.card()
@@ -69,6 +69,8 @@ print(fit.wald_test(lambda b: -b["exper"] / (2 * b["expersq"]), 25))
 # | [continuum](../velasco_wang/s2_estimators.ipynb) | `wciv`, `wcivf`, `md`, `wmd`, `wmdf` | use every function of the controls and instruments |
 # | weighted instruments | `model_average`, `wid_2sls`, `pwid_2sls`, `wid_bc_2sls` | average over first stages, or smooth across instruments |
 #
+# The [primer](primer.ipynb#the-jackknife-leave-yourself-out) explains the first three groups, and the papers' chapters the last.
+#
 # All take the same `Model`. For a second opinion we add Mroz's (1987) married women, with their parents' schooling as the
 # instruments.
 
@@ -112,11 +114,15 @@ the standard error of 2SLS is {errors.loc["tsls", "Card"] / errors.loc["ols", "C
 #
 # ## Are the instruments strong enough?
 #
-# The intervals above rely on a normal approximation that fails when instruments are weak. So look at the first stage, and
-# at the Anderson-Rubin set, which is valid at any strength.
+# The intervals above rely on a normal approximation that fails when instruments are weak. So look at the *first stage*, the
+# regression of schooling on the instruments and controls. Its $F$ statistic measures how much the instruments explain.
 
 # %%
 ivkit.first_stage(model)
+
+# %% [markdown]
+# The Anderson-Rubin set is valid at any strength. It holds each return $b$ for which the instruments cannot predict what is left of
+# the wage once $b$ times schooling is taken out.
 
 # %%
 for data, m in models.items():

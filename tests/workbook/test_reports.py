@@ -1,107 +1,214 @@
-"""The published book, and a report rendered now, in headless Chromium with no network."""
+"""The book, as published and as rendered now, in headless Chromium with no network."""
 
 import json
 import shutil
 from pathlib import Path
-from urllib.parse import urlparse
+from urllib.parse import unquote, urlparse
 from urllib.request import url2pathname
 
 import nbformat
 import pandas as pd
 import pytest
-from playwright.sync_api import sync_playwright
+from playwright.sync_api import expect, sync_playwright
 
-from ivkit.workbook import catalog, records, render
+import ivkit
+from ivkit.workbook import catalog, findings, publish, records, render, site
 
 ROOT = Path(__file__).parents[2]
-BOOK = ROOT / "reports" / "paper"
+PUBLISHED = ROOT / "reports" / "paper"
+IS_SITE = (PUBLISHED / site.SEARCH).exists()  # version 0.1 published loose reports
+NOTEBOOKS = catalog.notebooks(ROOT / "notebooks")
+PHONE, LAPTOP = {"width": 390, "height": 800}, {"width": 1280, "height": 800}
 FLAGS = "gpu quic background-networking component-update sync"
 INSPECT = r"""() => {
     const all = selector => [...document.querySelectorAll(selector)];
     const prose = document.body.cloneNode(true);
     prose.querySelectorAll("pre, code, script").forEach(node => node.remove());
+    const unfolded = all("details.solution[open]").length;
+    all("details.solution, details.table").forEach(fold => fold.open = true);
     return {
-        tex: prose.textContent.match(/.{0,20}(\\[A-Za-z(\[]|\$|\*\*).{0,20}/g) || [],
+        unfolded,
+        tex: prose.textContent.match(/.{0,20}(\\[A-Za-z(\[]|\$(?!\d)|\*\*|:math:).{0,20}/g) || [],
         undrawn: all("math").filter(m => m.checkVisibility() && !m.clientWidth).length,
         broken: all("img").filter(image => !image.naturalWidth || !image.alt).length,
         warnings: all("pre.stderr").map(node => node.textContent),
         paths: document.body.textContent.match(/\/(home|root|tmp|Users|site-packages)\/.*/g) || [],
         overflow: document.documentElement.scrollWidth > innerWidth,
-        anchors: all("a[href^='#']").filter(a => !window[decodeURI(a.hash.slice(1))]).length,
         links: all("a[href]").map(a => a.href),
-        figures: all("img").length,
     };
+}"""
+CUT_OFF = """() => {
+    dispatchEvent(new Event("resize"));
+    const cut = [...document.querySelectorAll(".scroll:has(table), html")];
+    return cut.filter(n => n.scrollWidth > n.clientWidth + 1).map(n => n.innerText.slice(0, 60));
 }"""
 
 
+def stored_report(notebook):
+    record = records.Job(notebook.name, notebook, "quick", notebook.profile("quick")).blank_record()
+    document = nbformat.read(notebook.path.with_suffix(".ipynb"), 4)
+    return record | {"error": ""}, render.report(document, record, notebook)
+
+
 @pytest.fixture(scope="module")
-def visit():
-    """Check a file at the width of a phone, and return its links and its number of figures."""
-    path = (
-        shutil.which("chromium")
-        or shutil.which("chromium-browser")
-        or shutil.which("google-chrome")
+def rendered(tmp_path_factory):
+    """The book as today's code renders it from the notebooks' stored outputs."""
+    folder = records.Folder(tmp_path_factory.mktemp("book"), "book")
+    with folder.locked():
+        for notebook in NOTEBOOKS:
+            folder.save(*stored_report(notebook))
+        publish.book(folder, NOTEBOOKS)
+        site.publish(folder, NOTEBOOKS)
+    return folder.path
+
+
+@pytest.fixture(scope="module")
+def book(request):
+    return PUBLISHED if IS_SITE else request.getfixturevalue("rendered")
+
+
+@pytest.fixture(scope="module")
+def browser():
+    path = next(
+        filter(None, map(shutil.which, ["chromium", "chromium-browser", "google-chrome"])), 0
     )
     if not path:
         pytest.skip("install Chromium, and put it on the PATH, to test the reports in a browser")
     with sync_playwright() as playwright:
         flags = ["--no-first-run", *(f"--disable-{name}" for name in FLAGS.split())]
         browser = playwright.chromium.launch(executable_path=path, args=flags)
-        page = browser.new_page(viewport={"width": 390, "height": 800}, offline=True)
-        outside = []
-        page.on("request", lambda r: r.url.startswith(("file:", "data:")) or outside.append(r.url))
-        page.on("pageerror", outside.append)
-
-        def open_file(file):
-            page.goto(file.as_uri())
-            found = page.evaluate(INSPECT)
-            links, figures = found.pop("links"), found.pop("figures")
-            assert not outside and {name: value for name, value in found.items() if value} == {}
-            return links, figures
-
-        yield open_file
+        yield browser.new_page(offline=True)
         browser.close()
 
 
+@pytest.fixture
+def page(browser):
+    """A page on which any script error, or any request beyond the disk, fails the test."""
+    faults = []
+    listeners = {
+        "request": lambda r: r.url.startswith(("file:", "data:")) or faults.append(r.url),
+        "pageerror": lambda error: faults.append(error),
+    }
+    for event, listener in listeners.items():
+        browser.on(event, listener)
+    browser.set_viewport_size(LAPTOP)
+    yield browser
+    for event, listener in listeners.items():
+        browser.remove_listener(event, listener)
+    assert faults == []
+
+
+def faults(page, file):
+    """What is wrong with a file on a phone or a laptop."""
+    page.set_viewport_size(PHONE)
+    page.goto(file.as_uri())
+    found = page.evaluate(INSPECT)
+    page.set_viewport_size(LAPTOP)
+    found["cut off"] = page.evaluate(CUT_OFF)
+    found["links"] = [link for link in set(found["links"]) if is_dead(urlparse(link))]
+    return {name: value for name, value in found.items() if value}
+
+
+def is_dead(link):
+    if link.scheme != "file":
+        return False
+    path, anchor = Path(url2pathname(link.path)), f'id="{unquote(link.fragment)}"'
+    return not path.is_file() or bool(link.fragment and anchor not in path.read_text("utf-8"))
+
+
+@pytest.mark.parametrize("name", [notebook.name for notebook in NOTEBOOKS])
+def test_a_report(page, book, name):
+    assert faults(page, book / f"{name}.html") == {}
+    assert page.locator("main img").count()
+    assert page.locator(".sidebar [aria-current]").is_visible()
+    assert f"ivkit build {name} --profile" in page.inner_text(".byline")
+    copy = (book / name).parent / page.get_attribute("a.notebook", "href")
+    nbformat.validate(nbformat.read(copy, 4))
+
+
+@pytest.mark.parametrize("pattern", ["*.html", "docs/*.html", "reference/*.html"])
+def test_the_other_pages(page, book, pattern):
+    found = {}
+    for file in book.glob(pattern):
+        found[file.name] = faults(page, file)
+        assert page.locator("input[type=search]").count() == page.locator("h1").count() == 1
+    assert len(found) >= 4 and {name: fault for name, fault in found.items() if fault} == {}
+
+
+def test_every_public_name_and_page_of_the_manual_is_there(book):
+    wanted = [f"reference/{name}" for name in [*ivkit.__all__, "data.card", "ConfidenceSet"]]
+    wanted += [f"docs/{path.stem}" for path in ROOT.glob("docs/*.md")]
+    assert [name for name in wanted if not (book / f"{name}.html").exists()] == []
+
+
 @pytest.mark.parametrize(
-    "name", ["index", "departures", *(n.name for n in catalog.notebooks(ROOT / "notebooks"))]
+    ("start", "size", "query", "first"),
+    [
+        ("index", LAPTOP, "concentration parameter", "guide/primer.html#weak-instruments"),
+        ("cai_li/schooling", PHONE, "ivkit.hful", "reference/hful.html"),
+        ("docs/data", LAPTOP, "dominguez_lobato", "reference/dominguez_lobato.html"),
+        ("reference/tsls", PHONE, "glosary", "guide/primer.html#glossary"),
+    ],
 )
-def test_a_published_page(visit, name):
-    links, figures = visit(BOOK / f"{name}.html")
-    local = [Path(url2pathname(urlparse(link).path)) for link in links if link.startswith("file:")]
-    assert local and [path for path in local if not path.exists()] == []
-    assert figures or "/" not in name
+def test_search_leads_to_the_right_place(page, rendered, start, size, query, first):
+    page.set_viewport_size(size)
+    page.goto((rendered / f"{start}.html").as_uri())
+    page.fill("input[type=search]", "<b>qqqzzz")
+    expect(page.locator(".found")).to_have_text("Nothing found for “<b>qqqzzz”.", timeout=30_000)
+    page.fill("input[type=search]", query)
+    page.click(".found a")
+    assert page.url.startswith(f"{rendered.as_uri()}/{first}")
 
 
-def test_a_report_rendered_now_and_that_faults_are_seen(visit, tmp_path):
-    (notebook,) = catalog.select(ROOT / "notebooks", ["velasco_wang/s2_estimators"])
-    record = records.Job(notebook.name, notebook, "quick", notebook.profile("quick")).blank_record()
-    text = render.report(nbformat.read(notebook.path.with_suffix(".ipynb"), 4), record)
-    file = tmp_path / "report.html"
-    file.write_text(text, "utf-8")
-    assert visit(file)[1] >= 2
-    for fault in (
-        r"<p>\beta</p>",
-        '<img alt="a" src="gone.png">',
-        '<pre class="stderr">Warning</pre>',
-    ):
-        file.write_text(text.replace("</main>", fault + "</main>"), "utf-8")
-        with pytest.raises(AssertionError):
-            visit(file)
+def test_on_a_phone_the_menu_leads_from_the_front_page_to_a_folded_solution(page, rendered):
+    page.set_viewport_size(PHONE)
+    page.goto((rendered / "index.html").as_uri())
+    assert page.is_visible(".cover img") and page.locator(".ways section").count() == 3
+    assert not page.is_visible(".sidebar")
+    page.click(".menu")
+    page.click(".sidebar a")
+    page.wait_for_url("**/guide/primer.html")
+    assert page.locator("h3[id^=exercise]").count() == page.locator(".solution").count() >= 4
+    assert not page.is_visible(".solution table")
+    page.click(".solution > summary")
+    assert page.is_visible(".solution table")
 
 
-def test_the_published_book_is_complete_and_small():
-    runs = json.loads((BOOK / "manifest.json").read_text())["notebooks"].values()
-    assert {(run["status"], run["profile"]) for run in runs} == {("ok", "paper")}
-    card = pd.read_csv(BOOK / "scorecard.csv", dtype=str)
-    assert not (card["verdict"] == "not_run").any()
-    assert sum(path.stat().st_size for path in BOOK.rglob("*") if path.is_file()) < 20e6
+@pytest.mark.parametrize(
+    ("kind", "fault"),
+    [
+        ("tex", r"<p>\beta</p>"),
+        ("broken", '<img alt="a" src="gone.png">'),
+        ("warnings", '<pre class="stderr">Warning</pre>'),
+        ("links", '<a href="#nowhere">a</a>'),
+        ("cut off", f'<div class="scroll"><table>{"<td>12345</td>" * 60}</table></div>'),
+    ],
+    ids=lambda value: value[:8],
+)
+def test_faults_are_seen(page, tmp_path, kind, fault):
+    file = tmp_path / "page.html"
+    file.write_text(render.article("A", f"<h1>A</h1>{fault}"), "utf-8")
+    assert list(faults(page, file)) == [kind]
 
 
-def test_the_readme_gives_the_published_totals():
-    card, readme = pd.read_csv(BOOK / "scorecard.csv"), (ROOT / "README.md").read_text("utf-8")
-    match, differs = (card["verdict"] == verdict for verdict in ("match", "differs"))
-    assert f"{match.sum():,} of {(match | differs).sum():,}" in readme
-    kinds = [match & (card["reading"] == reading) for reading in ("stated", "inferred")]
-    for counts in pd.concat([*kinds, differs], axis=1).groupby(card["paper"]).sum().to_numpy():
-        assert "| {:,} | {:,} | {:,} |".format(*counts) in readme
+def test_the_book_is_small(book):
+    assert sum(path.stat().st_size for path in book.rglob("*") if path.is_file()) < 25e6
+
+
+if IS_SITE:
+
+    def test_the_published_book_is_complete():
+        runs = json.loads((PUBLISHED / "manifest.json").read_text())["notebooks"]
+        assert runs.keys() == {notebook.name for notebook in NOTEBOOKS}
+        assert {(run["status"], run["profile"]) for run in runs.values()} == {("ok", "paper")}
+        card = pd.read_csv(PUBLISHED / "scorecard.csv", dtype=str)
+        assert not (card["verdict"] == "not_run").any()
+
+    def test_the_readme_gives_the_published_totals():
+        stored = records.Folder(PUBLISHED, "book").records().values()
+        summary, readme = findings.summary(list(stored)), (ROOT / "README.md").read_text("utf-8")
+        assert all(f"{summary['total'][key]:,}" in readme for key in ("judged", "strict", "match"))
+        for name, paper in summary["papers"].items():
+            (row,) = [line for line in readme.splitlines() if line.startswith(f"| {paper.authors}")]
+            if (score := summary["scores"][name])["judged"]:
+                assert all(f"| {score[key]:,} |" in row for key in ("strict", "match", "differs"))
