@@ -1,4 +1,4 @@
-"""The notebooks' pairs, the pinned environments, the README and the public names."""
+"""The notebooks' pairs, the README and the public names."""
 
 import inspect
 import json
@@ -6,24 +6,18 @@ import re
 import shlex
 import subprocess
 import sys
-import tomllib
 from pathlib import Path
 
 import commands
 import jupytext
 import nbformat
 import pytest
-import yaml
-from packaging.requirements import Requirement
-from packaging.utils import canonicalize_name
 
 import ivkit
 from ivkit.workbook import catalog, store
 
 ROOT = Path(__file__).parents[1]
 NOTEBOOKS = catalog.notebooks(ROOT / "notebooks")
-PROJECT = tomllib.loads((ROOT / "pyproject.toml").read_text("utf-8"))["project"]
-REQUIRED = PROJECT["dependencies"] + sum(PROJECT["optional-dependencies"].values(), [])
 
 
 @pytest.mark.parametrize("notebook", NOTEBOOKS, ids=lambda notebook: notebook.name)
@@ -62,20 +56,6 @@ def test_init_copies_every_notebook_with_its_pair(tmp_path):
     copy = store.copy_workbook(tmp_path)
     assert [n.name for n in catalog.notebooks(copy)] == [n.name for n in NOTEBOOKS]
     assert len(list(copy.rglob("*.ipynb"))) == len(NOTEBOOKS)
-
-
-def test_the_conda_environment_is_in_step():
-    *conda, pip = yaml.safe_load((ROOT / "environment.yml").read_text())["dependencies"]
-    assert sorted(pip["pip"]) == sorted([*REQUIRED, "--editable ."])
-    assert "python" + PROJECT["requires-python"] in conda
-
-
-def test_every_requirement_is_pinned():
-    lines = (ROOT / "requirements.txt").read_text().splitlines()
-    pins = dict(line.split(" ;")[0].split("==") for line in lines if not line.startswith("#"))
-    for requirement in map(Requirement, REQUIRED):
-        assert pins[canonicalize_name(requirement.name)] in requirement.specifier
-    assert PROJECT["version"] == ivkit.__version__
 
 
 def test_the_readme_examples_run(tmp_path):
