@@ -130,7 +130,8 @@ def _members(kind: type) -> dict[str, Any]:
     """The documented methods and properties that ivkit gives a class, in the order written."""
     own = [vars(base) for base in kind.__mro__ if base.__module__.startswith("ivkit.")]
     members = {name: getattr(kind, name, None) for names in own for name in names if name[0] != "_"}
-    return {name: m for name, m in members.items() if inspect.isroutine(m) or type(m) is property}
+    found = {name: m for name, m in members.items() if inspect.isroutine(m) or type(m) is property}
+    return {name: member for name, member in found.items() if inspect.getdoc(member)}
 
 
 def _describe(name: str, item: Any, level: int) -> str:

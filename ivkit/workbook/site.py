@@ -31,15 +31,15 @@ _SOURCE = re.compile(
     r'(?<=<a class="notebook" href=")data:application/x-ipynb\+json;base64,([^"]*)'
 )
 _UNSEARCHED = re.compile(
-    r'<(script|style|nav|svg)\b.*?</\1>|<table class="cells".*?</table>|<img [^>]*>'
-    r'|<details class="code".*?</details>|<p class="byline">.*?</p>',
+    r'<(script|style|nav|svg|h1)\b.*?</\1>|<table class="cells".*?</table>|<img [^>]*>'
+    r'|<details class="code".*?</details>|<p class="byline">.*?</p>|<div class="signature">.*?</div>',
     re.DOTALL,
 )
 
 
 def files(notebooks: Sequence[Notebook]) -> list[str]:
     """What a book holds besides its reports, index, tables and manifest."""
-    pages = [f"{key}.html" for key in [*FINDINGS, *_manual_and_reference()]]
+    pages = [f"{key}.html" for key in [*FINDINGS, *shared_pages()]]
     return [SEARCH, *pages, *(_copy_of(notebook.name) for notebook in notebooks)]
 
 
@@ -48,7 +48,7 @@ def publish(folder: Folder, notebooks: Sequence[Notebook]) -> None:
     records = [record for record in in_order(folder, notebooks) if not record["error"]]
     keys = ["index", *(record["key"] for record in records), *FINDINGS]
     pages = {key: folder.report(key).read_bytes().decode() for key in keys}
-    added = _manual_and_reference()
+    added = shared_pages()
     pages |= added
     labels = {key: html.escape(_title(text)) for key, text in pages.items()}
     labels |= {record["key"]: render.label(record["title"]) for record in records}
@@ -114,8 +114,8 @@ def _without_dead_links(page: str, pages: Mapping[str, str]) -> str:
 
 
 @functools.cache
-def _manual_and_reference() -> dict[str, str]:
-    """They are the same in every book, so the user's cache keeps them until ivkit changes."""
+def shared_pages() -> dict[str, str]:
+    """The manual and the reference. Every book has the same, so the user's cache keeps them."""
     inputs = repr([package_digest(), versions()]).encode()
     inputs += b"".join(path.read_bytes() for path in sorted(MANUAL.glob("*.*")))
     stamp = hashlib.sha256(inputs).hexdigest()

@@ -6,11 +6,13 @@
     return node;
   };
 
-  // A table that is still too wide after wrapping shrinks a little before it has to scroll.
+  // A table that is too wide first puts each error under its number, then shrinks a little, and only then scrolls.
   const fit = () => all(".scroll > table").forEach(table => {
+    const frame = table.parentElement, share = () => frame.clientWidth / frame.scrollWidth;
     table.style.zoom = "";
-    const frame = table.parentElement, share = frame.clientWidth / frame.scrollWidth;
-    if (share < 1 && innerWidth > 700) table.style.zoom = Math.max(0.99 * share, 0.75);
+    table.classList.remove("stacked");
+    if (share() < 0.92) table.classList.add("stacked");
+    if (share() < 1 && innerWidth > 700) table.style.zoom = Math.max(0.98 * share(), 0.75);
   });
   for (const event of ["load", "resize", "toggle"]) addEventListener(event, fit, true);
   addEventListener("beforeprint", () => all("details.table, details.solution").forEach(fold => fold.open = true));
