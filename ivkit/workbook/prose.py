@@ -18,8 +18,9 @@ _DISPLAYED = (
     r"|\\begin\{(?P<environment>[a-z]+\*?)\}[^`]+?\\end\{(?P=environment)\}"
 )
 _INLINE = r"\$(?:\\[\s\S]|[^$\\`])+\$|\\\\\(.+?\\\\\)"
-_TAG = re.compile(r"""</?([a-zA-Z]\w*)(?:\s+(?:open|[\w:-]+=(?:"[^"]*"|'[^']*'|[^\s>]+)))*\s*/?>""")
-_UNPAIRED = {"br", "hr", "img", "wbr", "p", "li", "tr", "td", "th", "div", "details", "center"}
+_ATTRIBUTE = r"""open|controls|autoplay|loop|hidden|[\w:-]+\s*=\s*(?:"[^"]*"|'[^']*'|[^\s>]+)"""
+_TAG = re.compile(rf"</?([a-zA-Z]\w*)(?:\s+(?:{_ATTRIBUTE}))*\s*/?>")
+_UNPAIRED = {"br", "hr", "img", "source", "p", "li", "tr", "td", "th", "div", "details", "center"}
 
 
 def markdown(source: str) -> str:

@@ -62,7 +62,7 @@ def public() -> dict[str, Any]:
     queue = list(found.values())
     for item in queue:
         for function in _members(item).values() if inspect.isclass(item) else [item]:
-            returned = getattr(function, "__annotations__", {}).get("return")
+            returned: Any = getattr(function, "__annotations__", {}).get("return")
             if isinstance(returned, str):
                 returned = vars(sys.modules[function.__module__]).get(returned)
             ours = inspect.isclass(returned) and returned.__module__.startswith("ivkit.")

@@ -127,11 +127,9 @@ def _source(cells: list[Any], kernelspec: Any) -> str:
     """The notebook that ran, without its outputs, in base64."""
     document = nbformat.v4.new_notebook(metadata={"kernelspec": kernelspec} if kernelspec else {})
     for position, cell in enumerate(cells):
-        empty = {"outputs": [], "execution_count": None} if cell.cell_type == "code" else {}
-        metadata = {"tags": cell.metadata.get("tags", [])}
-        document.cells.append(
-            nbformat.from_dict({**cell, **empty, "id": f"cell-{position}", "metadata": metadata})
-        )
+        new = getattr(nbformat.v4, f"new_{cell.cell_type}_cell")
+        tags = cell.metadata.get("tags", [])
+        document.cells.append(new(cell.source, id=f"cell-{position}", metadata={"tags": tags}))
     return base64.b64encode(nbformat.v4.writes(document).encode()).decode()
 
 

@@ -17,7 +17,7 @@ from urllib.parse import quote, unquote
 
 import platformdirs
 
-from ..core.errors import IVError
+from ..core.errors import warn
 from ..core.storage import write_atomically
 from . import prose, render
 from .catalog import Notebook, bundled
@@ -125,7 +125,8 @@ def shared_pages() -> dict[str, str]:
         return dict(json.loads(cache.read_bytes())[stamp])
     pages = _run_examples()
     with contextlib.suppress(OSError):
-        write_atomically(cache, json.dumps({stamp: pages}))
+        if pages:
+            write_atomically(cache, json.dumps({stamp: pages}))
     return pages
 
 
@@ -140,5 +141,6 @@ def _run_examples() -> dict[str, str]:
         done = subprocess.run(command, cwd=folder, env=environment, capture_output=True)
         if done.returncode:
             reason = done.stderr.decode(errors="replace").strip().rpartition("\n")[2]
-            raise IVError(f"Cannot write the reference pages ({reason}). Reinstall ivkit.")
+            warn(f"The book will lack its manual and reference ({reason}). Reinstall ivkit.")
+            return {}
         return dict(json.loads(Path(folder, "pages.json").read_bytes()))
