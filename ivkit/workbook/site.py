@@ -32,7 +32,8 @@ _SOURCE = re.compile(
 )
 _UNSEARCHED = re.compile(
     r'<(script|style|nav|svg|h1)\b.*?</\1>|<table class="cells".*?</table>|<img [^>]*>'
-    r'|<details class="code".*?</details>|<p class="byline">.*?</p>|<div class="signature">.*?</div>',
+    r'|<details class="code".*?</details>|<p class="byline">.*?</p>'
+    r'|<div class="signature">.*?</div>',
     re.DOTALL,
 )
 
