@@ -42,8 +42,6 @@ def convert(table: pd.DataFrame, decimal: str | None, separator: str, kind: str)
         if kind not in ("text", "Excel"):
             if _are_labels(present, column):
                 column = pd.Series(_words(text))
-        elif column.dtype.kind == "f":
-            column = _spare_dotted_codes(table.columns[j], present, column, mark)
         elif column.dtype.kind == "O" and _names_a_place(text):
             if kind == "Excel":
                 column = column.mask(_matches(text, "^NA$").to_numpy(zero_copy_only=False), "NA")
@@ -52,6 +50,8 @@ def convert(table: pd.DataFrame, decimal: str | None, separator: str, kind: str)
                     f"'NA' in column {table.columns[j]!r} is read as missing. If it is North "
                     "America or Namibia, spell it otherwise, or save as Excel, Stata or Parquet."
                 )
+        elif column.dtype.kind == "f" or pd.api.types.infer_dtype(column) == "mixed":
+            column = _spare_dotted_codes(table.columns[j], present, column, mark)
         columns[j] = column.set_axis(table.index)
     return pd.concat(columns, axis=1).set_axis(table.columns, axis=1) if columns else table
 
@@ -78,7 +78,7 @@ def _spare_dotted_codes(name: str, text: pa.Array, column: pd.Series, mark: str)
         return column
     tens = text.filter(pc.ends_with(text, f"{mark}10")).unique()
     twins = tens.filter(pc.is_in(pc.utf8_slice_codeunits(tens, 0, -1), text))
-    distinct = text.unique().drop_null()
+    distinct = text.filter(_matches(text, r"^\W?\d")).unique() if len(twins) else twins
     if not len(twins) or _matches(distinct, r"^\d+([.,]\d{1,3})?$").false_count:
         return column
     parts = {code.partition(mark)[2] for code in distinct.to_pylist()} - {""}
@@ -204,9 +204,10 @@ def _typed(text: pa.Array, mark: str, *, certain: bool) -> pd.Series:
 
 
 def _words(text: pa.Array) -> np.ndarray:
-    """Strings with composed accents, as people type them. pyarrow before 26 cannot compose."""
+    """Strings with composed accents and plain spaces. pyarrow before 26 cannot compose."""
     coded = text.dictionary_encode()
-    distinct = [unicodedata.normalize("NFC", word) for word in coded.dictionary.to_pylist()]
+    words = pc.replace_substring(coded.dictionary, "\xa0", " ").to_pylist()
+    distinct = [unicodedata.normalize("NFC", word) for word in words]
     return np.array([*distinct, np.nan], dtype=object)[coded.indices.fill_null(-1).to_numpy()]
 
 

@@ -56,7 +56,7 @@ def split(text: str, header: int | None) -> tuple[pd.DataFrame, str]:
     separator = declared[1] if declared else _separator(text)
     sample = _sample(text, separator, layout.SAMPLE + (header or 0))
     names, start = layout.find_header(sample, header)
-    if separator == " " and names[0] == "#":  # as numpy.savetxt writes it
+    if separator == " " and names[0] == "#" and len(names) > 1:  # as numpy.savetxt writes it
         names = names[1:]
     first_line = text.split("\n", start + 1)[start : start + 1]
     widths = {len(row) for row in sample[start:] if any(row)}

@@ -4,6 +4,7 @@ rdata parses the file. Its converter is not used: it fails on any object that it
 wanted or not, and misreads several classes of column.
 """
 
+import re
 from collections.abc import Iterator
 from typing import Any
 
@@ -14,15 +15,22 @@ from rdata import parser
 from ..core.errors import warn
 
 _VECTORS = ("LGL", "INT", "REAL", "STR")
+# Types that rdata lacks, each with one that is stored alike: raw bytes as a string, a package as
+# a namespace, and the base namespace and an unbound value as NULL.
+_STORED_LIKE = {24: 9, 248: 249, 250: 254, 252: 254}
+_BYTECODE = (2, 6, 21, 239, 240, 243, 244)  # after these, no type follows
 
 
 def tables(content: bytes) -> dict[str, tuple[tuple[bool, int], Any]]:
     """Each table by its name in R, with a rank: data frames first, and then the least nested."""
-    compact = {b"deferred_string": _deferred, b"compact_intseq": _sequence}
-    compact[b"wrap_list"] = parser.DEFAULT_ALTREP_MAP[b"wrap_real"]
-    root = parser.parse_data(
-        content, altrep_constructor_dict={**parser.DEFAULT_ALTREP_MAP, **compact}
-    ).object
+    compact = {**parser.DEFAULT_ALTREP_MAP, b"deferred_string": _deferred}
+    compact |= {b"compact_intseq": _sequence, b"wrap_list": compact[b"wrap_real"]}
+    try:
+        root = parser.parse_data(content, altrep_constructor_dict=compact).object
+    except (ValueError, NotImplementedError):
+        if not (start := re.match(rb"(RDX[23]\n)?X\n", content)):
+            raise
+        root = _parse_leniently(content[start.end() :], compact)
     return {
         "$".join(path) or "data": ((not _is_frame(item), len(path)), item)
         for path, item in _search(root, ())
@@ -40,6 +48,24 @@ def frame(table: Any) -> pd.DataFrame:
     if len(set(map(len, columns))) > 1:
         raise ValueError("its columns differ in length")
     return pd.concat(columns, axis=1) if columns else pd.DataFrame()
+
+
+def _parse_leniently(content: bytes, compact: Any) -> Any:
+    """Parse a workspace that also holds closures, such as those in a glm(), or raw bytes."""
+    from rdata.parser._xdr import ParserXDR
+
+    class Lenient(ParserXDR):
+        def parse_R_object(self, *lists: Any, **options: Any) -> Any:
+            if options.get("info_int") not in _BYTECODE:
+                with self.file.getbuffer() as data:
+                    at = self.file.tell() + 3  # the last byte of the next object's flags
+                    data[at] = _STORED_LIKE.get(data[at], data[at])
+            return super().parse_R_object(*lists, **options)
+
+    reader = Lenient(memoryview(content), expand_altrep=True, altrep_constructor_dict=compact)
+    root = reader.parse_all().object
+    reader.check_complete()
+    return root
 
 
 def _search(item: Any, path: tuple[str, ...]) -> Iterator[tuple[tuple[str, ...], Any]]:
@@ -68,8 +94,9 @@ def _columns(item: Any, name: str) -> Iterator[tuple[str, Any]]:
         if rows == len(values) and name:
             yield name, values
             return
-        for j, label in enumerate(_column_names(item) or range(1, len(values) // rows + 1)):
-            yield f"{name}.{label}" if name else str(label), values[j * rows : (j + 1) * rows]
+        numbers = [str(j + 1) for j in range(len(values) // max(rows, 1))]
+        for j, label in enumerate(_column_names(item) or numbers):
+            yield f"{name}.{label}" if name else label, values[j * rows : (j + 1) * rows]
 
 
 def _values(vector: Any) -> Any:

@@ -39,7 +39,11 @@ f <- function(a) a
 compiled <- compiler::cmpfun(function(a) a + 1)
 fit <- lm(y ~ x, d)
 place <- new.env()
-save(f, compiled, fit, place, d, file = "workspace.RData", compress = "bzip2")
+closure <- (function(a) function() a)(1)
+bytes <- as.raw(1:3)
+borrowed <- identity
+save(f, compiled, fit, place, closure, bytes, borrowed, d,
+     file = "workspace.RData", compress = "bzip2")
 
 study <- list(shares = cbind(a = 1:2, b = 3:4), waves = list(first = d))
 save(study, file = "nested.rda", compress = "xz")

@@ -125,6 +125,7 @@ def column(tmp_path, cells):
     [
         [f"{year}.{month}" for year in (1990, 1991) for month in range(1, 13)],
         [f"2020.{week}" for week in range(1, 53)],
+        [*(f"1990.{month}" for month in range(1, 13)), "unknown"],
         ["12E3", "120E2", "12000"],
         ["12345E678", "12345E679"],
         ["+100000000000000001", "+100000000000000002"],

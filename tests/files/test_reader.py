@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 import pytest
 import rdata
-from hypothesis import given
+from hypothesis import example, given, settings
 from hypothesis import strategies as st
 
 from ivkit import IVError, IVWarning, Model
@@ -131,6 +131,26 @@ def test_a_guess_comes_with_a_warning(saved, content, message):
 def test_what_cannot_be_read_is_refused_by_name(saved, content, options, message):
     with pytest.raises(IVError, match=message):
         read(saved(content), **options)
+
+
+PIECES = ["a", "b", "1", "1.10", "1,5", "NA", "é", "#", "Total", *',;\t "', "\n", "\n", "\n1,2\n"]
+
+
+@settings(max_examples=100)
+@example("#\n#\n#\n#")
+@given(st.lists(st.sampled_from(PIECES), max_size=25).map("".join))
+@pytest.mark.filterwarnings("ignore::ivkit.IVWarning")
+def test_any_text_gives_a_table_or_a_refusal(tmp_path_factory, text):
+    path = tmp_path_factory.getbasetemp() / "any.csv"
+    path.write_bytes(text.encode())
+    try:
+        assert not read(path).empty
+    except IVError as error:
+        assert str(error).startswith("Cannot read any.csv. ")
+
+
+def test_a_no_break_space_makes_no_new_label(saved):
+    assert read(saved("y,town\n1,Le Mans\n2,Le\xa0Mans\n")).town.nunique() == 1
 
 
 def test_options_settle_doubts(saved):
