@@ -13,7 +13,7 @@ dependencies:
   - filelock>=3.13
   - formulaic>=1.2
   - hypothesis>=6.100
-  - ipykernel>=6.29
+  - ipykernel>=6.29.5
   - ipython>=8.20
   - jinja2>=3.1
   - joblib>=1.5
@@ -23,12 +23,10 @@ dependencies:
   - latex2mathml>=3.77
   - lazy-loader>=0.4
   - linearmodels>=7.0
-  - markupsafe>=2.1.3
   - matplotlib-base>=3.9
   - mistune>=3.1
   - mpmath>=1.3
   - mypy>=1.11
-  - nbconvert-core>=7.16.6
   - nbformat>=5.10
   - nbval>=0.11
   - numpy>=2.0

@@ -26,7 +26,6 @@ EXTRAS = [r for r in sum(PROJECT["optional-dependencies"].values(), []) if "ivki
 FROM_CONDA = {
     "jupyter_client": "jupyter-client",
     "matplotlib-base": "matplotlib",
-    "nbconvert-core": "nbconvert",
     "python-build": "build",
 }
 
