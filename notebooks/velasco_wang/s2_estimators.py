@@ -1,10 +1,12 @@
 # %% [markdown]
 # # Section 2: can one use every instrument at once?
 #
-# If $E[\varepsilon \mid X] = 0$, then every function of $X$ is a valid instrument. The usual estimators make us
-# pick a few. Velasco and Wang (2024), *Instrumental variable estimation via a continuum of instruments*,
-# keep them all, and still end with a formula no harder than LIML's. This notebook builds their estimator,
-# WCIV, its Fuller variant and its Wald test, and shows how `ivkit` computes them without an $n \times n$ matrix.
+# If an error $\varepsilon$ cannot be predicted from some variables $X$, that is if $E[\varepsilon \mid X] = 0$, then every function of $X$ is
+# a valid instrument: $X$ itself, its square, its sine. The usual estimators make us pick a few, and a poor pick gives a poor estimate.
+#
+# Velasco and Wang (2024), *Instrumental variable estimation via a continuum of instruments*, keep them all. Their estimator is
+# called WCIV, for a weighted continuum of instrumental variables. This notebook draws the idea, builds the estimator in a few lines of
+# NumPy, and then hands over to `ivkit`. It assumes 2SLS, which [the primer](../guide/primer.ipynb) explains.
 
 # %% tags=["parameters"]
 seed = 1
@@ -15,8 +17,6 @@ import warnings
 
 import numpy as np
 import pandas as pd
-from scipy.linalg import eigh
-from scipy.spatial.distance import cdist
 
 import ivkit
 from ivkit.workbook import Section, figure, say, show
@@ -27,8 +27,11 @@ rng = np.random.default_rng(seed)
 # %% [markdown]
 # ## A first stage that a line cannot see
 #
-# The model is $y = \alpha + \beta' Y + \varepsilon$. In our example $\alpha = 0$ and $\beta = 1$, the regressor depends on
-# the square of one of two exogenous variables, and the error is heteroskedastic.
+# The model is $y = \alpha + \beta Y + \varepsilon$. The paper writes $y$ for the outcome, $Y$ for the endogenous regressor and $X$ for
+# the exogenous variables.
+#
+# In our example $\alpha = 0$ and $\beta = 1$. The regressor depends on the *square* of $X_1$, so it is uncorrelated with $X_1$ itself and
+# 2SLS has no first stage. A second variable $X_2$ only changes the error's variance.
 
 # %%
 X = rng.standard_normal((n, 2))
@@ -38,42 +41,82 @@ y = Y + (0.8 * eta + 0.6 * noise) * np.sqrt(0.5 + 0.5 * X[:, 1] ** 2)
 model = ivkit.Model(y, Y, X)
 
 # %% [markdown]
-# ## The estimator
+# ## The idea: neighbours should not share residuals
 #
-# Take the instruments $e^{i\tau' X}$, one for each $\tau$, square their sample covariances with the residual, and
-# integrate over $\tau$. With the weight of [Section 3](s3_weighting.ipynb) the integral has a closed form,
-# $e'De / n^2$, where $e$ is the centred residual and
+# Guess a slope $b$ and form the residuals $e = y - bY$, less their mean. If $b$ is wrong, they contain a part of $Y$, and so a part that
+# depends on $X$. Two rows that are close in $X$ then tend to have residuals of the same sign.
 #
-# $$D_{jk} = -\lVert X_j - X_k \rVert .$$
-#
-# The form is large when rows that are close in $X$ have similar residuals. Dividing by $e'e$, as LIML does,
-# removes the bias that a residual's correlation with itself would cause:
-#
-# $$\hat\lambda = \min_\beta \frac{e'De}{e'e}, \qquad
-# \hat\beta = \left[\tilde Y'(D - \hat\lambda I)\tilde Y\right]^{-1} \tilde Y'(D - \hat\lambda I)\tilde y .$$
-#
-# A tilde marks centring, and $\hat\alpha = \bar y - \hat\beta'\bar Y$. The minimum is the least eigenvalue of a small matrix.
+# If $b$ is right, $X$ says nothing about the residual's sign. The product $e_j e_k$ of two rows averages zero at every distance.
 
-# %% tags=["nbval-check-output"]
-D = -cdist(X, X)
-W = np.column_stack([y - y.mean(), Y - Y.mean()])
-lam = eigh(W.T @ D @ W, W.T @ W, eigvals_only=True)[0]
-M = W.T @ D @ W - lam * W.T @ W
-beta = M[1, 0] / M[1, 1]
-
-fit = ivkit.wciv(model, standardize=False)
-assert np.allclose([fit.params["endog"], fit.details["lambda"]], [beta, lam])
-print(f"beta = {beta:.4f}, lambda = {lam:.4f}")
+# %%
+fig, axes = figure(1, 2, height=2.6, sharey=True)
+for ax, b, title in zip(
+    axes, (0, 1), ("A wrong slope, b = 0", "The true slope, b = 1"), strict=True
+):
+    e = y - b * Y - (y - b * Y).mean()
+    ax.plot(X[:, 0], e, ".", alpha=0.4)
+    ax.axhline(0, color="C7", linewidth=0.8)
+    ax.set(title=title, xlabel="$X_1$")
+axes[0].set_ylabel("residual")
+show(fig, "At a wrong slope, neighbours in X have similar residuals. At the true one they do not.")
 
 # %% [markdown]
-# So WCIV is plain IV with the single instrument $g = (D - \hat\lambda I)\tilde Y$, centred. The figure shows what that
-# instrument looks like. Nobody told it about the square.
+# WCIV turns this into one number. It weights each product by minus the distance between the two rows,
+#
+# $$e'De = \sum_{j,k} e_j e_k D_{jk}, \qquad D_{jk} = -\lVert X_j - X_k \rVert .$$
+#
+# Close pairs get the highest weights, so $e'De$ is large when neighbours agree. It is never negative for centred $e$.
+#
+# Where are the instruments? [Section 3](s3_weighting.ipynb) shows that $e'De$ adds up the squared covariances of $e$ with
+# $\sin \tau'X$ and $\cos \tau'X$, over every frequency $\tau$. Any function of $X$ can be built from those waves.
+#
+# ## The estimator
+#
+# We could choose $b$ to minimise $e'De$. But even pure noise has a positive $e'De$, in proportion to its variance. So that rule would also
+# reward small residuals, and lean towards OLS. Dividing by $e'e$ removes the reward, as it does in
+# [LIML](../guide/primer.ipynb#glossary):
+#
+# $$\hat\lambda = \min_b \frac{e'De}{e'e}, \qquad
+# \hat\beta = \left[\tilde Y'(D - \hat\lambda I)\tilde Y\right]^{-1} \tilde Y'(D - \hat\lambda I)\tilde y .$$
+#
+# A tilde marks centring. No search is needed: the minimum of such a ratio is the least eigenvalue of $(W'W)^{-1} W'DW$, where $W = [\tilde y, \tilde Y]$.
+#
+# The second formula is plain IV with the one instrument $g = (D - \hat\lambda I)\tilde Y$, which we centre. So its standard error is the usual one that is robust
+# to heteroskedasticity.
+
 
 # %%
-g = (D - lam * np.eye(n)) @ W[:, 1]
-g -= g.mean()
+def wciv_by_hand(y: np.ndarray, Y: np.ndarray, X: np.ndarray) -> tuple:
+    """The slope, its standard error, lambda and the instrument, for one regressor."""
+    D = -np.linalg.norm(X[:, None] - X, axis=2)
+    y, Y = y - y.mean(), Y - Y.mean()
+    W = np.column_stack([y, Y])
+    lam = np.linalg.eigvals(np.linalg.solve(W.T @ W, W.T @ D @ W)).min()
+    g = D @ Y - lam * Y
+    g = g - g.mean()
+    beta = (g @ y) / (g @ Y)
+    e = y - beta * Y
+    std_error = np.sqrt(np.sum(e**2 * g**2)) / abs(g @ Y)
+    return beta, std_error, lam, g
+
+
+# %% [markdown]
+# `ivkit` gives the same three numbers. We pass `standardize=False` to leave $X$ in its own units, as the paper does.
+
+# %% tags=["nbval-check-output"]
+beta, std_error, lam, g = wciv_by_hand(y, Y, X)
+
+fit = ivkit.wciv(model, standardize=False)
+theirs = fit.params["endog"], fit.std_errors["endog"], fit.details["lambda"]
+assert np.allclose(theirs, [beta, std_error, lam])
+print(f"beta = {beta:.4f} ({std_error:.4f}), lambda = {lam:.4f}")
+
+# %% [markdown]
+# The figure shows the instrument that the distances built. Nobody told it about the square.
 
 # %%
+D = -np.linalg.norm(X[:, None] - X, axis=2)
+W = np.column_stack([y - y.mean(), Y - Y.mean()])
 slopes = np.linspace(-1, 3, 200)
 residuals = W[:, :1] - W[:, 1:] * slopes
 fig, (left, middle, right) = figure(1, 3, height=2.6)
@@ -90,8 +133,10 @@ show(
 )
 
 # %% [markdown]
-# Like LIML, WCIV can have very heavy tails. WCIVF thins them with Fuller's step, which replaces $\hat\lambda$ by
-# $[\hat\lambda - (1 - \hat\lambda)C/n] / [1 - (1 - \hat\lambda)C/n]$, with $C = 1$.
+# Like LIML, WCIV now and then lands very far from the truth. The variant WCIVF makes that rarer with *Fuller's step*, which lowers
+# $\hat\lambda$ a little and so pulls the estimate slightly towards OLS. With the constant $C = 1$, it uses
+#
+# $$\hat\lambda_F = \frac{\hat\lambda - (1 - \hat\lambda)C/n}{1 - (1 - \hat\lambda)C/n} .$$
 
 # %%
 lam_f = (lam - (1 - lam) / n) / (1 - (1 - lam) / n)
@@ -109,17 +154,17 @@ fits = {
 table = {name: [f.params["endog"], f.std_errors["endog"]] for name, f in fits.items()}
 show(pd.DataFrame(table, ["slope", "standard error"]), "One sample; the true slope is one.")
 say(f"""
-2SLS has nothing to work with here, and its standard error is {table["2SLS"][1] / table["WCIV"][1]:.1f} times WCIV's. WMD is the older
-relative that uses the Gaussian kernel $\\exp(-\\lVert X_j - X_k \\rVert^2 / 2)$ in place of $D$.
+2SLS has nothing to work with here, and its standard error is {table["2SLS"][1] / table["WCIV"][1]:.1f} times WCIV's.
+
+WMD, for weighted minimum distance, is an older relative. In place of $D$ it weights a pair by the *Gaussian kernel*
+$\\exp(-\\lVert X_j - X_k \\rVert^2 / 2)$, which is near one for neighbours and near zero for all others.
 """)
 
 # %% [markdown]
 # ## Inference
 #
-# The paper's variance, its (6), has a middle term $\Omega_1 + \Omega_2 - \Omega_3 - \Omega_3'$ made of triple sums. The last three
-# terms only centre the instrument, so it is the ordinary robust variance of IV:
-#
-# $$\hat V = (g'\tilde Y)^{-1} \left(\sum_l e_l^2\, g_l g_l'\right) (\tilde Y' g)^{-1} .$$
+# The paper writes its variance, equation (6), as $\Upsilon^{-1} (\Omega_1 + \Omega_2 - \Omega_3 - \Omega_3') \Upsilon^{-1} / n$, with triple sums. It looks harder than
+# ours, but the last three terms only centre the instrument. Here it is term by term.
 
 # %%
 e = W[:, 0] - beta * W[:, 1]
@@ -127,10 +172,10 @@ h = (D - lam * np.eye(n)) @ W[:, 1]  # g before centring
 omega1 = (e**2 * h**2).sum() / n**3
 omega2 = (e**2).sum() * h.sum() ** 2 / n**5
 omega3 = (e**2 * h).sum() * h.sum() / n**4
-upsilon = M[1, 1] / n**2
+upsilon = h @ W[:, 1] / n**2
 as_printed = (omega1 + omega2 - 2 * omega3) / upsilon**2 / n
 
-assert np.allclose([as_printed, (e**2 * g**2).sum() / M[1, 1] ** 2], fit.cov.loc["endog", "endog"])
+assert np.isclose(as_printed, std_error**2)
 
 # %% [markdown]
 # A Wald test takes linear restrictions as text, and nonlinear ones as a function.
@@ -143,16 +188,19 @@ print(fit.wald_test(lambda b: 1 / b["endog"], 1))
 section.departure(
     "a standard error for the intercept",
     r"""The paper gives none. Since $\hat\alpha = \bar y - \hat\beta'\bar Y$, we stack the constant beside $g$ as its own instrument,
-    which gives the joint covariance of $\hat\alpha$ and $\hat\beta$. [Section 4](s4_theory.ipynb) checks its coverage.""",
+    which gives the joint covariance of $\hat\alpha$ and $\hat\beta$. [Section 4](s4_theory.ipynb) checks it.""",
     confidence="certain",
+    kind="addition",
 )
 
 # %% [markdown]
 # ## Without the matrix
 #
-# Only the product $DW$ is needed. `ivkit` forms each distance in a processor register, uses it twice and forgets
-# it, so memory grows with $n$ and not $n^2$. Two cases are faster still. Repeated rows of $X$ are merged first.
-# And with one variable, sorted, running sums $S$ of $w$ and $T$ of $xw$ give the product at once.
+# Our function stores $D$, which for 100,000 rows would take 80 GB. But only the product $DW$ is needed. `ivkit` computes each
+# distance, adds its share to that product and forgets it.
+#
+# With one variable there is a faster way still. Sort the rows by $x$. Then $|x_j - x_k|$ is $x_j - x_k$ for the rows before $j$ and the
+# reverse for those after it, so running sums $S$ of $w$ and $T$ of $xw$ give all of $Dw$ in one pass.
 
 # %%
 x, w = np.sort(X[:, 0]), rng.standard_normal(n)
@@ -162,9 +210,11 @@ assert np.allclose(-(x * (2 * S - S[-1]) + T[-1] - 2 * T), -np.abs(x[:, None] - 
 # %% [markdown]
 # ## Two checks with known answers
 #
-# A binary $X$ has only one function worth using, so WCIV must be Wald's ratio of differences in means. With
-# more values it need not equal linear IV. And since the objective treats $y$ and $Y$ alike, regressing $Y$ on $y$ must
-# give the reciprocal slope; Fuller's step breaks that symmetry.
+# A binary $X$ has only one function worth using. So WCIV must equal linear IV, which is then Wald's ratio of differences in means.
+#
+# The objective treats $y$ and $Y$ alike. So regressing $Y$ on $y$ must give the reciprocal slope.
+#
+# Each check has a *negative control*, a case in which it must fail: an $X$ with several values for the first, and WCIVF for the second.
 
 
 # %%
@@ -227,15 +277,72 @@ section.departure(
     {stretches[-1]:.0f} times smaller multiplies the standard error by {errors[False][-1] / errors[False][8]:.1f}. So `ivkit` divides each column by its standard
     deviation. `standardize=False` gives the paper's estimator, and all replications use it.""",
     confidence="certain",
+    kind="addition",
+    consequence="""WCIV as the paper defines it changes with the units of each exogenous variable, so standardise them unless their
+    units are deliberate.""",
 )
 
 # %% [markdown]
 # ## The answer, and its limits
 #
-# Yes: one matrix of distances stands in for all instruments, with no first stage and no bandwidth to choose. The
-# price is a stronger assumption. The error must be unpredictable by *any* function of $X$, included controls too,
-# so a control that enters the equation in the wrong functional form can bias WCIV where 2SLS survives. The
-# variance assumes independent rows and instruments that are not very weak.
+# Yes: one matrix of distances stands in for all instruments, with no first stage to specify and nothing to tune.
+#
+# The price is a stronger assumption. The error must be unpredictable by *any* function of $X$, and $X$ includes the controls. A
+# control that enters the equation in the wrong functional form can bias WCIV where 2SLS survives.
+#
+# The variance assumes independent rows and instruments that are not very weak. [Section 4](s4_theory.ipynb) makes that precise.
+#
+# ## Exercises
+#
+# ### Exercise 1: square the distance
+#
+# Replace $D_{jk}$ by $-\lVert X_j - X_k \rVert^2$, and set $\hat\lambda$ to zero. Predict whether the estimator still finds the quadratic first
+# stage. It helps to expand the square, and to remember that $e$ sums to zero.
+
+# %% [markdown] tags=["solution"]
+# It does not. Of $-\lVert X_j \rVert^2 - \lVert X_k \rVert^2 + 2 X_j'X_k$, centring kills the first two terms. That leaves $2 \lVert X'e \rVert^2$, which uses the
+# linear instruments alone. The estimate is close to 2SLS, and as useless.
+
+# %% tags=["solution"]
+A = W.T @ -(D**2) @ W
+assert np.allclose(A, 2 * W.T @ X @ X.T @ W)
+say(
+    f"The slope is {A[1, 0] / A[1, 1]:.2f}. 2SLS gives {table['2SLS'][0]:.2f}, and WCIV {beta:.2f}."
+)
+
+# %% [markdown]
+# ### Exercise 2: add irrelevant variables
+#
+# Append 5, and then 30, columns of pure noise to $X$. Predict what happens to the estimate and to its standard error.
+
+# %% [markdown] tags=["solution"]
+# The new columns are valid instruments, so they add no bias of their own. But they blur who is a neighbour in $X_1$. The instrument
+# weakens, and the standard error grows.
+
+# %% tags=["solution"]
+padded = np.column_stack([X, rng.standard_normal((n, 30))])
+for extra in (0, 5, 30):
+    slope, error, *_ = wciv_by_hand(y, Y, padded[:, : 2 + extra])
+    say(f"With {extra} more columns the slope is {slope:.2f}, with the standard error {error:.2f}.")
+
+# %% [markdown]
+# ### Exercise 3: get a control's form wrong
+#
+# Let $Y = Z + C^2 + \eta$ and $y = Y - C^2 + \varepsilon$, with an instrument $Z$ and a control $C$ that are independent standard normals. Fit a
+# model that is linear in $C$. Predict which of 2SLS and WCIV stays near one.
+
+# %% [markdown] tags=["solution"]
+# 2SLS does. The omitted $C^2$ is uncorrelated with $Z$ and $C$, which is all that it asks. WCIV uses $C^2$ as an instrument too, and that
+# instrument is invalid. Adding $C^2$ to the controls repairs it.
+
+# %% tags=["solution"]
+Z, C, eta, noise = rng.standard_normal((4, 2000))
+regressor = Z + C**2 + eta
+outcome = regressor - C**2 + 0.8 * eta + 0.6 * noise
+for form, controls in {"linear": C, "quadratic": np.column_stack([C, C**2])}.items():
+    both = ivkit.Model(outcome, regressor, Z, exog=controls)
+    two_stage, continuum = (method(both).params["endog"] for method in (ivkit.tsls, ivkit.wciv))
+    say(f"With a {form} control, 2SLS gives {two_stage:.2f} and WCIV {continuum:.2f}.")
 
 # %%
 section.close()

@@ -1,255 +1,377 @@
 # %% [markdown]
 # # Section 4: when can WCIV's standard errors be trusted?
 #
-# Velasco and Wang prove that [WCIV](s2_estimators.ipynb) is consistent and asymptotically normal, and that its Wald
-# test is valid. All three results let the first stage shrink as the sample grows,
+# Velasco and Wang prove that [WCIV](s2_estimators.ipynb) and its Fuller variant WCIVF are consistent and asymptotically
+# normal, and that their Wald test is valid. The point of these theorems is that they allow heteroskedastic errors, and a
+# first stage that fades as the sample grows:
 #
-# $$Y = \frac{r_n}{\sqrt n} f(X) + \eta ,$$
+# $$Y = \frac{r_n}{\sqrt n} f(X) + \eta .$$
 #
-# provided that $r_n \to \infty$, however slowly. We put each theorem to a simulation, and beside it one in which it
-# should fail.
+# The number $r_n^2$ measures how much the whole sample knows about the first stage. An instrument is *strong* when
+# $r_n^2 = n$, and *weak* when $r_n$ stays bounded. In between it is *nearly weak*: the coefficient $r_n/\sqrt n$ tends to zero,
+# yet $r_n \to \infty$. The theorems cover the strong and the nearly weak, and each regressor may have its own rate.
+#
+# We put each theorem to a simulation of that kind. Beside it we run a *negative control*, a case in which the same
+# test must fail. Without one, we could not tell a true theorem from a test that passes anything.
 
 # %% tags=["parameters"]
 seed = 1
 reps = 400  # paper: 2_000
 
 # %%
-from collections.abc import Callable
 from functools import partial
+from itertools import product
 
 import numpy as np
 import pandas as pd
 from scipy import stats
+from scipy.spatial.distance import cdist
 
 import ivkit
-from ivkit.montecarlo import bootstrap, mean, rate, replicate
-from ivkit.papers.velasco_wang.efficiency import Exponential
+from ivkit.montecarlo import Estimate, bootstrap, mean, rate, replicate
 from ivkit.workbook import Section, figure, say, show
 
 section = Section("velasco_wang")
 
 # %% [markdown]
-# One design serves throughout. There is one variable $X$, the errors have unit variance and correlation $0.6$, the true
-# coefficients are zero, and `strength` is $r_n^2$.
-
+# ## A design that the theorems are about
+#
+# There are two regressors. $Y_1$ has a strong, linear first stage. $Y_2$ has a quadratic one that is nearly weak, with
+# $r_n^2 = n^{2/3}$. The true coefficients are zero, so an estimate is its own error.
+#
+# The error is correlated with both first-stage errors, and its variance is largest where the exogenous variables are extreme.
+#
+# Those variables are counts from 0 to 4. With only 25 possible values of $X$, every expectation in the theorems is a short
+# sum, and we can compute the limits exactly.
 
 # %% tags=["nbval-check-output"]
-def draw(rng: np.random.Generator, n: int, strength: float, skewed: bool = False) -> ivkit.Model:
-    x = rng.exponential(size=n) if skewed else rng.standard_normal(n)
-    eta, noise = rng.standard_normal((2, n))
-    return ivkit.Model(0.6 * eta + 0.8 * noise, np.sqrt(strength / n) * x + eta, x)
+points = np.array(list(product(range(5), repeat=2)), dtype=float)
+chances = stats.binom.pmf(points, 4, 0.3).prod(axis=1)
+f = np.column_stack([points[:, 0], (points[:, 1] - 1) ** 2])
+variance = 0.1 + ((points - 1) ** 2).sum(axis=1) / 2  # of the error, at each point
 
 
-def slopes(n: int, strength: float, **estimators: Callable) -> pd.DataFrame:
-    design = partial(draw, n=n, strength=strength)
-    return ivkit.simulate(
-        design, {"WCIV": ivkit.wciv, **estimators}, reps, (seed, n, strength)
-    ).wide()
+def draw(rng: np.random.Generator, n: int, strength: float) -> tuple[ivkit.Model, np.ndarray]:
+    """A sample in which Y2 has r_n^2 = strength, and the point at which each row fell."""
+    at = rng.choice(len(points), n, p=chances)
+    eta, noise = rng.standard_normal((n, 2)), rng.standard_normal(n)
+    Y = f[at] * [1, np.sqrt(strength / n)] + eta
+    y = np.sqrt(variance[at]) * (eta @ [0.48, 0.64] + 0.6 * noise)
+    return ivkit.Model(y, Y, points[at]), at
 
 
-example = ivkit.wciv(draw(np.random.default_rng(seed), 1000, 1000))
-print(f"{example.params['endog']:.4f} ({example.std_errors['endog']:.4f})")
+example = ivkit.wciv(draw(np.random.default_rng(seed), 1000, 100)[0], standardize=False)
+print(example.params.round(3).to_numpy(), example.std_errors.round(3).to_numpy())
 
 # %% [markdown]
-# ## Consistency (Theorem 4.1)
+# ## What the limits are
 #
-# Let $r_n^2 = 10\sqrt{n/250}$. The first-stage coefficient then tends to zero, yet the estimate should close in on
-# the truth: sixteen times the data should halve its spread. With $r_n^2$ fixed at ten, as in the paper's own
-# Tables 1 to 3, more data should not help.
+# In a large sample WCIV is IV with the instrument $g(x) = -E[(f(X) - \mu_f) \lVert x - X \rVert]$, centred. The paper's two
+# matrices are the usual parts of a sandwich variance for that instrument:
+#
+# $$\Pi = E[g(X) f(X)'], \qquad V = E[\varepsilon^2 g(X) g(X)'] .$$
+#
+# Let $R_n$ be the diagonal matrix of the two rates, $\sqrt n$ and $r_n$. Then $R_n(\hat\beta - \beta)$ should have the variance
+# $\Pi^{-1} V \Pi^{-1}$.
 
 # %%
-sizes = [250, 1000, 4000]
-growing = {n: slopes(n, 10 * np.sqrt(n / 250))["WCIV"] for n in sizes}
-fixed = {n: growing[n] if n == 250 else slopes(n, 10)["WCIV"] for n in sizes}
-
-# %%
-fig, axes = figure(1, 2, height=2.7, sharey=True)
-for ax, found, title in zip(axes, (growing, fixed), ("$r_n$ grows", "$r_n$ is fixed"), strict=True):
-    ax.boxplot(list(found.values()), tick_labels=sizes, whis=(5, 95), showfliers=False)
-    ax.set(title=title, xlabel="n")
-axes[0].set_ylabel("WCIV less the truth")
-show(fig, "Theorem 4.1. Boxes span the quartiles, and whiskers the 5% and 95% quantiles.")
-
-
-def shrinkage(small: np.ndarray, large: np.ndarray) -> float:
-    return np.median(np.abs(large)) / np.median(np.abs(small))
-
-
-section.claim(
-    "Theorem 4.1: median error at n = 4,000 over that at n = 250",
-    bootstrap(shrinkage, growing[250], growing[4000]),
-    "below 0.7; the limit theory gives 0.5",
-    test=lambda ratio: ratio.value < 0.7,
-    control=bootstrap(shrinkage, fixed[250], fixed[4000]),
-    control_is="fixed strength",
-)
+D = -cdist(points, points)
+g = D @ (chances[:, None] * (f - chances @ f))
+g -= chances @ g
+Pi = (chances * g.T) @ f
+V = (chances * variance * g.T) @ g
+limit = np.linalg.inv(Pi) @ V @ np.linalg.inv(Pi)
 
 # %% [markdown]
-# The proof needs the objective to stay bounded at the truth, so that the growing signal wins (Lemmas 9.4, 9.5 and
-# 9.8). For standard normal $X$ and errors, $e'De/n$ should average $E|X - X^+| = 2/\sqrt\pi$ at every $n$.
+# ## One experiment
+#
+# Each replication fits both estimators with `ivkit`, and keeps every quantity that a theorem or lemma speaks of.
+#
+# Some of those need the product of the $n \times n$ distance matrix with a few columns. Rows that fell at the same point have
+# the same distances, so we add them up first and use the $25 \times 25$ matrix `D`.
 
 
 # %%
-def objective(rng: np.random.Generator, n: int, leak: float) -> float:
-    x = np.sort(rng.standard_normal(n))
-    e = rng.standard_normal(n) + leak * x
-    return 2 * np.diff(x) @ np.cumsum(e - e.mean())[:-1] ** 2 / n  # e'De / n for sorted x
+def distances_times(columns: np.ndarray, at: np.ndarray) -> np.ndarray:
+    totals = np.array([np.bincount(at, column, len(points)) for column in columns.T])
+    return (D @ totals.T)[at]
 
 
-levels = {
-    (n, leak): mean(replicate(partial(objective, n=n, leak=leak), reps, (seed, n)))
-    for n in (250, 4000)
-    for leak in (0, 0.3)
+model, at = draw(np.random.default_rng(seed), 100, 10)
+X = model.instruments
+assert np.allclose(distances_times(model.endog, at), -cdist(X, X) @ model.endog)
+
+
+# %% tags=["hide-input"]
+def replication(rng: np.random.Generator, n: int, strength: float) -> dict[tuple, float]:
+    model, at = draw(rng, n, strength)
+    R = np.sqrt([n, strength])
+    W = np.column_stack([model.y, model.endog, f[at]])
+    W -= W.mean(axis=0)
+    Y, DW = W[:, 1:3], distances_times(W, at)
+    forms = W.T @ DW / n
+    found = {
+        ("both", "objective at the truth"): forms[0, 0] / strength,
+        ("both", "gap"): np.linalg.norm(forms[1:3, 1:3] / np.outer(R, R) - forms[3:, 3:] / n),
+    }
+    for name, estimator in {"WCIV": ivkit.wciv, "WCIVF": ivkit.wcivf}.items():
+        fit = estimator(model, standardize=False)
+        (alpha, *beta), cov, lam = fit.raw.params, fit.raw.cov, fit.details["lambda"]
+        instrument, e = DW[:, 1:3] - lam * Y, W[:, 0] - Y @ beta
+        bread = instrument.T @ Y
+        centred = instrument - instrument.mean(axis=0)
+        meats = {
+            "": bread @ cov[1:, 1:] @ bread,  # what ivkit used
+            ", homoskedastic": e.var() * centred.T @ centred,
+        }
+        for label, meat in meats.items():
+            found[name, "Omega" + label] = np.linalg.norm(meat / n**2 / np.outer(R, R) - V)
+            found[name, "Wald" + label] = bread @ beta @ np.linalg.solve(meat, bread @ beta)
+        found |= {
+            (name, "error"): np.linalg.norm([alpha, *(R * beta / R[1])]),
+            (name, "strong"): R[0] * beta[0] / np.sqrt(limit[0, 0]),
+            (name, "weak"): R[1] * beta[1] / np.sqrt(limit[1, 1]),
+            (name, "lambda"): lam / strength,
+            (name, "Upsilon"): np.linalg.norm(bread / n / np.outer(R, R) - Pi),
+            (name, "intercept"): alpha**2 / cov[0, 0],
+            (name, "intercept, slopes known"): n * alpha**2 / e.var(),
+        }
+    return found
+
+
+# %% [markdown]
+# We run it at $n = 250$ and at sixteen times that. The control holds $r_n^2$ at its value for $n = 250$. That is the weak case,
+# which Assumption 1 excludes.
+
+
+# %%
+def study(n: int, strength: float) -> pd.DataFrame:
+    task = partial(replication, n=n, strength=strength)
+    return pd.DataFrame(replicate(task, reps, (seed, n, round(strength))))
+
+
+SMALL, LARGE = 250, 4000
+small = study(SMALL, SMALL ** (2 / 3))
+large = study(LARGE, LARGE ** (2 / 3))
+bounded = study(LARGE, SMALL ** (2 / 3))
+
+# %% [markdown]
+# ## Consistency (Theorem 4.1, Lemmas 9.8 to 9.10)
+#
+# Each of these results says that something tends to zero. No finite sample reaches zero, so we measure how fast the quantity
+# falls. If it behaves like $n^a$, then its logarithm has the *slope* $a$ against $\log n$.
+#
+# | quantity | result | should fall like | slope |
+# |---|---|---|---|
+# | the objective at the truth, $\tilde\varepsilon' D \tilde\varepsilon / (n r_n^2)$ | Lemma 9.8 | $1/r_n^2$ | $-2/3$ |
+# | the gap between $R_n^{-1} \tilde Y' D \tilde Y R_n^{-1} / n$ and $\tilde f' D \tilde f / n^2$ | Lemma 9.8 | $1/r_n$ or faster | $-1/3$ to $-2/3$ |
+# | the objective's minimum, $\hat\lambda / r_n^2$ | Lemma 9.10 | $1/r_n^2$ | $-2/3$ |
+# | the length of $\hat\alpha$ and $R_n \hat\beta / r_n$ together | Lemma 9.9, Theorem 4.1 | $1/r_n$ or faster | $-1/3$ to $-2/3$ |
+#
+# A range of slopes means that the quantity is a sum of terms, of which the slowest takes over only in huge samples.
+#
+# The rows are the steps of the proof. The objective stays small at the truth, and the signal makes it large elsewhere. So its
+# minimum must lie near the truth.
+
+
+# %%
+def slope(key: tuple[str, str], later: pd.DataFrame) -> Estimate:
+    return mean(np.log(later[key] / small[key]) / np.log(LARGE / SMALL))
+
+
+# %%
+EXACT = {"expected": -2 / 3, "within": 0.05}  # for the next term, at n = 250
+MIXED = {"expected": -1 / 2, "within": 1 / 6}  # from -1/3 to -2/3
+rates = {
+    "Lemma 9.8: the objective at the truth": (("both", "objective at the truth"), EXACT),
+    "Lemma 9.8: the gap from the first stage's form": (("both", "gap"), MIXED),
+    "Lemma 9.10: the objective's minimum": (("WCIV", "lambda"), EXACT),
+    "Theorem 4.1 and Lemma 9.9: WCIV's scaled error": (("WCIV", "error"), MIXED),
+    "Theorem 4.1: WCIVF's scaled error": (("WCIVF", "error"), MIXED),
 }
+for name, (key, target) in rates.items():
+    section.claim(
+        f"{name}, slope in n",
+        slope(key, large),
+        **target,
+        control=slope(key, bounded),
+        control_is="bounded strength",
+    )
 
-# %%
+fig, axes = figure(1, 4, height=2.5)
+titles = ["objective at the truth", "gap", "objective's minimum", "WCIV's scaled error"]
+for ax, title, (key, _) in zip(axes, titles, rates.values(), strict=False):
+    for later, style, label in ((large, "o-", "nearly weak"), (bounded, "s--", "weak")):
+        ax.loglog([SMALL, LARGE], [small[key].median(), later[key].median()], style, label=label)
+    ax.set(title=title, xlabel="n", xticks=[SMALL, LARGE], xticklabels=[SMALL, LARGE])
+    ax.minorticks_off()
+    ax.set(ylim=np.array([0.1, 1.5]) * small[key].median())
+fig.legend(*ax.get_legend_handles_labels(), loc="outside upper center", ncols=2)
+show(fig, "Medians of the four quantities, on log scales. They fall only if the strength grows.")
 say(f"""
-It averages {levels[250, 0]} at $n = 250$ and {levels[4000, 0]} at $n = 4000$, against {2 / np.sqrt(np.pi):.3f}; Monte Carlo errors are in
-parentheses. If the residual contains $0.3X$, it grows from {levels[250, 0.3].value:.1f} to {levels[4000, 0.3].value:.1f}.
+WCIV's error has the slope {slope(("WCIV", "error"), large)}, and with bounded strength {slope(("WCIV", "error"), bounded)}. The numbers in
+parentheses are *Monte Carlo errors*: standard errors that come from running only {reps:,} replications.
 """)
-section.claim(
-    "Lemmas 9.4, 9.5 and 9.8: the objective at the truth, n = 4,000",
-    levels[4000, 0],
-    2 / np.sqrt(np.pi),
-    control=levels[4000, 0.3],
-    control_is="a residual that contains X",
-)
 
 # %% [markdown]
 # ## Normality (Theorem 4.2)
 #
-# The theorem gives $r_n \hat\beta$ a normal limit. For normal $X$ its variance is $\pi/3$, against one for 2SLS
-# ([Section 5](s5_efficiency.ipynb)). That small gap is hard to see in two noisy variances. But 2SLS is efficient here, so it
-# is uncorrelated with its difference from any rival, and the ratio of variances is
-# $1 + \operatorname{Var}(\text{difference}) / \operatorname{Var}(\text{2SLS})$, which is far less noisy.
+# We multiply each coefficient by its own rate and divide by the theorem's standard deviation. The result should be standard
+# normal.
+#
+# We measure the fit by the *Kolmogorov distance*, the largest vertical gap between two distribution functions. The control
+# is an instrument so weak that $r_n^2 = 0.1$.
 
 # %%
-n = 1000
-strong = slopes(n, n, TSLS=ivkit.tsls, WMD=ivkit.wmd)
-scaled = {
-    "$r_n^2 = n$": np.sqrt(n) * strong["WCIV"],
-    "$r_n^2 = 1/2$": np.sqrt(0.5) * slopes(n, 0.5)["WCIV"],
-}
-limit = stats.norm(scale=np.sqrt(np.pi / 3))
+feeble = study(SMALL, 0.1)
+
+
+def distance(found: pd.DataFrame, name: str) -> float:
+    """The larger of the two coefficients' distances from the normal."""
+    return max(stats.kstest(found[name, which], "norm").statistic for which in ("strong", "weak"))
+
+
+# %%
+grid = np.linspace(-4, 4, 200)
+fig, axes = figure(1, 2, height=2.7, sharey=True)
+for ax, found, title in zip(axes, (large, feeble), ("Nearly weak", "Very weak"), strict=True):
+    ax.plot(grid, stats.norm.cdf(grid), color="C7", linewidth=4, label="standard normal")
+    ax.ecdf(found["WCIV", "strong"], label="coefficient of $Y_1$")
+    ax.ecdf(found["WCIV", "weak"], label="coefficient of $Y_2$", linestyle="--")
+    ax.set(xlim=(-4, 4), title=title, xlabel="WCIV, standardised by the theorem")
+axes[0].set_ylabel("distribution function")
+axes[0].legend()
+show(fig, "Theorem 4.2. The limit holds at both rates, and fails for a very weak instrument.")
+
+bound = stats.kstwo.isf(1e-4, reps)
+for name in ("WCIV", "WCIVF"):
+    section.claim(
+        f"Theorem 4.2: Kolmogorov distance of {name} from its limit",
+        distance(large, name),
+        0,
+        within=bound,  # the 0.01% critical value
+        control=distance(feeble, name),
+        control_is="a very weak instrument",
+    )
+
+# %% [markdown]
+# The theorem also has a textbook case. With one normal variable, a strong linear first stage and homoskedastic errors, WCIV's
+# variance is $\pi/3$ times that of 2SLS ([Section 5](s5_efficiency.ipynb)).
+#
+# So small a gap is hard to see in two noisy variances. But 2SLS is efficient here, so it is uncorrelated with its
+# difference from any rival. The ratio is then $1 + \operatorname{Var}(\text{difference}) / \operatorname{Var}(\text{2SLS})$, which is far less noisy.
+
+
+# %%
+def textbook(rng: np.random.Generator) -> ivkit.Model:
+    x, eta, noise = rng.standard_normal((3, 1000))
+    return ivkit.Model(0.6 * eta + 0.8 * noise, x + eta, x)
 
 
 def variance_ratio(rival: np.ndarray, efficient: np.ndarray) -> float:
     return 1 + np.var(rival - efficient) / np.var(efficient)
 
 
-ratios = {name: bootstrap(variance_ratio, strong[name], strong["TSLS"]) for name in ("WCIV", "WMD")}
+rivals = {"WCIV": ivkit.wciv, "WMD": ivkit.wmd}
+slopes = ivkit.simulate(textbook, rivals | {"2SLS": ivkit.tsls}, reps, (seed, 1000, 1000)).wide()
+ratios = {name: bootstrap(variance_ratio, slopes[name], slopes["2SLS"]) for name in rivals}
 
 # %%
-grid = np.linspace(-4, 4, 200)
-fig, ax = figure(height=2.7)
-ax.plot(grid, limit.cdf(grid), color="C7", linewidth=4, label=r"$N(0, \pi/3)$")
-for (label, values), style in zip(scaled.items(), ["-", "--"], strict=True):
-    ax.ecdf(values, label=label, linestyle=style)
-ax.set(xlim=(-4, 4), xlabel=r"$r_n \hat\beta$", ylabel="distribution function")
-ax.legend()
-show(fig, "Theorem 4.2. The limit holds for a strong instrument, and fails for a very weak one.")
-say(
-    f"WCIV's variance is {ratios['WCIV']} times that of 2SLS, against $\\pi/3 = {np.pi / 3:.3f}$. WMD's is {ratios['WMD']}."
-)
-
-distances = [stats.kstest(values, limit.cdf).statistic for values in scaled.values()]
-bound = stats.kstwo.isf(1e-4, reps)
+say(f"WCIV's ratio is {ratios['WCIV']}, against $\\pi/3 = {np.pi / 3:.3f}$.")
 section.claim(
-    "Theorem 4.2: Kolmogorov distance from the normal limit",
-    distances[0],
-    f"below {bound:.3f}, the 0.01% critical value",
-    test=lambda distance: distance < bound,
-    control=distances[1],
-    control_is="bounded strength",
-)
-section.claim(
-    "Theorem 4.2: variance relative to 2SLS",
+    "Theorem 4.2: variance relative to 2SLS in the textbook case",
     ratios["WCIV"],
     np.pi / 3,
     within=0.005,  # terms of order 1 / n
     control=ratios["WMD"],
-    control_is="WMD",
+    control_is="the Gaussian kernel",
 )
 
 # %% [markdown]
 # ## The variance estimate and the Wald test (Theorem 4.3)
 #
-# The estimated variance should converge to the true one, and the Wald statistic to a chi-squared law. Our control
-# keeps only the first term $\Omega_1$ of the variance, which amounts to not centring the instrument. With a symmetric
-# $X$ that mistake is invisible, so here $X$ is exponential. We test the nonlinear restriction $e^\beta = 1$.
-
-
-# %%
-def inference(rng: np.random.Generator, n: int = 4000) -> dict[str, float]:
-    model = draw(rng, n, n, skewed=True)
-    fit = ivkit.wciv(model, standardize=False)
-    order = np.argsort(model.instruments[:, 0])
-    x, Y, e = model.instruments[order, 0], model.endog[order, 0], fit.resids.to_numpy()[order]
-    Y = Y - Y.mean()
-    S, T = np.cumsum(Y), np.cumsum(x * Y)
-    g = 2 * T - T[-1] - 2 * x * S - fit.details["lambda"] * Y
-    first_term = (e**2 * g**2).sum() / (g @ Y) ** 2
-    alpha, beta = fit.params
-    return {
-        "variance": n * fit.std_errors["endog"] ** 2,
-        "first term": n * first_term,
-        "Wald": fit.wald_test(lambda b: np.exp(b["endog"]), 1).statistic,
-        "Wald, first term": beta**2 / first_term,
-        "intercept": (alpha / fit.std_errors["Intercept"]) ** 2,
-        "intercept, slope known": n * alpha**2 / e.var(),
-    }
-
-
-found = pd.DataFrame(replicate(inference, reps, (seed, "inference")))
-truth = Exponential(1, 0, 0).ratio(gaussian=False).are  # Y = X in the limit of that family
+# The theorem says that the estimated sandwich's outer matrix $\hat\Upsilon$ (its *bread*) and inner matrix $\hat\Omega$ (its *meat*),
+# once rescaled, tend to $\Pi$ and $V$. Their
+# errors should again have a slope between $-1/3$ and $-2/3$.
+#
+# It follows that the Wald statistic for both coefficients is $\chi^2_2$, whose mean is two. The user needs neither rate to
+# compute it.
+#
+# The control is a mistake that a programmer could make: a meat that assumes homoskedastic errors.
 
 # %%
-quantiles = stats.chi2.ppf((np.arange(reps) + 0.5) / reps, 1)
+quantiles = stats.chi2.ppf((np.arange(reps) + 0.5) / reps, 2)
+labels = {"": "the paper's", ", homoskedastic": "homoskedastic"}
 fig, ax = figure(height=2.8)
 ax.axline((0, 0), slope=1, color="C7", linewidth=0.8)
-ax.plot(quantiles, np.sort(found["Wald"]), ".", label="the full variance")
-ax.plot(quantiles, np.sort(found["Wald, first term"]), "x", label=r"$\Omega_1$ alone")
-ax.set(xlabel=r"quantiles of $\chi^2_1$", ylabel="Wald statistic")
-ax.legend()
-show(
-    fig,
-    "Theorem 4.3. The Wald statistic follows its limit only with all four terms of the variance.",
-)
-size = {name: rate(found[name] > stats.chi2.isf(0.05, 1)) for name in found.columns[2:]}
+for (label, text), marker in zip(labels.items(), ".x", strict=True):
+    ax.plot(quantiles, np.sort(large["WCIV", "Wald" + label]), marker, label=text)
+ax.set(xlabel=r"quantiles of $\chi^2_2$", ylabel="Wald statistic")
+ax.legend(title="variance")
+show(fig, "Theorem 4.3. Points on the line mean that the Wald statistic follows its limit.")
+size = [rate(large["WCIV", "Wald" + label] > stats.chi2.isf(0.05, 2)) for label in labels]
 say(f"""
-The 5% test rejects at the rate {size["Wald"]}, and with $\\Omega_1$ alone at {size["Wald, first term"]}. The test of the intercept,
-whose standard error is our addition, rejects at {size["intercept"]}.
+The 5% test rejects the true coefficients at the rate {size[0]}, and with the homoskedastic variance at {size[1]}.
 """)
+for name in ("WCIV", "WCIVF"):
+    for part, key, control, why in [
+        ("bread", "Upsilon", slope((name, "Upsilon"), bounded), "bounded strength"),
+        ("meat", "Omega", slope((name, "Omega, homoskedastic"), large), "homoskedasticity assumed"),
+    ]:
+        section.claim(
+            f"Theorem 4.3: the error of {name}'s {part}, slope in n",
+            slope((name, key), large),
+            **MIXED,
+            control=control,
+            control_is=why,
+        )
+    section.claim(
+        f"Theorem 4.3: the mean of {name}'s Wald statistic",
+        mean(large[name, "Wald"]),
+        2,
+        control=mean(large[name, "Wald, homoskedastic"]),
+        control_is="the homoskedastic variance",
+    )
 section.claim(
-    "Theorem 4.3: n times the estimated variance",
-    mean(found["variance"]),
-    truth,
-    within=0.015,  # terms of order 1 / n
-    control=mean(found["first term"]),
-    control_is="Ω₁ alone",
-)
-section.claim(
-    "Theorem 4.3: the Wald statistic has mean one",
-    mean(found["Wald"]),
+    "Our standard error for the intercept: the mean of its squared t-statistic",
+    mean(large["WCIV", "intercept"]),
     1,
-    control=mean(found["Wald, first term"]),
-    control_is="Ω₁ alone",
-)
-section.claim(
-    "Intercept: its squared t-statistic has mean one",
-    mean(found["intercept"]),
-    1,
-    control=mean(found["intercept, slope known"]),
-    control_is="ignoring the slope's error",
+    control=mean(large["WCIV", "intercept, slopes known"]),
+    control_is="ignoring the slopes' error",
+    kind="addition",
 )
 
 # %% [markdown]
 # ## The answer, and its limits
 #
-# The three theorems hold where they claim to. They do not cover instruments so weak that $r_n$ stays bounded: there WCIV
-# is neither consistent nor normal, and no sample can tell us which case we are in. For a test that is valid at any
-# strength, use `ivkit.anderson_rubin` or `ivkit.jackknife_ar`. These checks have one regressor and independent rows.
-# The paper's remaining lemmas are steps in the proofs, with no separate consequence to test.
+# The three theorems hold for WCIV and WCIVF in the regime that they are about: heteroskedastic errors, and one regressor
+# nearly weak beside a strong one.
+#
+# They do not cover instruments so weak that $r_n$ stays bounded. There WCIV is neither consistent nor normal, and no one sample
+# can tell us which case we are in. For a test that is valid at any strength, use `ivkit.anderson_rubin` or `ivkit.jackknife_ar`.
+#
+# We checked one design, with independent rows. [The appendix's lemmas](s9_lemmas.ipynb) supply the orders that the proofs use.
+#
+# ### Exercise: leave out three terms of the variance
+#
+# The paper's meat has four terms, and the last three only centre the instrument ([Section 2](s2_estimators.ipynb)). Suppose
+# that a program keeps the first alone. Predict whether its standard errors are too large or too small, and whether a test with
+# normal $X$ would notice. Then try normal and exponential $X$.
+
+# %% [markdown] tags=["solution"]
+# The meat is a weighted sum of the squared instrument, so an instrument whose mean is not zero inflates it. For a symmetric $X$ and
+# a linear first stage that mean is about zero already, and the bug hides.
+
+# %% tags=["solution"]
+rng = np.random.default_rng(seed)
+for law, x in {
+    "normal": rng.standard_normal(1000),
+    "exponential": rng.exponential(size=1000),
+}.items():
+    Y, e = x - x.mean() + rng.standard_normal(1000), rng.standard_normal(1000)
+    h = -np.abs(x[:, None] - x) @ (Y - Y.mean())
+    inflation = np.linalg.norm(e * h) / np.linalg.norm(e * (h - h.mean()))
+    say(f"With {law} $X$, the standard error is {inflation:.2f} times the right one.")
 
 # %%
 section.close()

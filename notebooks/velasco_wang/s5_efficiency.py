@@ -2,9 +2,12 @@
 # # Sections 5 and 9.1: what does it cost not to know the first stage?
 #
 # When the first stage is linear and the errors are homoskedastic, 2SLS is efficient and
-# [WCIV](s2_estimators.ipynb) must lose something. Velasco and Wang work out how much, as the ratio of asymptotic
-# variances. They call it ARE; above one is worse than 2SLS. We recompute each of their constants by quadrature,
-# and then ask the estimators themselves.
+# [WCIV](s2_estimators.ipynb) must lose something. Velasco and Wang work out how much.
+#
+# Their measure is the *asymptotic relative efficiency*, or ARE: an estimator's large-sample variance over that of 2SLS. Above one is worse
+# than 2SLS. They give it for WCIV and for WMD, its relative with a Gaussian kernel.
+#
+# We recompute each of their constants by numerical integration (*quadrature*), and then ask the estimators themselves.
 
 # %% tags=["parameters"]
 seed = 1
@@ -34,12 +37,13 @@ section = Section("velasco_wang")
 # %% [markdown]
 # ## One formula
 #
+# A *kernel* $k$ is the weight that a pair of rows gets, as a function of their difference in $X$.
 # In a large sample an estimator with kernel $k$ is IV with the instrument $g(x) = E[k(x - X)(Y - EY)]$. So, with one
 # regressor and one variable $X$,
 #
 # $$\text{ARE} = \frac{\operatorname{corr}(X, Y)^2}{\operatorname{corr}(g(X), Y)^2} .$$
 #
-# For standard normal $X$, a linear first stage and $k(d) = -|d|$, the instrument is $2\Phi(x) - 1$. WCIV replaces $X$ by
+# For standard normal $X$, a linear first stage and $k(d) = -|d|$, the instrument is $2\Phi(x) - 1$, with $\Phi$ the normal distribution function. In effect WCIV replaces $X$ by
 # its rank.
 
 
@@ -64,6 +68,8 @@ print(f"ARE of WCIV = {by_hand:.6f}")
 #
 # $$\text{ARE}_{\text{WCIV}} = {}_2F_1\left(\tfrac12, \tfrac12; \tfrac q2 + 1; \tfrac14\right), \qquad
 # \text{ARE}_{\text{WMD}} = \left[\frac{(1 + 2s)^2}{(1 + s)(1 + 3s)}\right]^{q/2 + 1} .$$
+#
+# Here ${}_2F_1$ is Gauss's hypergeometric function, a power series that SciPy evaluates.
 
 # %%
 qs = np.arange(1, 11)
@@ -112,8 +118,10 @@ section.show_table("sec9.1", "The constants of Section 9.1.", columns="estimator
 # ## Exponential variables (Tables 9 and 10)
 #
 # Now $Y = \min(E_1, E_{12})$ and $X = \min(E_2, E_{12})$, for independent exponentials with rates $\lambda_1$, $\lambda_2$ and
-# $\lambda_{12}$. The first stage bends, so 2SLS is no longer efficient and a ratio may fall below one. We integrate over $x$
-# and not, as the paper does, over frequencies. Its ratios appear to be formed from rounded terms, so for those rows we allow
+# $\lambda_{12}$. The first stage bends, so 2SLS is no longer efficient and a ratio may fall below one.
+#
+# We integrate over $x$ and not, as the paper does, over frequencies. Its $\Upsilon$ and $\Omega$ are the covariance of the instrument with $Y$, and the
+# instrument's variance. Its ratios appear to be formed from rounded terms, so for those rows we allow
 # $2 \times 10^{-4}$.
 
 # %%
@@ -122,10 +130,13 @@ exact = {design: (family.ratio(False), family.ratio(True)) for design, family in
 
 # %%
 for design, (distance, gaussian) in exact.items():
-    for statistic, value in families[design].moments().items():
-        section.cell(9, design, "design", statistic, value)
+    moments = families[design].moments()
+    for statistic, value in moments.items():
+        labelled = value**2 if statistic == "rho_yx" else None
+        section.cell(9, design, "design", statistic, value, stated=labelled)
     for table, name, ratio in ((9, "WCIV", distance), (10, "WMD", gaussian)):
-        section.cell(table, design, name, "upsilon_scaled", ratio.upsilon_scaled)
+        labelled = ratio.upsilon_scaled / moments["sd_x"] if table == 9 else None
+        section.cell(table, design, name, "upsilon_scaled", ratio.upsilon_scaled, stated=labelled)
         section.cell(table, design, name, "omega_scaled", ratio.omega_scaled)
     section.cell(9, design, "WCIV", "are", distance.are, tolerance=2e-4)
     for statistic, base in (("are", 1), ("are_relative_to_wciv", distance.are)):
@@ -146,6 +157,8 @@ section.show_table(10, "Table 10: WMD.", columns="estimator", fold=True)
 #
 # Quadrature checks the algebra. To check that the algebra describes the estimators, we draw large samples and compare
 # their estimated variances, which [Section 4](s4_theory.ipynb) shows to be consistent.
+#
+# Those variances are least noisy when the error is $\pm 1$, since its square is then constant.
 
 
 # %%
@@ -209,6 +222,7 @@ for reading, column in (("as printed", "WMD, centred"), ("corrected", "WMD")):
         control=simulated[third][0],
         control_is="WCIV",
         should_hold=reading == "corrected",
+        kind="corrected" if reading == "corrected" else "slip",
     )
 section.departure(
     "Table 10 describes a centred WMD",
@@ -216,19 +230,23 @@ section.departure(
     simulations use it, keeps the constant among its instruments. In the third column that gives {theory.loc[third, "WMD"]:.4f} and not
     {theory.loc[third, "WMD, centred"]:.4f}, and `ivkit.wmd` gives {simulated[third][1]} in large samples. This only strengthens the paper's case for WCIV.""",
     confidence="high",
+    kind="slip",
 )
 section.departure(
     "three row labels of Table 9",
     r"""The row labelled $\rho^2$ holds $\rho$, $\Upsilon$ is scaled by $\sigma_X$ and not its square, and $\lambda_{12} + \lambda_{12}$ stands for
     $\lambda_2 + \lambda_{12}$. Read that way, the values agree with ours.""",
     confidence="certain",
+    kind="typo",
 )
 
 # %% [markdown]
 # ## The answer, and its limits
 #
 # Not knowing the first stage costs WCIV a few per cent when a line was right, and it gains when the first stage
-# bends. These are asymptotic results for strong instruments, homoskedastic errors and two families of distributions.
+# bends.
+#
+# These are asymptotic results for strong instruments, homoskedastic errors and two families of distributions.
 # WCIV is not an efficient estimator: a correctly specified first stage always does at least as well.
 
 # %%

@@ -1,9 +1,10 @@
 # %% [markdown]
 # # Section 6.1: does a continuum of instruments beat a chosen few?
 #
-# A user of HFUL, the standard estimator for many weak instruments, must decide which functions of the
-# exogenous variables to include. [WCIV](s2_estimators.ipynb) asks for no such choice. Velasco and Wang
-# test whether that freedom costs precision, on three first stages: one linear, one quadratic and one
+# HFUL, from Hausman, Newey, Woutersen, Chao and Swanson (2012), is the standard estimator for many weak instruments and heteroskedastic
+# errors. Its user must decide which functions of the exogenous variables to include. [WCIV](s2_estimators.ipynb) asks for no such choice.
+#
+# Velasco and Wang test whether that freedom costs precision, on three first stages: one linear, one quadratic and one
 # binary. We rerun their Tables 1 to 3.
 
 # %% tags=["parameters"]
@@ -11,6 +12,9 @@ seed = 1
 reps = 100  # paper: 10_000
 
 # %%
+from collections.abc import Callable
+from functools import partial
+
 import numpy as np
 import pandas as pd
 
@@ -35,12 +39,14 @@ section = Section("velasco_wang")
 # $$
 #
 # The error has unit variance and correlation $0.6$ with $\eta$. When $\phi = 0.5$ part of it is proportional to
-# $X_1$, and when $\phi = 0$ it is homoskedastic. HFUL gets $L$ instruments for each variable: $X_j$ alone
-# ($L = 1$), its first four powers ($L = 4$), or those and five copies of $X_j$ that are switched off at random
-# ($L = 9$).
+# $X_1$, and when $\phi = 0$ it is homoskedastic.
 #
-# Here is one sample from M2, with HFUL written out. $P_0$ is the projection on the instruments with its
-# diagonal removed, so that no observation helps to predict its own regressor.
+# HFUL gets $L$ instruments for each variable: $X_j$ alone
+# ($L = 1$), its first four powers ($L = 4$), or those and five copies of $X_j$ that are switched off at random
+# ($L = 9$). The tables call these HFUL1, HFUL4 and HFUL9.
+#
+# Here is one sample from M2, with HFUL written out. It is WCIVF's formula with a matrix $P_0$ in place of the distances.
+# $P_0$ is the projection on the instruments with its diagonal removed, so that no observation helps to predict its own regressor.
 
 # %% tags=["nbval-check-output"]
 sample = Design("M2", q=3)(np.random.default_rng(seed))
@@ -61,11 +67,34 @@ print(f"HFUL4: {fit.params['endog']:.3f} ({fit.std_errors['endog']:.3f})")
 print(f"WCIV:  {ivkit.wciv(sample.model, standardize=False).params['endog']:.3f}")
 
 # %% [markdown]
+# ## One cell of a table
+#
+# These estimators land very far from the truth often enough that their mean and variance may not exist. So the paper judges them by three
+# other numbers. The *median bias* is the median error. The *range* runs from the 5% to the 95% quantile. The *size* is how often a 5% test
+# rejects the true slope.
+#
+# Here they are for WCIV in M1, from a plain loop.
+
+
+# %%
+def three_numbers(design: Design, estimator: Callable, count: int = 100) -> list[float]:
+    rng = np.random.default_rng(seed)
+    fits = [estimator(design(rng).model) for _ in range(count)]
+    slopes, errors = np.transpose([(f.params["endog"], f.std_errors["endog"]) for f in fits])
+    low, median, high = np.quantile(slopes, [0.05, 0.5, 0.95])
+    return [median, high - low, np.mean(np.abs(slopes) > 1.96 * errors)]
+
+
+bias, width, size = three_numbers(Design("M1", q=3), partial(ivkit.wciv, standardize=False))
+print(f"median bias {bias:.2f}, range {width:.2f}, size {size:.2f}")
+
+# %% [markdown]
 # ## What the simulations show
 #
-# These estimators may have no moments, so they are judged by their median bias, by the distance between
-# their 5% and 95% quantiles, and by how often a 5% test rejects the true slope. The figure leaves out
-# WCIVF and WMDF, which stay close to WCIV and WMD.
+# `run_table` does the same for every design and estimator, and compares each number with the printed one. In a long run it fits the
+# seven estimators of a sample together, after checking on a few samples that this gives the same numbers.
+#
+# The figure leaves out WCIVF and WMDF, the Fuller variants, which stay close to WCIV and WMD.
 
 # %%
 results = pd.concat([tables.run_table(section, table, reps, seed) for table in (1, 2, 3)])
@@ -84,12 +113,14 @@ say(f"""
 WCIV's median bias never exceeds {wciv["median_bias"].abs().max():.3f}, and its test rejects between
 {wciv["rejection_rate"].min():.1%} and {wciv["rejection_rate"].max():.1%} of the time. Its range is narrower than that of the best of
 the three HFULs, chosen with hindsight, in {(best_hful > 1).sum()} of the {len(spread)} designs; at worst it is {1 / best_hful.min():.2f} times as
-wide. Choosing HFUL's instruments badly costs far more. In M2 no linear function of $X$ predicts $Y$, and
+wide.
+
+Choosing HFUL's instruments badly costs far more. In M2 no linear function of $X$ predicts $Y$, and
 HFUL1's median bias is {linear_in_m2["median_bias"].mean():.2f} on average. In M1 the needless instruments of HFUL9 make its range
 {relative.loc["M1", "HFUL9"].median():.1f} times WCIV's in the median design.
 
 Do not read the fall in the ranges as a reward for adding variables. Because the $X_j$ are correlated,
-the concentration parameter of M1 is $10(q + 1)/2$: a larger $q$ means stronger instruments.
+the *concentration parameter* of M1, the first stage's explained sum of squares over its error variance, is $10(q + 1)/2$. So a larger $q$ means stronger instruments.
 [Section 9.2](s9_2_independent_variables.ipynb) removes that help.
 """)
 
@@ -122,17 +153,23 @@ section.departure(
     tables used the second. If so, HFUL1's very low rates in M1 and M3 and its very high ones in M2 come from that
     variance and not from the estimator. `ivkit.hful` always uses the valid one; the scorecard holds both.""",
     confidence="high",
+    kind="convention",
 )
 section.departure(
     "details of the simulations that the text leaves open",
     r"""We take $\eta$ as standard normal, leave $X$ unstandardised, give WMD the sandwich variance with the
     instrument $(K - \lambda I)[1, Y]$, and draw each of HFUL9's dummies once per observation, for all $q$ variables
-    together. The tables agree with these choices, but say little about the second and the last.""",
+    together. The tables agree with these choices, but say little about the second and the last. Cells that rest on WMD's variance or on the
+    dummies are left out of the strict total; the first two are what the text would mean by default.""",
     confidence="moderate",
+    kind="choice",
 )
 
 # %% [markdown]
 # ## The tables, cell by cell
+#
+# Our numbers and the printed ones both come from random draws, so they cannot agree exactly. A cell *matches* if the gap is within 3.5
+# standard errors of that randomness, plus the printed rounding.
 
 # %%
 section.show_agreement()
@@ -148,9 +185,25 @@ the medians and ranges, and not in the rejection rates.
 # ## The answer, and its limits
 #
 # In these designs, using all functions of $X$ costs little when a linear first stage would have been right,
-# and gains much when it would have been wrong. But the designs suit WCIV: every variable is relevant, all
+# and gains much when it would have been wrong.
+#
+# But the designs suit WCIV: every variable is relevant, all
 # share one scale, and they push the regressor the same way. [Choosing an estimator](../guide/choosing_an_estimator.ipynb)
 # tries designs that are less kind.
+#
+# ### Exercise: make the variables independent
+#
+# Take M1 with $q = 10$, and remove the correlation between the $X_j$ with `x="independent"`. The first-stage coefficients do not change.
+# Predict what happens to WCIV's range.
+
+# %% [markdown] tags=["solution"]
+# The variance of $\sum_j X_j$ falls from $q(q + 1)/2$ to $q$, so the concentration parameter falls from 55 to 10. The range should grow by at
+# least $\sqrt{5.5} \approx 2.3$, and by more because the distances now follow ten directions and not mainly one.
+
+# %% tags=["solution"]
+for x in ("correlated", "independent"):
+    width = three_numbers(Design("M1", q=10, x=x), partial(ivkit.wciv, standardize=False))[1]
+    say(f"With {x} variables the range is {width:.2f}.")
 
 # %%
 section.close(floor=0.98 if reps >= PAPER_REPS else 0.95)

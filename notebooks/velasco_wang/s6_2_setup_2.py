@@ -29,8 +29,8 @@ section = Section("velasco_wang")
 #
 # $$\text{M4: } Y = s + \eta, \qquad \text{M5: } Y = s + e^{(1 + X_1)/2}\, \eta, \qquad \text{M6: } Y = e^{s} + \eta .$$
 #
-# The rival that matters here is WMD, which has the same form as WCIV but a Gaussian kernel, no centring and a zero
-# diagonal. Here it is by hand, on one sample from M5.
+# The rival that matters here is WMD, for weighted minimum distance. It has the same form as WCIV, but weights a pair of rows by
+# $K_{jk} = \exp(-\lVert X_j - X_k \rVert^2 / 2)$, with a zero diagonal, and does not centre the data. Here it is by hand, on one sample from M5.
 
 # %% tags=["nbval-check-output"]
 sample = Design("M5", q=4, c=8)(np.random.default_rng(seed))
@@ -47,6 +47,9 @@ print(f"WMD: {by_hand[1]:.3f}")
 
 # %% [markdown]
 # ## What the simulations show
+#
+# The estimators and the three statistics are those of [Section 6.1](s6_1_setup_1.ipynb): the median error, the range between the 5% and 95% quantiles,
+# and the size, which is how often a 5% test rejects the true slope.
 
 # %%
 results = pd.concat([tables.run_table(section, table, reps, seed) for table in (4, 5, 6)])
@@ -68,7 +71,9 @@ size = worst["rejection_rate"]
 say(f"""
 M5 is hard for everyone. Its first-stage noise is largest where the error is largest, so a few observations carry most
 of the endogeneity. There WCIV's 5% test rejects up to {size.loc["WCIV", "M5"]:.1%} of the time, WMDF's {size.loc["WMDF", "M5"]:.1%} and HFUL9's
-{size.loc["HFUL9", "M5"]:.1%}. In M4 and M6 WCIV's worst size is {size.loc["WCIV", ["M4", "M6"]].max():.1%}. Its range is narrower than WMD's in
+{size.loc["HFUL9", "M5"]:.1%}.
+
+In M4 and M6 WCIV's worst size is {size.loc["WCIV", ["M4", "M6"]].max():.1%}. Its range is narrower than WMD's in
 {(spread["WCIV"] < spread["WMD"]).sum()} of the {len(spread)} designs, and narrower than HFUL1's in {(spread["WCIV"] < spread["HFUL1"]).sum()}.
 """)
 
@@ -89,7 +94,9 @@ section.show_table(6, "Table 6: the exponential first stage M6.", fold=True)
 # ## The answer, and its limits
 #
 # WCIV keeps a small bias and the most reliable test of the group, though not an exact one when the first stage is
-# heteroskedastic too. It is not always the most precise: these first stages are linear or nearly so, and HFUL with the
+# heteroskedastic too.
+#
+# It is not always the most precise: these first stages are linear or nearly so, and HFUL with the
 # linear instruments is a strong rival. As before, adding correlated variables strengthens the instruments, which
 # flatters every estimator at large $q$.
 

@@ -7,7 +7,9 @@
 #
 # $$E[\Delta c_{t+1} - \alpha - \psi r_{t+1} \mid X_t] = 0 ,$$
 #
-# with past returns and growth in $X_t$, and report estimates around one or above. We do not have their two data sets,
+# with past returns and growth in $X_t$, and report estimates around one or above.
+#
+# We do not have their two data sets,
 # so **we cannot confirm or refute their Tables 7 and 8**. We can run the same specification on public data, and see what
 # the answer depends on.
 
@@ -37,7 +39,9 @@ warnings.filterwarnings("ignore", "With standardize=False|The Gaussian kernel", 
 # ## The puzzle
 #
 # Start with US data that need no download: growth `dc` of total consumption, the real bill rate `r` and the real stock
-# return `s`. The instruments are lagged twice, because quarterly averaging correlates neighbouring errors. 2SLS gives
+# return `s`. The instruments are lagged twice, because quarterly averaging correlates neighbouring errors.
+#
+# 2SLS gives
 # one $\psi$ when `dc` is on the left and quite another when `r` is, a classic sign of weak instruments. WCIV gives the same
 # answer both ways, by construction.
 
@@ -53,7 +57,9 @@ for name, fit in {"2SLS": ivkit.tsls, "WCIV": partial(ivkit.wciv, standardize=Fa
 # ## Tables 7 and 8 on a stand-in
 #
 # Our stand-in joins the Bureau of Economic Analysis's nondurables and services to Goyal and Welch's returns, over the
-# paper's two periods. For Table 7 the rate is last quarter's bill less realised inflation, and the instruments are lags
+# paper's two periods.
+#
+# For Table 7 the rate is last quarter's bill less realised inflation, and the instruments are lags
 # two and up of `dc`, `r`, `s` and the change `ddp` in the log dividend-price ratio. For Table 8 the rate is the part that
 # could have been forecast, and the instruments are first lags. All series are logs in decimals.
 #
@@ -114,7 +120,9 @@ above_one = (
 ).max()
 say(f"""
 The stand-in has the paper's pattern, and not its numbers. In Table 7's specification 2SLS gives {psi[7]["2SLS"].min():.2f} to {psi[7]["2SLS"].max():.2f} and
-WCIV {psi[7]["WCIV"].min():.2f} to {psi[7]["WCIV"].max():.2f}; in Table 8's WCIV gives {psi[8]["WCIV"].min():.2f} to {psi[8]["WCIV"].max():.2f}. Note also that the paper's stars test $\\psi = 0$.
+WCIV {psi[7]["WCIV"].min():.2f} to {psi[7]["WCIV"].max():.2f}; in Table 8's WCIV gives {psi[8]["WCIV"].min():.2f} to {psi[8]["WCIV"].max():.2f}.
+
+The paper's stars test $\\psi = 0$.
 Against $\\psi = 1$, the largest t-statistic among its own WCIV estimates is {above_one:.2f}.
 """)
 
@@ -123,8 +131,12 @@ Against $\\psi = 1$, the largest t-statistic among its own WCIV estimates is {ab
 #
 # WCIV measures distances between quarters in the instruments' own units, which the paper does not state. Stock
 # returns vary far more than the bill rate, so in decimals they decide nearly every distance, although the bill rate is the
-# variable that predicts itself. We divide each instrument by a power of its standard deviation: zero leaves the raw units,
+# variable that predicts itself.
+#
+# We divide each instrument by a power of its standard deviation: zero leaves the raw units,
 # and one standardises. We repeat this for other timings that the text could mean.
+#
+# From here on the standard errors are *HAC*, that is robust to heteroskedasticity and autocorrelation. The last section explains and checks them.
 
 
 # %%
@@ -199,6 +211,7 @@ section.departure(
     to {even["psi"].max():.2f}, with standard errors a median of {(raw["se"] / even["se"]).median():.0f} times smaller, and {(even["psi"] + 1.96 * even["se"] < 1).sum()} of the {len(paths)} are significantly *below* one. If the
     model is right, both estimate the same $\\psi$. These are not the authors' data, and we do not know their units.""",
     confidence="moderate",
+    kind="caveat",
 )
 
 # %% [markdown]
@@ -263,9 +276,13 @@ if yogo is not None:
 # %% [markdown]
 # ## Standard errors for time series
 #
-# The paper's variance assumes independent observations. The intervals above use `cov="hac"`, **our extension**, which gives
-# the scores of that variance Bartlett weights. We have no proof for it, so we simulate. The instrument and both errors are
-# AR(1) series with coefficient $0.7$, far more persistent than a consumption Euler error should be.
+# The paper's variance assumes independent observations. It adds up the squares of the *scores*, each row's instrument times its residual.
+#
+# The intervals above use `cov="hac"`, **our extension**. It also adds the products of scores a few periods apart, with weights that fall linearly to
+# zero (*Bartlett* weights), as Newey and West do for OLS.
+#
+# We have no proof for it, so we simulate. The instrument and both errors each carry over $0.7$ of their last value, which is far more
+# persistent than a consumption equation's error should be.
 
 
 # %%
@@ -308,6 +325,7 @@ for name in ("WCIV", "WMD"):
         test=lambda share: share.value > 0.86,
         control=coverage[1000, name, "robust"],
         control_is="the paper's variance",
+        kind="addition",
     )
 section.departure(
     "a HAC variance for WCIV and WMD",
@@ -315,6 +333,7 @@ section.departure(
     {coverage[1000, "WCIV", "robust"].value:.0%} of the time in our simulation, and our Bartlett-weighted ones {coverage[1000, "WCIV", "HAC, 12 lags"].value:.0%}. Like any HAC interval they still cover
     too little in short samples or with too few lags.""",
     confidence="moderate",
+    kind="addition",
 )
 
 # %% [markdown]
@@ -322,7 +341,9 @@ section.departure(
 #
 # The public data give no support to $\psi > 1$. WCIV reaches such values when the instruments are left in units that let the
 # noisiest of them dominate, and then its intervals are too wide to exclude much. With the instruments on a common scale it
-# sides with the small estimates of the earlier literature. This is a finding about our stand-in and Yogo's data, in which the
+# sides with the small estimates of the earlier literature.
+#
+# This is a finding about our stand-in and Yogo's data, in which the
 # instruments may be weak for every method. The printed cells stay `no_data`.
 
 # %%

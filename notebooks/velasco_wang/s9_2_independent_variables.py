@@ -2,9 +2,11 @@
 # # Section 9.2: what if the variables are many and unrelated?
 #
 # In [Section 6.1](s6_1_setup_1.ipynb) the exogenous variables shared a common factor, so points were never far apart and
-# more variables meant a stronger first stage. Velasco and Wang's Table 11 takes both comforts away. It is M1 with $n = 500$
-# and independent $X_j$, so the concentration parameter stays at ten however many there are.
-# [Section 3](s3_weighting.ipynb) predicts that the Gaussian kernel will fail.
+# more variables meant a stronger first stage. Velasco and Wang's Table 11 takes both comforts away.
+#
+# It is the linear design M1 with $n = 500$ and independent $X_j$. The concentration parameter, which measures the first stage's strength, then stays
+# at ten however many variables there are. [Section 3](s3_weighting.ipynb) predicts trouble for WMD and its Fuller variant WMDF, which weight
+# each pair of rows by the Gaussian kernel $\exp(-\lVert X_j - X_k \rVert^2 / 2)$.
 
 # %% tags=["parameters"]
 seed = 1
@@ -53,7 +55,9 @@ cells = section.cells().set_index(["design", "estimator", "statistic"])["ours"]
 few, many = (cells[f"model=M1;n=500;phi=0;q={q};x=independent"] for q in (3, 15))
 say(f"""
 From $q = 3$ to $q = 15$, WMDF's median bias goes from {few["WMDF", "median_bias"]:.2f} to {many["WMDF", "median_bias"]:.2f}, most of the way to that of OLS, and its test
-rejects {many["WMDF", "rejection_rate"]:.0%} of the time. WCIV's bias goes from {few["WCIV", "median_bias"]:.2f} to {many["WCIV", "median_bias"]:.2f}. It pays in spread: its range grows
+rejects {many["WMDF", "rejection_rate"]:.0%} of the time.
+
+WCIV's bias goes from {few["WCIV", "median_bias"]:.2f} to {many["WCIV", "median_bias"]:.2f}. It pays in spread: its range grows
 from {few["WCIV", "range_05_95"]:.2f} to {many["WCIV", "range_05_95"]:.2f}, which Fuller's step cuts to {many["WCIVF", "range_05_95"]:.2f}. HFUL1's is {many["HFUL1", "range_05_95"]:.2f}.
 """)
 bias = results[results["q"] == 15].groupby("estimator")["median_bias"].mean()
@@ -80,8 +84,10 @@ section.show_table(11, "Table 11: M1 with independent variables.", fold=True)
 # ## Where the rates differ
 #
 # At the paper's number of replications, WMDF's test at $q = 15$ rejects more often here than in print, although its median
-# and range agree. That points to its variance, which the paper does not state. We tried seven other sandwiches, with WMD's
-# $\lambda$ or none in the bread or the meat, or with WMD's residuals. Only one came close: WMDF's own, but with WMD's residuals.
+# and range agree. That points to its variance, which the paper does not state.
+#
+# Ours is the usual robust variance of IV, built from WMDF's own $\lambda$ and residuals. We tried seven variants that take WMD's $\lambda$, none at
+# all, or WMD's residuals. Only one came close: WMDF's own formula with WMD's residuals.
 
 # %%
 tested = section.cells().query("estimator == 'WMDF' and statistic == 'rejection_rate'")
@@ -109,14 +115,16 @@ section.departure(
     variance takes the residuals of WMD in place of WMDF's. The two differ most here, where Fuller's step moves the estimate furthest.
     We found this reading by trial, on these very cells, so the scorecard judges them without it.""",
     confidence="low",
+    kind="differs",
 )
 
 # %% [markdown]
 # ## The answer, and its limits
 #
 # The Gaussian kernel fails as predicted, and the distance does not. WMD's bandwidth is fixed at one here, as in the paper;
-# shrinking $X$ would widen it, at the price of a tuning choice. The first stage is linear,
-# so HFUL1 has the right instruments, and when they are this weak it is clearly more precise than WCIV or WCIVF.
+# shrinking $X$ would widen it, at the price of a tuning choice.
+#
+# The first stage is linear, so HFUL1 has the right instruments, and when they are this weak it is clearly more precise than WCIV or WCIVF.
 
 # %%
 section.close(floor=0.98 if reps >= PAPER_REPS else 0.95)
