@@ -8,6 +8,7 @@ from ..montecarlo import Estimate
 
 STANDARD_ERRORS = 3.5
 FLOAT_SLACK = 1e-9  # for exact printed values, such as 5/4, whose rounding is zero
+# The columns that every record has, whichever release stored it.
 SCORECARD_COLUMNS = [
     *["paper", "table", "design", "estimator", "statistic", "published", "ours", "mc_se"],
     *["ours_stated", "reading", "verdict", "note"],
@@ -67,10 +68,10 @@ def verdict_stated(
     row: Mapping[Any, Any], stated: Estimate | float, allowed: float, paper_reps: int | None
 ) -> str:
     """The verdict on what the text gives. A bare number has no error, and takes `allowed`."""
-    if isinstance(stated, Estimate):
+    if isinstance(stated, Estimate) and paper_reps:
         allowed = allowance(row["value"], row["rounding"], stated, paper_reps)
-        stated = stated.value
-    return "no_value" if math.isnan(stated) else verdict(abs(stated - row["value"]) <= allowed)
+    gap = abs((stated.value if isinstance(stated, Estimate) else stated) - row["value"])
+    return "no_value" if math.isnan(gap) or math.isnan(allowed) else verdict(gap <= allowed)
 
 
 def default_kind(should_hold: bool, about_a_paper: bool) -> str:

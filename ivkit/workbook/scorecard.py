@@ -13,14 +13,10 @@ from . import judge
 
 Records = Sequence[Mapping[str, Any]]
 CELL_COLUMNS = [
-    *["paper", "table", "design", "estimator", "statistic", "published", "ours", "mc_se"],
-    *["ours_stated", "reading", "verdict", "note"],
+    *judge.SCORECARD_COLUMNS,
     *["verdict_stated", "mc_se_stated", "choice", "would_be", "tolerance"],
 ]
-CLAIM_COLUMNS = [
-    *["paper", "claim", "measured", "expected", "should_hold", "holds", "control_fails"],
-    *["kind", "margin", "outcome", "control", "covers", "report"],
-]
+CLAIM_COLUMNS = [*judge.CLAIM_COLUMNS, "kind", "margin", "outcome", "control", "covers", "report"]
 SET_ASIDE = ("noise", "constant", "unreadable")
 
 
@@ -75,6 +71,7 @@ def ease(card: pd.DataFrame) -> dict[str, float]:
     pairs = judged.merge(judged[[*KEYS, "ours"]], on=place, suffixes=("", "_other"))
     pairs = pairs[pairs["estimator"] != pairs["estimator_other"]]
     error = (judged["tolerance"] - judged["rounding"]) / judge.STANDARD_ERRORS
+    error = (error**2 + judged["rounding"] ** 2 / 3) ** 0.5  # a rounding error is uniform
     z = ((judged["ours"] - judged["published"]) / error)[judged["mc_se"] > 0]
     return {
         "width": (judged["tolerance"] / judged["published"].abs()).median(),

@@ -281,6 +281,8 @@ def _undefined(value: Any) -> bool:
         return math.isnan(value.value) or not math.isfinite(value.se)
     if isinstance(value, Mapping):
         value = list(value.values())
+    elif isinstance(value, np.ndarray | pd.Series | pd.DataFrame) and np.ravel(value).dtype == "O":
+        value = list(np.ravel(value))
     if isinstance(value, list | tuple | set):
         return not value or any(map(_undefined, value))
     missing = np.ma.filled(pd.isna(value), True)

@@ -1,5 +1,7 @@
 import math
 
+import numpy as np
+import pandas as pd
 import pytest
 
 import ivkit
@@ -49,6 +51,32 @@ def test_what_fails_a_claim(measured, control, should_hold, failure):
     section.claim("Lemma", measured, 1, control=control, control_is="x", should_hold=should_hold)
     found = judge.failures([], list(section._claims.values()), 1)
     assert [failure in text for text in found] == ([True] if failure else [])
+
+
+@pytest.mark.parametrize(
+    "missing",
+    [
+        math.nan,
+        None,
+        pd.NA,
+        [],
+        [2.0, math.nan],
+        {"a": np.float32("nan")},
+        np.array([[2.0, math.nan]]),
+        pd.Series([2.0, None]),
+        np.ma.masked_invalid([2.0, math.nan]),
+        Estimate(2.0, math.nan, 1),
+        pd.Series({"a": Estimate(math.nan, 0.1, 9)}),
+        [Estimate(2.0, math.inf, 5)],
+    ],
+)
+@pytest.mark.parametrize("should_hold", [True, False])
+def test_a_missing_value_proves_nothing(missing, should_hold):
+    section = Section("guide")
+    options = {"control_is": "x", "should_hold": should_hold}
+    section.claim("A", missing, "text", test=lambda _: should_hold, control=missing, **options)
+    first, second = judge.claim_failures(section._claims["A"])
+    assert "A could not be judged" in first and "control of A" in second
 
 
 def test_a_wrong_constant_fails_and_enters_no_match_rate():
