@@ -1,5 +1,6 @@
 """Summaries of simulated draws, each with its Monte Carlo standard error."""
 
+import functools
 import math
 from collections.abc import Callable
 from typing import Any, NamedTuple
@@ -83,7 +84,12 @@ def _quantiles(draws: ArrayLike, levels: list[float], signs: list[float]) -> Est
     reps = len(x)
     if reps < 2:
         return Estimate(float(x[0] * sum(signs)) if reps else math.nan, math.nan, reps)
+    resampled = x[_resampled_ranks(reps, *levels)]
+    return Estimate(float(np.quantile(x, levels) @ signs), float((resampled @ signs).std()), reps)
+
+
+@functools.lru_cache(maxsize=64)
+def _resampled_ranks(reps: int, *levels: float) -> Any:
     ranks = np.array(levels) * (reps - 1) + 1
     gaps = np.random.default_rng(0).dirichlet(np.diff([0, *ranks, reps + 1]), RESAMPLES)
-    resampled = x[np.minimum((gaps.cumsum(axis=1)[:, :-1] * reps).astype(int), reps - 1)]
-    return Estimate(float(np.quantile(x, levels) @ signs), float((resampled @ signs).std()), reps)
+    return np.minimum((gaps.cumsum(axis=1)[:, :-1] * reps).astype(int), reps - 1)

@@ -14,6 +14,8 @@ strength = 40.0
 rho = 0.6
 
 # %%
+import warnings
+
 import numpy as np
 
 import ivkit
@@ -24,9 +26,9 @@ section = Section("guide")
 # %% [markdown]
 # ## Your design
 #
-# A design takes a NumPy generator and returns a sample. Draw only from that generator: each replication gets its own, which is why
-# the results do not depend on the number of cores. Here `strength` is the concentration parameter, `rho` the correlation of the two
-# errors, and the true coefficient is one.
+# A design takes a NumPy generator and returns a sample. Each replication gets its own generator, which is why the results do not
+# depend on the number of cores. Here `strength` is the concentration parameter, `rho` the correlation of the two errors, and the
+# true coefficient is one.
 
 
 # %%
@@ -103,6 +105,30 @@ Splitting the sample leaves a median bias of {mine["median_bias"]:.3f}, where 2S
 """)
 
 # %% [markdown]
+# ## When a replication goes wrong
+#
+# A dummy instrument that is rarely one is sometimes all zeros, and then there is no model to fit. The study goes on. It warns, and
+# counts that replication as failed for every estimator. The other columns then describe only the samples that worked, so read them
+# together with `failed`.
+
+
+# %%
+def rare_dummy(rng: np.random.Generator) -> ivkit.Model:
+    z, (v, noise) = 1.0 * (rng.random(30) < 0.1), rng.standard_normal((2, 30))
+    return ivkit.Model(z + v + noise, z + v, z)
+
+
+with warnings.catch_warnings(action="ignore", category=ivkit.IVWarning):
+    fragile = ivkit.simulate(rare_dummy, {"2SLS": ivkit.tsls}, reps, seed).summary(truth=1)
+say(f"""
+Of {reps:,} samples, {fragile.loc["2SLS", "failed"]} failed. Thirty zeros in a row have probability $0.9^{{30}}$, so we expect {reps * 0.9**30:.0f}.
+""")
+
+# %% [markdown]
+# An estimator that needs randomness of its own, for a bootstrap or a random split, can call `np.random.default_rng()` with no seed, or
+# use `np.random` itself: inside a study both follow the study's seed. A generator made once, outside the function, does not. Every
+# core would get a copy of it and repeat the same draws, so such a study runs on one core, with a warning.
+#
 # ## A whole grid
 #
 # The values in the parameters cell can be set from outside. This command runs the notebook at six points, side by side:

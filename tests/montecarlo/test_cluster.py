@@ -1,25 +1,39 @@
 """`--scheduler` against a real Dask scheduler and two workers on loopback."""
 
 import contextlib
+import importlib
 import json
+import os
 import socket
 import subprocess
 import sys
 
 import commands
 import psutil
+import pytest
 
-CELL = """
+from ivkit import IVError, IVWarning
+from ivkit.montecarlo import replicate, workers
+
+TASK = """
 import os, time
-from ivkit.montecarlo import mean, replicate
-from ivkit.workbook import Section
+import numpy as np
+from lib.truth import TRUTH
+
+scratch = np.zeros(200_000)
 
 def task(rng):
     if slow := os.environ.get("WORKER_FOLDER"):
         open(os.path.join(slow, str(os.getpid())), "w").close()
         time.sleep(0.02)
+    scratch[0] = rng.normal(TRUTH, 0.01) + np.random.normal(0, 0.001)
     time.sleep(0.01)
-    return rng.normal(1.047, 0.01)
+    return float(scratch[0])
+"""
+CELL = """
+from ivkit.montecarlo import mean, replicate
+from ivkit.workbook import Section
+from beside import task
 
 section = Section("velasco_wang")
 ours = mean(replicate(task, 400, seed))
@@ -41,8 +55,11 @@ def dask(*arguments, **options):
         process.wait()
 
 
-def test_the_scorecard_equals_the_local_one_when_a_worker_is_killed(tmp_path, monkeypatch):
-    commands.write(tmp_path, "a", CELL)
+def test_results_are_the_local_ones_until_the_last_worker_is_killed(tmp_path, monkeypatch):
+    root = commands.write(tmp_path, "a", CELL).parent
+    (root / "lib").mkdir()
+    (root / "lib" / "truth.py").write_text("TRUTH = 1.047")
+    (root / "beside.py").write_text(TASK)
     assert commands.run(tmp_path, "build", "--out", "local", "--jobs", 1).returncode == 0
     file, busy = tmp_path / "scheduler.json", tmp_path / "busy"
     busy.mkdir()
@@ -52,18 +69,29 @@ def test_the_scorecard_equals_the_local_one_when_a_worker_is_killed(tmp_path, mo
         address = json.loads(file.read_text())["address"]
         with monkeypatch.context() as patch:
             patch.setenv("WORKER_FOLDER", str(busy))
-            options = ["--nthreads", "1", "--no-nanny"]
-            workers = [stack.enter_context(dask("worker", address, *options)) for _ in range(2)]
+            options = ["worker", address, "--no-nanny", "--nthreads"]
+            first, last = (stack.enter_context(dask(*options, threads)) for threads in "21")
         build = commands.start(tmp_path, "build", "--out", "remote", "--scheduler", address)
-        commands.wait_until(lambda: (busy / str(workers[0].pid)).exists() or build.poll())
-        workers[0].kill()
+        commands.wait_until(lambda: (busy / str(first.pid)).exists() or build.poll() is not None)
+        first.kill()
         errors = build.communicate(timeout=180)[1]
-    assert build.returncode == 0, errors
-    assert len(list(busy.iterdir())) == 2
-    local, remote = (
-        (tmp_path / name / "scorecard.csv").read_text("utf-8") for name in ("local", "remote")
-    )
-    assert local == remote and ",match," in local
+        assert build.returncode == 0, errors
+        assert len(list(busy.iterdir())) == 2
+        local, remote = (
+            (tmp_path / name / "scorecard.csv").read_text("utf-8") for name in ("local", "remote")
+        )
+        assert local == remote and ",match," in local
+        assert 'class="stderr"' not in (tmp_path / "remote" / "a.html").read_text("utf-8")
+
+        monkeypatch.setenv(workers.SCHEDULER, address)
+        stack.callback(workers.connect(address).close)
+        assert last.pid in replicate(lambda _: os.getpid(), 20, 0)  # one thread is enough
+        with pytest.warns(IVWarning, match="No module named 'commands'"):
+            assert all(replicate(lambda _: bool(importlib.import_module("commands")), 20, 0))
+        monkeypatch.setattr(workers, "PATIENCE_SECONDS", 1)
+        here = os.getpid()
+        with pytest.raises(IVError, match="no worker for 1 s"):
+            replicate(lambda _: os.getpid() == here or os._exit(1), 20, 0)
 
 
 def test_an_unreachable_scheduler_is_a_clear_error(tmp_path):
