@@ -6,7 +6,7 @@ from pathlib import Path
 from typing import Any
 
 from ..core.errors import IVError
-from ..workbook import catalog
+from ..workbook import catalog, parameters
 
 
 def configure_list(parser: argparse.ArgumentParser) -> None:
@@ -61,13 +61,17 @@ def _shared_options(parser: argparse.ArgumentParser, out: str) -> None:
 
 
 def _list(_: argparse.Namespace) -> int:
-    for notebook in catalog.notebooks(catalog.workbook()):
-        quick, paper = notebook.profile("quick"), notebook.profile("paper")
+    root = catalog.workbook()
+    for line in catalog.strays(root):
+        print(line, file=sys.stderr)
+    for notebook in catalog.notebooks(root):
+        quick, paper = (notebook.parameters(profile, {}) for profile in catalog.PROFILES)
         shown = [
             f"{name}={value!r}" + (f" (paper: {paper[name]!r})" if paper[name] != value else "")
             for name, value in quick.items()
         ]
-        print(notebook.name, *filter(None, [notebook.title, ", ".join(shown)]), sep="\n    ")
+        lines = [notebook.name, notebook.title, notebook.fault or ", ".join(shown)]
+        print(*filter(None, lines), sep="\n    ")
     return 0
 
 
@@ -75,7 +79,7 @@ def _build(args: argparse.Namespace) -> int:
     from ..workbook.build import build
 
     out = args.out or Path("reports", args.profile)
-    return _conclude(build(args.names, dict(args.parameters), out, _options(args)), out)
+    return _conclude(build(args.names, _overrides(args), out, _options(args)), out)
 
 
 def _sweep(args: argparse.Namespace) -> int:
@@ -84,12 +88,12 @@ def _sweep(args: argparse.Namespace) -> int:
     grid: dict[str, list[str]] = {}
     for item in args.grid:
         name, _, text = item.partition("=")
-        values = [value.strip() for value in text.split(",")]
+        values = parameters.split(text)
         if not all(values) or name in grid:
             raise IVError(f"Cannot use --grid {item!r}. Give each parameter once, as n=100,400.")
         grid[name] = values
     out = args.out or Path("reports", "sweeps", Path(args.name).stem)
-    return _conclude(sweep(args.name, grid, dict(args.parameters), out, _options(args)), out)
+    return _conclude(sweep(args.name, grid, _overrides(args), out, _options(args)), out)
 
 
 def _init(args: argparse.Namespace) -> int:
@@ -98,6 +102,17 @@ def _init(args: argparse.Namespace) -> int:
     print(f"Copied the notebooks to {copy_workbook(args.folder)}.")
     print(f"Edit them, then run `ivkit build` in {args.folder}.")
     return 0
+
+
+def _overrides(args: argparse.Namespace) -> dict[str, str]:
+    given: dict[str, str] = {}
+    for name, text in args.parameters:
+        if given.setdefault(name, text) != text:
+            raise IVError(
+                f"-p {name} was given twice: {given[name]!r} and {text!r}. Keep one, or try both "
+                "with `ivkit sweep`."
+            )
+    return given
 
 
 def _options(args: argparse.Namespace) -> Any:

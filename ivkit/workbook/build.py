@@ -1,6 +1,9 @@
 """Run jobs side by side into a folder: skip what is current, survive failures and interrupts."""
 
 import contextlib
+import functools
+import hashlib
+import os
 import sys
 import tempfile
 import time
@@ -13,19 +16,17 @@ from typing import Any
 import joblib
 from tqdm import tqdm
 
+from ..core.errors import IVError, quoted
 from ..core.storage import write_atomically
 from ..data import files
 from ..montecarlo import workers
 from . import catalog, judge, publish, render, site
-from .records import Folder, Job, Record, is_current, missing_data
+from .records import Folder, Job, Record, is_current, is_outdated, missing_data
 from .run import NotebookError, Run
 
 MOST_NOTEBOOKS = 8  # at once, to bound memory; further cores go to their replications
 THREAD_VARIABLES = ("OMP", "OPENBLAS", "MKL", "BLIS")
-PAGES = {
-    "book": ("index.html", "departures.html", "scorecard.csv", "claims.csv", "manifest.json"),
-    "sweep": ("index.html", "results.csv", "manifest.json"),
-}
+PAGES = ("index.html", "departures.html", "scorecard.csv", "claims.csv", "manifest.json")
 
 
 @dataclass(frozen=True)
@@ -45,20 +46,24 @@ def build(
 ) -> list[str]:
     """Build some notebooks, or all, into the book at `out`. Return what went wrong."""
     root = catalog.workbook()
-    chosen = catalog.select(root, names)
+    everything = catalog.notebooks(root)
+    for line in catalog.strays(root):
+        print(line, file=sys.stderr)
+    chosen = catalog.select(root, names, everything)
     catalog.check_declared(chosen, list(overrides))
-    profile = options.profile
-    jobs = [Job(n.name, n, profile, n.parameters(profile, overrides)) for n in chosen]
-    folder = Folder(out, "book")
-    notebooks = catalog.notebooks(root)
-    return run_jobs(
-        jobs,
-        folder,
-        options,
-        lambda: publish.book(folder, notebooks),
-        lambda: site.publish(folder, notebooks),
-        site.files(notebooks),
-    )
+    profile, workbook = options.profile, _identity(root, out)
+    jobs = [Job(n.name, n, profile, n.parameters(profile, overrides), {}, workbook) for n in chosen]
+    notebooks = {notebook.name: notebook for notebook in everything}
+    with opened(out, "book", jobs, [*PAGES, *site.files(everything)], options) as folder:
+        for key, deleted in folder.orphans(workbook, notebooks).items():
+            if deleted:
+                folder.forget(key)
+                print(f"Removed the report of {key}, whose notebook is gone.")
+            else:
+                print(f"Kept the report of {key}, which another workbook made.")
+        refresh = functools.partial(publish.book, folder, everything)
+        finish = functools.partial(site.publish, folder, everything)
+        return run_jobs(jobs, folder, options, refresh, notebooks, finish)
 
 
 def build_single(name: str, parameters: Mapping[str, Any], target: Path | str) -> None:
@@ -72,35 +77,62 @@ def build_single(name: str, parameters: Mapping[str, Any], target: Path | str) -
         write_atomically(Path(target), _finish(run, job.blank_record())[1])
 
 
+@contextlib.contextmanager
+def opened(
+    out: Path, kind: str, jobs: Sequence[Job], pages: Sequence[str], options: Options
+) -> Iterator[Folder]:
+    """Hold the folder that will take the jobs' reports and these shared `pages`, or refuse."""
+    taken = {page.casefold() for page in pages}
+    for job in jobs:
+        if f"{job.key}.html".casefold() in taken:
+            raise IVError(f"The book has its own {job.key}.html. Rename {job.notebook.path}.")
+    catalog.check_apart(out)
+    if options.scheduler:
+        workers.connect(options.scheduler).close()
+    for name in files.SOURCES if options.download else ():
+        files.fetch(name)
+    folder = Folder(out, kind)
+    with folder.locked([*pages, *(f"{job.key}.html" for job in jobs)]):
+        yield folder
+
+
 def run_jobs(
     jobs: Sequence[Job],
     folder: Folder,
     options: Options,
     refresh: Callable[[], None],
+    notebooks: Mapping[str, catalog.Notebook],
     finish: Callable[[], None] = lambda: None,
-    planned: Sequence[str] = (),
 ) -> list[str]:
     """Bring `jobs` up to date, calling `refresh` whenever the folder's records change.
 
-    `finish` follows the last refresh, and `planned` names the files that it writes.
+    `finish` follows the last refresh. The reports of `notebooks`, by key, are marked if they are
+    left out of date.
     """
-    if options.scheduler:
-        workers.connect(options.scheduler).close()
-    for name in files.SOURCES if options.download else ():
-        files.fetch(name)
-    with folder.locked([*PAGES[folder.kind], *planned, *(f"{job.key}.html" for job in jobs)]):
-        earlier = folder.records()
-        todo = [job for job in jobs if options.force or not is_current(earlier.get(job.key), job)]
-        if len(todo) < len(jobs):
-            print(f"{len(jobs) - len(todo)} up to date, skipped; --force redoes them.")
-        known = {job.key: earlier.get(job.key, {}).get("seconds", 0.0) for job in todo}
-        todo.sort(key=lambda job: (job.notebook.alone, -known[job.key]))
-        try:
+    earlier = folder.records()
+    todo = [job for job in jobs if options.force or not is_current(earlier.get(job.key), job)]
+    if len(todo) < len(jobs):
+        print(f"{len(jobs) - len(todo)} up to date, skipped; --force redoes them.")
+    skipped = {job.key: job for job in jobs}
+    try:
+        while todo:
+            known = {job.key: earlier.get(job.key, {}).get("seconds", 0.0) for job in todo}
+            folder.outdated |= known.keys()
+            todo.sort(key=lambda job: (job.notebook.alone, -known[job.key]))
             _run_all(todo, folder, options, refresh, known)
-        finally:
-            refresh()
-            finish()
+            # One notebook may have rewritten what another reads.
+            skipped = {key: job for key, job in skipped.items() if key not in known}
+            todo = [job for key, job in skipped.items() if not is_current(earlier[key], job)]
+    finally:
         records = folder.records()
+        folder.outdated -= notebooks.keys()
+        for key in notebooks.keys() & records.keys():
+            if is_outdated(records[key], notebooks[key]):
+                folder.outdated.add(key)
+        refresh()
+        finish()
+    if folder.outdated:
+        print(f"Out of date, until built again: {quoted(sorted(folder.outdated))}.")
     return [problem for job in jobs for problem in _problems(records[job.key], options.strict)]
 
 
@@ -119,6 +151,13 @@ def shared_cores() -> Iterator[tuple[Callable[[int], dict[str, str]], Callable[[
                 write_atomically(path, str(cores))
 
         yield environment, share
+
+
+def _identity(root: Path, out: Path) -> str:
+    """A workbook's place as seen from its reports, so that the two can move together."""
+    with contextlib.suppress(ValueError):  # on another drive
+        root = Path(os.path.relpath(root, out.resolve()))
+    return hashlib.sha256(os.fsencode(root.as_posix())).hexdigest()[:16]
 
 
 def _run_all(
@@ -222,6 +261,7 @@ class _Progress(contextlib.AbstractContextManager["_Progress"]):
         facts += [f"{matched} of {judged} cells match"] * bool(judged)
         facts += [f"skipped the absent data set {name}" for name in missing_data(record)]
         facts += [f"check failed: {failure}" for failure in record["failures"]]
+        facts += [f"always rerun, since {record.get('unseen')}"] * bool(record.get("unseen"))
         if ahead := sum(self._weights.values()):
             left = (time.perf_counter() - self._started) * ahead / (self._total - ahead)
             facts.append(f"about {tqdm.format_interval(left)} left")

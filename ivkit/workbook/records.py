@@ -7,18 +7,22 @@ import importlib.metadata
 import json
 import platform
 import sys
-from collections.abc import Iterator, Mapping, Sequence
+from collections import Counter
+from collections.abc import Collection, Iterator, Mapping, Sequence
 from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any
 
 import filelock
 
+from .._kernels import describe
 from ..core.errors import IVError
 from ..core.storage import write_atomically
 from ..data import files
-from .catalog import Notebook, is_notebook
+from . import inputs
+from .catalog import Notebook
 from .owned import REGISTER, OwnedFiles
+from .parameters import literal, plain
 
 FORMAT_VERSION = 1
 Record = dict[str, Any]
@@ -44,22 +48,32 @@ class Job:
     profile: str
     parameters: dict[str, Any]
     point: dict[str, Any] = field(default_factory=dict)
+    workbook: str = ""  # tells workbooks apart that build into one folder
 
     def blank_record(self) -> Record:
         """The record of a run that has found nothing yet."""
-        own = json.dumps(self.parameters) == json.dumps(self.notebook.profile(self.profile))
+        own = self.notebook.parameters(self.profile, {})
+        arguments = {
+            name: value if isinstance(own[name], str) else literal(value)
+            for name, value in self.parameters.items()
+            if literal(value) != literal(own[name])
+        }
         return {
             "format_version": FORMAT_VERSION,
             "key": self.key,
             "notebook": self.notebook.name,
+            "workbook": self.workbook,
             "title": self.notebook.title,
             "paper": self.notebook.name.split("/")[0],
             "profile": self.profile,
-            "parameters": self.parameters,
-            "own_parameters": own,
-            "point": self.point,
+            "parameters": {name: plain(value) for name, value in self.parameters.items()},
+            "arguments": {name: str(text) for name, text in arguments.items()},
+            "own_parameters": not arguments,
+            "point": {name: plain(value) for name, value in self.point.items()},
+            "source": _source(self.notebook),
             "fingerprint": self.fingerprint(),
             "versions": versions(),
+            "kernels": describe(),
             "seconds": 0.0,
             "error": "it has not finished",
             "data": {},
@@ -67,19 +81,8 @@ class Job:
         }
 
     def fingerprint(self) -> str:
-        """Follows the source, modules beside it, the package, parameters and files they name."""
-        beside = [p for p in sorted(self.notebook.path.parent.glob("*.py")) if not is_notebook(p)]
-        named = [path for value in self.parameters.values() for path in _named_files(value)]
-        contents = [files.checksum(path) for path in [*beside, *named]]
-        parts = [
-            self.notebook.text,
-            self.profile,
-            self.parameters,
-            contents,
-            package_digest(),
-            versions(),
-        ]
-        return hashlib.sha256(json.dumps(parts).encode()).hexdigest()
+        """Follows what is known before a run: the source, ivkit and the parameters."""
+        return _digest(_source(self.notebook), self.profile, literal(self.parameters))
 
 
 class Folder(OwnedFiles):
@@ -88,6 +91,7 @@ class Folder(OwnedFiles):
     def __init__(self, path: Path, kind: str) -> None:
         super().__init__(path)
         self.kind = kind
+        self.outdated: set[str] = set()  # keys of the reports whose inputs have changed
         self._records = path / ".records"
 
     @contextlib.contextmanager
@@ -125,7 +129,7 @@ class Folder(OwnedFiles):
     def records(self) -> dict[str, Record]:
         """Every readable record, by key. One whose report was deleted counts as unfinished."""
         return {
-            key: record
+            key: record | {"outdated": key in self.outdated}
             for key, record in self._stored().items()
             if record["error"] or self.report(key).is_file()
         }
@@ -135,12 +139,32 @@ class Folder(OwnedFiles):
 
     def save(self, record: Record, report: str | None = None) -> None:
         """Store a record with its report. Without one, remove the report of any earlier run."""
-        self.adopt(f"{record['key']}.html", _PAGE)  # until publish.link writes through the folder
         if report is None:
             self.remove(f"{record['key']}.html")
         else:
             self.write(f"{record['key']}.html", report)
         write_atomically(self._records / f"{record['key']}.json", json.dumps(record))
+        self.outdated.discard(record["key"])
+
+    def forget(self, key: str) -> None:
+        """Remove a report and its record."""
+        self.remove(f"{key}.html")
+        (self._records / f"{key}.json").unlink()
+
+    def orphans(self, workbook: str, names: Collection[str]) -> dict[str, bool]:
+        """The keys of records that have no notebook, each with whether that was deleted.
+
+        It was not if another workbook made the record. One that has moved, or that version 0.1
+        did not name, is taken for this one if it shares half of its reports.
+        """
+        origins = {key: record.get("workbook") for key, record in self._stored().items()}
+        shared = Counter(origin for key, origin in origins.items() if key in names)
+        made = Counter(origins.values())
+        return {
+            key: origin == workbook or 2 * shared[origin] >= made[origin]
+            for key, origin in origins.items()
+            if key not in names
+        }
 
     def _stored(self) -> dict[str, Record]:
         found = {}
@@ -180,13 +204,16 @@ class Folder(OwnedFiles):
 
 
 def is_current(record: Mapping[str, Any] | None, job: Job) -> bool:
-    """Whether a finished run had this job's inputs, the data sets it read or missed included."""
+    """Whether running the job again is sure to give this record."""
     if record is None or record["error"] or record["fingerprint"] != job.fingerprint():
         return False
-    found = {file: files.find(file) for file in record["data"]}
-    return bool(
-        record["data"] == {file: path and files.checksum(path) for file, path in found.items()}
-    )
+    return not record["unseen"] and not is_outdated(record, job.notebook)
+
+
+def is_outdated(record: Mapping[str, Any], notebook: Notebook) -> bool:
+    """Whether anything that a finished run depended on is known to have changed."""
+    same = record.get("source") == _source(notebook)
+    return not record["error"] and not (same and inputs.unchanged(record, notebook.path.parent))
 
 
 def missing_data(record: Mapping[str, Any]) -> list[str]:
@@ -217,14 +244,12 @@ def package_digest() -> str:
     return digest.hexdigest()
 
 
-def _named_files(value: Any) -> list[Path]:
-    if isinstance(value, list | tuple):
-        return [path for item in value for path in _named_files(item)]
-    with contextlib.suppress(OSError, ValueError, RuntimeError):
-        if isinstance(value, str) and value:
-            path = Path(value).expanduser()
-            return [p for p in (sorted(path.iterdir()) if path.is_dir() else [path]) if p.is_file()]
-    return []
+def _source(notebook: Notebook) -> str:
+    return _digest(notebook.text, package_digest(), versions(), describe())
+
+
+def _digest(*parts: Any) -> str:
+    return hashlib.sha256(json.dumps(parts).encode()).hexdigest()
 
 
 def _read(path: Path) -> dict[str, Any]:

@@ -1,28 +1,37 @@
 """Execute one notebook through papermill, in a kernel of this very interpreter."""
 
 import contextlib
+import copy
 import json
 import logging
 import os
+import re
+import shutil
 import subprocess
 import tempfile
 from collections.abc import Mapping
 from pathlib import Path
 from typing import Any
 
-import jupytext
+import nbformat
 import papermill
 import psutil
+import zmq
 from jupyter_client.kernelspec import KernelSpecManager
 from jupyter_client.manager import AsyncKernelManager
 
 from ..core.errors import IVError
-from . import RECORD_FILE
-from .catalog import Notebook
+from ..montecarlo.workers import LIBRARIES
+from . import RECORD_FILE, inputs, watch
+from .catalog import Notebook, is_notebook
+from .parameters import literal
 
 KERNELSPEC = {"display_name": "Python 3 (ipykernel)", "language": "python", "name": "python3"}
-# The kernel starts in the caller's folder, which may hold an uncompiled copy of ivkit.
-KERNEL_ARGUMENTS = ["--InteractiveShellApp.ignore_cwd=True", "--HistoryManager.enabled=False"]
+KERNEL_ARGUMENTS = [
+    "--InteractiveShellApp.ignore_cwd=True",  # the caller's folder may hold an uncompiled ivkit
+    "--HistoryManager.enabled=False",
+    "--IPKernelApp.exec_lines=__import__('sitecustomize').attach(get_ipython())",
+]
 logging.getLogger("papermill").setLevel(logging.CRITICAL)
 
 
@@ -32,7 +41,8 @@ class NotebookError(IVError):
 
 def read(notebook: Notebook) -> Any:
     """The source as an unexecuted notebook, with stable cell ids."""
-    document = jupytext.reads(notebook.text, fmt="py:percent")
+    document = nbformat.v4.new_notebook()
+    document.cells = copy.deepcopy(notebook.cells)
     filters = {"notebook_metadata_filter": "-all", "cell_metadata_filter": "tags,-all"}
     document.metadata = {"kernelspec": KERNELSPEC, "jupytext": filters}
     for position, cell in enumerate(document.cells):
@@ -57,39 +67,45 @@ class Run:
         return f"{self.notebook.name}, {self._cell}"
 
     def execute(self) -> tuple[Any, dict[str, Any]]:
-        """Return the executed notebook and what its `Section` recorded, if every cell ran."""
-        with tempfile.TemporaryDirectory(prefix="ivkit-", ignore_cleanup_errors=True) as folder:
+        """Return the executed notebook, and what it found and depended on, if every cell ran."""
+        if self.notebook.fault:
+            raise NotebookError(self.notebook.fault)
+        with tempfile.TemporaryDirectory(prefix="ivkit-", ignore_cleanup_errors=True) as name:
+            folder = Path(name)
             try:
                 document = papermill.execute_notebook(
-                    read(self.notebook),
+                    self._with_parameters(),
                     None,
-                    dict(self.parameters),
                     kernel_name="python3",
                     progress_bar=False,
                     start_timeout=180,
-                    kernel_manager_class=self._manager_class(Path(folder)),
+                    iopub_timeout=3600,  # a cell can end long before its last output is read
+                    kernel_manager_class=self._manager_class(folder),
                     extra_arguments=list(KERNEL_ARGUMENTS),
                     on_cell_start=self._starting,
                     shutdown_kernel="immediate",
                 )
             except papermill.PapermillExecutionError as error:
-                raise self._failure(f"{error.ename}: {error.evalue}") from None
+                raise self._failure(f"{error.ename}: {error.evalue}{self._why(folder)}") from None
             except RuntimeError as error:
-                raise self._failure(f"the kernel stopped ({error})") from None
+                raise self._failure(f"the kernel stopped ({error}){self._why(None)}") from None
             finally:
                 self.kill()
             # papermill reports success after sys.exit(0), and after a cell tagged to be skipped.
             for cell in document.cells:
                 if cell.cell_type == "code" and cell.source.strip():
                     errors = [out.ename for out in cell.outputs if out.output_type == "error"]
-                    expected = "raises-exception" in cell.metadata.get("tags", [])
+                    expected = _tagged(cell, "raises-exception")
                     if cell.execution_count is None or (errors and not expected):
                         self._cell = _describe(cell)
-                        raise self._failure(
-                            f"it ended early with {errors[0]}" if errors else "it did not run"
-                        )
-            record = Path(folder, "record.json")
-            return document, json.loads(record.read_bytes()) if record.exists() else {}
+                        ending = f"it ended early with {errors[0]}" if errors else "it did not run"
+                        raise self._failure(ending + self._why(folder) * bool(errors))
+            record = folder / "record.json"
+            found = json.loads(record.read_bytes()) if record.exists() else {}
+            code = "\n".join(cell.source for cell in document.cells if cell.cell_type == "code")
+            strings = re.findall(r"""['"]([^'"\n]+)(?=['"])""", code.replace("\\\\", "\\"))
+            log, beside = inputs.read_log(folder), self.notebook.path.parent
+            return document, found | inputs.collect(log, strings, found.get("data", ()), beside)
 
     def kill(self) -> None:
         """Stop the kernel and its workers."""
@@ -99,6 +115,36 @@ class Run:
             for process in [kernel, *kernel.children(recursive=True)]:
                 with contextlib.suppress(psutil.Error):
                     process.kill()
+
+    def _with_parameters(self) -> Any:
+        """papermill's own translation would turn tuples into lists, and keys into text."""
+        document = read(self.notebook)
+        if self.parameters:
+            lines = [f"{name} = {literal(value)}" for name, value in self.parameters.items()]
+            cell = nbformat.v4.new_code_cell("\n".join(lines), id="parameters")
+            cell.metadata["tags"] = ["injected-parameters"]
+            cells = [c for c in document.cells if not _tagged(c, "injected-parameters")]
+            after = next((i + 1 for i, c in enumerate(cells) if _tagged(c, "parameters")), 0)
+            document.cells = [*cells[:after], cell, *cells[after:]]
+        return document
+
+    def _why(self, folder: Path | None) -> str:
+        """The lines that raised, and any module of the user's that has a library's name."""
+        log = inputs.read_log(folder) if folder else []
+        frames: Any = next((lines for kind, _, lines in reversed(log) if kind == "raised"), [])
+        notes = []
+        for file, number, line in frames if len(frames) < 3 else [frames[0], frames[-1]]:
+            place = f"{Path(file).name}, " if os.path.isfile(file) else ""
+            notes += [f"{place}line {number}: {line}"] * bool(line)
+        notes += [
+            f"{path.name}, beside the notebook, has the name of a library. Rename it."
+            for path in self._namesakes()
+            if path.stem == "ivkit" or not is_notebook(path)
+        ]
+        return "".join(f"\n    {note}" for note in notes)
+
+    def _namesakes(self) -> list[Path]:
+        return sorted(filter(inputs.has_namesake, self.notebook.path.parent.glob("*.py")))
 
     def _failure(self, reason: str) -> NotebookError:
         return NotebookError(f"{self.position}: {reason}")
@@ -110,12 +156,19 @@ class Run:
 
     def _manager_class(self, folder: Path) -> type:
         run = self
-        beside = [str(self.notebook.path.parent), os.environ.get("PYTHONPATH", "")]
+        shutil.copyfile(watch.__file__, folder / "sitecustomize.py")
+        settings = {
+            "folder": str(self.notebook.path.parent),
+            "before_libraries": not any(map(is_notebook, self._namesakes())),
+            "libraries": LIBRARIES,
+        }
+        paths = filter(None, [str(folder), os.environ.get("PYTHONPATH")])
         environment = {
             **os.environ,
             **self.environment,
             RECORD_FILE: str(folder / "record.json"),
-            "PYTHONPATH": os.pathsep.join(filter(None, beside)),
+            watch.SETTINGS: json.dumps(settings),
+            "PYTHONPATH": os.pathsep.join(paths),
             "IPYTHONDIR": str(folder),  # the user's start-up files must not change a report
         }
         environment.pop("MPLBACKEND", None)
@@ -131,7 +184,16 @@ class Run:
                 silent = {"stdout": subprocess.DEVNULL, "stderr": subprocess.DEVNULL}
                 await super().start_kernel(**{**options, **silent, "env": environment})
 
+            def client(self, **options: Any) -> Any:
+                client = super().client(**options)
+                client.context.setsockopt(zmq.RCVHWM, 0)  # a full queue would drop output
+                return client
+
         return Manager
+
+
+def _tagged(cell: Any, tag: str) -> bool:
+    return tag in cell.metadata.get("tags", [])
 
 
 def _describe(cell: Any) -> str:

@@ -41,22 +41,23 @@ def copy_workbook(target: Path) -> Path:
     return copy
 
 
-def main(names: Sequence[str]) -> None:
-    """Run the notebooks at their defaults, one to a core, and store them."""
+def main(names: Sequence[str]) -> int:
+    """Run the notebooks at their defaults, one to a core, and store them. 1 if a check failed."""
     with shared_cores() as (environment, share):
         share(1)
 
-        def store(notebook: catalog.Notebook) -> None:
+        def store(notebook: catalog.Notebook) -> bool:
             executed, record = run.Run(notebook, {}, environment(1)).execute()
             write_pair(notebook, executed)
             print(f"stored {notebook.name}", *record.get("failures", []), sep="\n  check failed: ")
+            return bool(record.get("failures"))
 
         with ThreadPoolExecutor(joblib.cpu_count()) as pool:
-            list(pool.map(store, catalog.select(catalog.workbook(), names)))
+            return max(pool.map(store, catalog.select(catalog.workbook(), names)), default=0)
 
 
 if __name__ == "__main__":
     try:
-        main(sys.argv[1:])
+        sys.exit(main(sys.argv[1:]))
     except IVError as error:
         sys.exit(f"error: {error}")

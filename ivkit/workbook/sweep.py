@@ -6,14 +6,18 @@ import json
 import re
 from collections.abc import Mapping, Sequence
 from pathlib import Path
+from typing import Any
 
 import pandas as pd
 
 from ..core.errors import IVError
+from ..montecarlo.engine import renamed
 from . import catalog, judge, publish, render
-from .build import Options, run_jobs
-from .records import Folder, Job, Record
+from .build import Options, opened, run_jobs
+from .parameters import coerce, literal, plain
+from .records import Job, Record
 
+PAGES = ("index.html", "results.csv", "manifest.json")
 SHOWN = 300  # rows of results on the index page
 
 
@@ -32,20 +36,20 @@ def sweep(
     for both in grid.keys() & overrides.keys():
         raise IVError(f"{both!r} is given by both --grid and -p. Keep one.")
     jobs = {}
-    for values in itertools.product(*grid.values()):
-        texts = {**overrides, **dict(zip(grid, values, strict=True))}
-        parameters = notebook.parameters(options.profile, texts)
-        point = {name: parameters[name] for name in grid}
+    fixed = notebook.parameters(options.profile, overrides)
+    axes = [[coerce(name, text, fixed[name], listed=True) for text in grid[name]] for name in grid]
+    for values in itertools.product(*axes):
+        point = dict(zip(grid, values, strict=True))
         # The digest keeps points apart that differ only in case or in characters unfit for a file.
-        digest = hashlib.sha256(json.dumps([notebook.name, point]).encode()).hexdigest()[:8]
-        key = re.sub(r"[^A-Za-z0-9_.]+", "-", publish.describe(point))[:80] + f"-{digest}"
-        jobs[key] = Job(key, notebook, options.profile, parameters, point)
-    folder = Folder(out, "sweep")
+        digest = hashlib.sha256(_identity(notebook.name, point).encode()).hexdigest()[:8]
+        label = publish.describe({name: plain(value) for name, value in point.items()})
+        key = re.sub(r"[^A-Za-z0-9_.]+", "-", label)[:80] + f"-{digest}"
+        jobs[key] = Job(key, notebook, options.profile, fixed | point, point)
 
     def refresh() -> None:
         found = folder.records()
         # A point still waiting its turn may hold the results of other inputs.
-        records = [found[key] for key, job in jobs.items() if _belongs(found.get(key), job)]
+        records = [found[key] for key in jobs if key in found and key not in folder.outdated]
         table = _results(records, list(grid))
         publish.write_csv(folder, "results.csv", table)
         publish.write_manifest(folder, records)
@@ -67,11 +71,14 @@ def sweep(
         )
         folder.write("index.html", index)
 
-    return run_jobs(list(jobs.values()), folder, options, refresh)
+    with opened(out, "sweep", list(jobs.values()), PAGES, options) as folder:
+        return run_jobs(list(jobs.values()), folder, options, refresh, {})
 
 
-def _belongs(record: Record | None, job: Job) -> bool:
-    return record is not None and record["fingerprint"] == job.fingerprint()
+def _identity(name: str, point: Mapping[str, Any]) -> str:
+    """JSON, as stored sweeps have it, unless that would confuse a tuple with a list."""
+    exact = json.loads(json.dumps(plain(point))) == point
+    return json.dumps([name, point if exact else literal(point)])
 
 
 def _results(records: Sequence[Record], names: list[str]) -> pd.DataFrame:
@@ -88,6 +95,5 @@ def _results(records: Sequence[Record], names: list[str]) -> pd.DataFrame:
             if kind == "cells" or not record["cells"]
         ]
         for row in found:
-            own = {f"{name}_result" if name in names else name: row[name] for name in row}
-            rows.append(record["point"] | own)
+            rows.append(record["point"] | renamed(row, names))
     return pd.DataFrame(rows, columns=None if rows else names)

@@ -57,6 +57,11 @@ def test_parameters_take_the_type_of_their_default(tmp_path):
         ("build -p rep 5", "Did you mean 'reps'"),
         ("build -p reps 2.5", "whole number"),
         ("build -p flag maybe", "true or false"),
+        ("build -p reps 1 -p reps 2", "given twice"),
+        ("build --out a --out b", "given twice"),
+        ("build --out notebooks/sub", "holds notebooks"),
+        ("build index", "its own index.html"),
+        ("sweep first --grid reps=1 --grid reps=2", "each parameter once"),
         ("build fist", "Did you mean 'first'"),
         ("build --jobs 0", "at least 1"),
         ("build --out mine", "would be overwritten"),
@@ -71,6 +76,7 @@ def test_bad_commands_are_refused_before_anything_runs(
     tmp_path, monkeypatch, capsys, arguments, message
 ):
     commands.write(tmp_path, "first", COUNT.format("x"), parameters=PARAMETERS)
+    commands.write(tmp_path, "index" if "index" in arguments else "sub/second")
     for folder, text in {"mine": '{"name": "site"}', "newer": '{"format_version": 99}'}.items():
         (tmp_path / folder).mkdir()
         (tmp_path / folder / "manifest.json").write_text(text)
@@ -177,20 +183,20 @@ def test_a_sweep_stacks_its_points(tmp_path):
     import pandas as pd
     from ivkit.workbook import Section
     section = Section("guide")
-    section.results(pd.DataFrame({"total": [reps + len(file)]}))
+    section.results(pd.DataFrame({"total": [sum(sizes) + len(file)], "file": [0]}))
     section.close()
     """
     commands.write(tmp_path, "a", cell, parameters=PARAMETERS)
-    done = commands.run(tmp_path, "sweep", "a", "--grid", "reps=1,2", "--grid", "file=<i>/$x$")
+    done = commands.run(tmp_path, "sweep", "a", "--grid", "sizes=[1,2],[3,4]", "file=<i>/$x$")
     assert done.returncode == 0, done.stderr
     out = tmp_path / "reports" / "sweeps" / "a"
     assert pd.read_csv(out / "results.csv").to_numpy().tolist() == [
-        [1, "<i>/$x$", 8],
-        [2, "<i>/$x$", 9],
+        ["[1, 2]", "<i>/$x$", 10, 0],
+        ["[3, 4]", "<i>/$x$", 14, 0],
     ]
     index = (out / "index.html").read_text("utf-8")
     assert "<i>" not in index and "<math" not in index
-    assert [path.name in index for path in out.glob("reps*.html")] == [True, True]
+    assert [path.name in index for path in out.glob("sizes*.html")] == [True, True]
     assert "holds a sweep" in commands.run(tmp_path, "build", "--out", out).stderr
 
 
