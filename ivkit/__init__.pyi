@@ -10,6 +10,8 @@ from .estimators.continuum import wcivf as wcivf
 from .estimators.continuum import wmd as wmd
 from .estimators.continuum import wmdf as wmdf
 from .estimators.functional.fit import functional_coefficient as functional_coefficient
+from .estimators.gmm import cue as cue
+from .estimators.gmm import gmm as gmm
 from .estimators.jackknife import hful as hful
 from .estimators.jackknife import hlim as hlim
 from .estimators.jackknife import jive as jive

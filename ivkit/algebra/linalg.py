@@ -1,87 +1,162 @@
 """Triangular factors of tall data, at the speed of a Gram product and the accuracy of QR."""
 
-from collections.abc import Iterator, Sequence
-from typing import Any
+import functools
+from collections.abc import Callable
+from typing import NamedTuple
 
 import numpy as np
-from scipy.linalg import lapack
+from scipy.linalg import blas, lapack, solve_triangular
 
 from ..core.arrays import Array
+from ..core.limits import check_cost
+from .columns import Columns
 
-BLOCK_CELLS = 1 << 19  # numbers in one block of rows: 4 MB
 # A Cholesky factor of A'A loses log10(inflation) digits, where inflation is the largest
 # 1 / (1 - R^2) of a column on the others. A second pass wins them back up to the second bound.
 ONE_PASS_INFLATION = 1e4
 TWO_PASS_INFLATION = 1e10
+# Below this inflation, counted before centring, not even single precision can hide a dependence.
+SURELY_INDEPENDENT = 1e11
 # A column is dependent when its residual is this small against the terms that cancel in it.
 DEPENDENT = 2e-14
+# Sparse columns are factored from their Gram matrix alone. A pivot below the first share of its
+# column's sum of squares is taken for zero, and one below the second has too few digits left.
+NO_PIVOT, POOR_PIVOT = 1e-9, 1e-7
+SINGULAR = 1e-11  # an eigenvalue of a covariance this small against the largest counts as zero
+PANEL = 256  # columns that a Cholesky factorisation takes at a time
 
 
-class Columns:
-    """Arrays side by side, less `shift`, read in blocks of rows so that no copy is made."""
+class Factor(NamedTuple):
+    """R with R'R = A'A, for the columns A that are not `dependent`.
 
-    def __init__(self, parts: Sequence[Array], shift: Array) -> None:
-        self.parts = [part for part in parts if part.shape[1]]
-        self.shift = shift
-        self.rows = len(parts[0])
-        # Copying is fastest along the widest part's own layout, unless its rows are very short.
-        widest = max(parts, key=lambda part: part.shape[1])
-        self._order: Any = "F" if widest.flags.f_contiguous or widest.shape[1] < 8 else "C"
+    `dependent` maps each column that earlier ones span to those that make it up. `full_rank` says
+    that what is left surely has full rank.
+    """
 
-    def take(self, rows: slice | np.ndarray) -> Array:
-        """Return the shifted values of some rows."""
-        pieces = [part[rows] for part in self.parts]
-        block = np.empty((len(pieces[0]), len(self.shift)), order=self._order)
-        start = 0
-        for piece in pieces:
-            span = slice(start, start := start + piece.shape[1])
-            np.subtract(piece, self.shift[span], out=block[:, span])
-        return block
-
-    def __iter__(self) -> Iterator[Array]:
-        width = len(self.shift)
-        step = max(BLOCK_CELLS // width, 4 * width)
-        for start in range(0, self.rows, step):
-            yield self.take(slice(start, start + step))
+    triangle: Array
+    dependent: dict[int, list[int]]
+    full_rank: bool
 
 
-def triangular_factor(columns: Columns) -> tuple[Array, bool]:
-    """Return a square upper-triangular R with R'R = A'A, and whether A surely has full rank."""
-    with np.errstate(over="ignore", invalid="ignore"):
-        gram = np.asarray(sum(block.T @ block for block in columns))
+def factorise(columns: Columns, width: int, sizes: Callable[[Array], Array]) -> Factor:
+    """Factor `columns`, leaving out those of the first `width` that earlier ones span.
+
+    `sizes` turns the columns' norms into the scales of their rounding errors.
+    """
+    rows, size = columns.rows, columns.width
+    what = f"Projecting {rows:,} rows on {width:,} columns"
+    if columns.is_sparse:
+        check_cost(what, seconds=size**3 / 5e10, gigabytes=32e-9 * size**2)
+        if factor := _from_gram(columns, width):
+            return factor
+    check_cost(what, seconds=(rows + size) * size**2 / 1e10, gigabytes=48e-9 * size**2)
+    triangle, full_rank = _from_blocks(columns)
+    if full_rank:
+        return Factor(triangle, {}, True)
+    scales = sizes(np.sqrt((triangle**2).sum(axis=0) + columns.removed))
+    dependent = dependent_columns(triangle[:width, :width], scales[:width])
+    if dependent:
+        triangle = orthonormalise(np.delete(triangle, list(dependent), axis=1))[1]
+    return Factor(triangle, dependent, False)
+
+
+def _from_blocks(columns: Columns) -> tuple[Array, bool]:
+    gram = sum(block.T @ block for block in columns) if columns.is_sparse else columns.gram()
     factor, failed = lapack.dpotrf(gram)
     if not failed:
         inverse = invert_triangular(factor)
-        diagonal = gram.diagonal()
-        inflation = np.einsum("ij,ij->i", inverse, inverse) * diagonal
-        # Shifting hides how few digits a column has left; only QR can then be trusted on rank.
-        cancelling = inflation * (1 + columns.rows * columns.shift**2 / diagonal)
-        certain = bool(cancelling.max() < 1e-4 / DEPENDENT**2)
-        if inflation.max() <= ONE_PASS_INFLATION:
+        diagonal, spread = np.diagonal(gram), np.einsum("ij,ij->i", inverse, inverse)
+        worst = (spread * diagonal).max()
+        # Centring hides how few digits a column has left; only QR can then be trusted on rank.
+        certain = bool(worst + spread @ columns.removed < SURELY_INDEPENDENT)
+        if worst <= ONE_PASS_INFLATION:
             return factor, certain
-        if inflation.max() <= TWO_PASS_INFLATION:
+        if worst <= TWO_PASS_INFLATION:
             nearly_orthonormal = (block @ inverse for block in columns)
             correction, failed = lapack.dpotrf(sum(q.T @ q for q in nearly_orthonormal))
             if not failed:
                 return correction @ factor, certain
-    width = len(gram)
-    factor = np.zeros((width, width), order="F")
+    factor = np.zeros((columns.width, columns.width), order="F")
     for block in columns:
-        factor = lapack.dtpqrt(0, min(width, 32), factor, block, overwrite_a=True)[0]
+        factor = lapack.dtpqrt(0, min(columns.width, 32), factor, block, overwrite_a=True)[0]
     return factor, False
+
+
+def _from_gram(columns: Columns, width: int) -> Factor | None:
+    """The factor of sparse columns, or None if their Gram matrix has too few digits for it."""
+    factor = columns.gram()
+    squares = (factor.diagonal() + columns.removed)[:width]
+    kept = _skipping_cholesky(factor, NO_PIVOT * squares)
+    if (factor.diagonal()[:width] ** 2 < POOR_PIVOT * squares)[kept].any():
+        return None
+    lost, kept = np.flatnonzero(~kept), np.flatnonzero(kept)
+    rank, used = len(kept), np.r_[kept, width : columns.width]
+    others = np.r_[lost, used[rank:]]
+    coordinates, triangle = factor[np.ix_(kept, others)], factor[np.ix_(used, used)]
+    del factor
+    weights = np.zeros((columns.width, len(others)))
+    weights[kept] = -solve_triangular(triangle[:rank, :rank], coordinates, check_finite=False)
+    weights[others, np.arange(len(others))] = 1
+    # The rows themselves give the last columns' residuals, and show that the lost ones have none.
+    norms = np.sqrt(squares) + np.finfo(float).tiny
+    mixture = weights[:, : len(lost)] @ ((squares[lost] > 0) * np.cos(lost**2.0) / norms[lost])
+    residuals = columns.times(np.column_stack([mixture, weights[:, len(lost) :]]))
+    if np.linalg.norm(residuals[:, 0]) > 1e-8:
+        return None
+    if width < columns.width:
+        triangle[rank:, rank:] = orthonormalise(residuals[:, 1:])[1]
+    large = np.abs(weights[kept, : len(lost)]) * norms[kept, None] > 1e-6 * norms[lost]
+    parts = {int(j): kept[column].tolist() for j, column in zip(lost, large.T, strict=True)}
+    return Factor(triangle, parts, False)
+
+
+def _skipping_cholesky(gram: Array, floors: Array) -> np.ndarray:
+    """Overwrite the first rows of `gram` with R, skipping each pivot under its floor."""
+    kept = np.ones(len(floors), bool)
+    for start in range(0, len(floors), PANEL):
+        stop = min(start + PANEL, len(floors))
+        panel = gram[start:stop, start:]
+        panel -= gram[:start, start:stop].T @ gram[:start, start:]
+        square = panel[:, : stop - start]
+        corner, failed = lapack.dpotrf(square)
+        if failed or (corner.diagonal() ** 2 <= floors[start:stop]).any():
+            corner = np.zeros_like(corner)
+            for j in range(len(corner)):
+                row = square[j, j:] - corner[:j, j] @ corner[:j, j:]
+                kept[start + j] = row[0] > floors[start + j]
+                corner[j, j:] = row / np.sqrt(row[0]) if kept[start + j] else 0
+        live, beyond = np.flatnonzero(kept[start:stop]), panel[:, stop - start :]
+        if len(live) and beyond.size:
+            beyond[live] = blas.dtrsm(1.0, corner[np.ix_(live, live)], beyond[live], trans_a=True)
+        beyond[~kept[start:stop]] = 0
+        square[:], gram[stop:, start:stop] = corner, 0
+    return kept
 
 
 def orthonormalise(matrix: Array) -> tuple[Array, Array]:
     """The thin QR factors of a tall matrix, without `numpy.linalg.qr`'s overhead."""
     packed, reflectors, _, _ = lapack.dgeqrf(matrix)
     width = matrix.shape[1]
-    factor = packed[:width] * np.tri(width, dtype=bool).T
+    factor = packed[:width] * (_upper(width) if width < 64 else np.tri(width, dtype=bool).T)
     return lapack.dorgqr(packed, reflectors, overwrite_a=True)[0], factor
+
+
+@functools.cache
+def _upper(width: int) -> Array:
+    return np.tri(width).T
 
 
 def invert_triangular(factor: Array) -> Array:
     """The inverse of an upper-triangular matrix of full rank."""
     return lapack.dtrtri(factor)[0] if factor.size else factor
+
+
+def whitener(variance: Array) -> Array | None:
+    """A matrix W with W'W the inverse of `variance`, or None if that is not positive definite."""
+    values, vectors = np.linalg.eigh(variance)
+    if not values[0] > SINGULAR * values[-1] > 0:
+        return None
+    return np.asarray((vectors / np.sqrt(values)).T)
 
 
 def dependent_columns(factor: Array, sizes: Array) -> dict[int, list[int]]:
@@ -90,7 +165,7 @@ def dependent_columns(factor: Array, sizes: Array) -> dict[int, list[int]]:
     `factor` has the data's cross-products, and `sizes` are the columns' norms before centring,
     which set the scale of their rounding errors. The answer does not depend on any column's units.
     """
-    scaled = factor / sizes
+    scaled = factor / np.where(sizes > 0, sizes, 1)
     basis = np.zeros((scaled.shape[1], len(scaled)))
     inverse = np.zeros((len(basis), len(basis)))
     kept: list[int] = []

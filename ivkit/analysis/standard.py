@@ -15,7 +15,6 @@ import ivkit
 from ..core.errors import IVError, check_choice, check_count, check_level
 from ..core.limits import CostError, patience
 from ..data import read
-from ..model.covariance import Covariance
 from ..model.model import Model
 from ..results.comparison import compare
 from ..results.export import json_number
@@ -168,7 +167,7 @@ def analyse(
         check_choice("method", name, METHODS)
     if cov is None:
         cov = "clustered" if model.clusters is not None else "robust" if lags is None else "hac"
-    Covariance(model, cov, lags, "fit")
+    model.sample.covariance(cov, lags=lags)
     if model.clusters is not None and cov != "clustered":
         raise IVError(f"The clusters have no meaning with cov={cov!r}. Remove one or the other.")
     options = {"cov": cov, "lags": lags, "seed": check_count("seed", seed)}

@@ -8,15 +8,17 @@ from .._kernels.rows import distinct_rows, sum_by_cell
 from ..core.arrays import Array
 from ..core.errors import check_number, warn
 from ..core.limits import check_cost
-from ..model.covariance import Covariance
+from ..model.abilities import ROBUST
 from ..model.frame import fuller_step, least_eigenvalue, solve_shifted
-from ..model.model import Model, check_model
+from ..model.identification import project
+from ..model.model import Model, prepare
+from ..model.sample import Sample
 from ..results.result import Result
 
 BLOCK = 512  # the most rows of the projection matrix that exist at once
 
 
-def jive(model: Model, *, cov: str = "robust") -> Result:
+def jive(model: Model, *, cov: str = ROBUST) -> Result:
     """Fit the jackknife IV estimator (X'P0 X)^-1 X'P0 y, the form known as JIV2.
 
     P0 is the projection on the controls and instruments with its diagonal set to zero. JIVE is
@@ -27,12 +29,12 @@ def jive(model: Model, *, cov: str = "robust") -> Result:
     return _fit(model, "jive", None, cov)
 
 
-def hlim(model: Model, *, cov: str = "robust") -> Result:
+def hlim(model: Model, *, cov: str = ROBUST) -> Result:
     """Fit jackknife LIML, which minimises e'P0 e / e'e: `hful` with c = 0."""
     return _fit(model, "hlim", 0, cov)
 
 
-def hful(model: Model, *, c: float = 1, cov: str = "robust") -> Result:
+def hful(model: Model, *, c: float = 1, cov: str = ROBUST) -> Result:
     """Fit the jackknife Fuller estimator of Hausman, Newey, Woutersen, Chao and Swanson (2012).
 
     With P0 as in `jive` and lambda the least value of e'P0 e / e'e, lowered by Fuller's step
@@ -58,25 +60,34 @@ def hful(model: Model, *, c: float = 1, cov: str = "robust") -> Result:
     return _fit(model, "hful", check_number("c", c, 0), cov)
 
 
+def distinct_cells(sample: Sample) -> tuple[np.ndarray, np.ndarray]:
+    """Group the rows that share their weighted controls and instruments, as `distinct_rows` does."""
+    parts = [sample.data.arrays[role] for role in ("exog", "instruments")]
+    for j, part in enumerate(parts):
+        if not isinstance(part, np.ndarray):  # three generic mixtures tell sparse rows apart
+            parts[j] = part @ np.random.default_rng(0).standard_normal((part.shape[1], 3))
+    return distinct_rows(*parts, *([] if sample.root is None else [sample.root[:, None]]))
+
+
 class Jackknife:
     """P0 for one model, held as the distinct rows of an orthonormal basis Q of the instruments."""
 
-    def __init__(self, model: Model) -> None:
-        self.u = u = model._orthonormal[0]
-        first, self.cell = distinct_rows(model.exog, model.instruments)
-        repeats = self.cell if len(first) < model.nobs else slice(None)
-        self.basis = q = model._projection.basis(first if len(first) < model.nobs else slice(None))
+    def __init__(self, sample: Sample) -> None:
+        self.u = u = sample.orthonormal[0]
+        first, self.cell = distinct_cells(sample)
+        repeats = self.cell if len(first) < sample.rows else slice(None)
+        self.basis = q = sample.projection.basis(first if len(first) < sample.rows else slice(None))
         self.leverage = np.einsum("ij,ij->i", q, q)[repeats]
-        controls = q[:, : model._projection.controls]
+        controls = q[:, : sample.projection.controls]
         self.isolated = int((np.einsum("ij,ij->i", controls, controls) > 1 - 1e-9).sum())
         projected = q @ (q.T @ sum_by_cell(u, self.cell, len(q)))
         self.product = projected[repeats] - self.leverage[:, None] * u
         self.matrix = u.T @ self.product
 
     @classmethod
-    def of(cls, model: Model) -> "Jackknife":
-        """The model's own, computed once."""
-        return model._cached("jackknife", lambda: cls(model))
+    def of(cls, sample: Sample) -> "Jackknife":
+        """The sample's own, computed once."""
+        return sample.cached("jackknife", lambda: cls(sample))
 
     def solve(self, lam: float, method: str) -> Array:
         """The coefficients on U that solve X'(P0 - lam I)e = 0."""
@@ -121,11 +132,10 @@ class Jackknife:
 
 def _fit(model: Model, method: str, c: float | None, cov: str) -> Result:
     """`c` is Fuller's constant, or None for lambda = 0."""
-    check_model(model)
-    Covariance(model, cov, None, method, valid=("robust",))
-    projection = model._project(method)
-    u, frame = model._orthonormal
-    jackknife = Jackknife.of(model)
+    sample, covariance = prepare(model, method, cov)
+    projection = project(sample, method)
+    u, frame = sample.orthonormal
+    jackknife = Jackknife.of(sample)
     notes = projection.notes
     if jackknife.isolated:
         notes.append(
@@ -133,13 +143,14 @@ def _fit(model: Model, method: str, c: float | None, cov: str) -> Result:
             f"That leaves {method} nothing to predict them from, and distorts it. Drop those rows."
         )
         warn(notes[-1])
-    lam = 0.0 if c is None else fuller_step(least_eigenvalue(jackknife.matrix), c, model.nobs)
+    lam = 0.0 if c is None else fuller_step(least_eigenvalue(jackknife.matrix), c, sample.nobs)
     theta = jackknife.solve(lam, method)
     return Result(
         method,
         *frame.restore(theta, jackknife.variance(theta, lam, purge=c is not None)),
         frame.scale * frame.residuals(u, theta),
         model=model,
+        covariance=covariance,
         cov_label="robust to heteroskedasticity and many instruments",
         notes=notes,
         details={"lambda": lam, **projection.details},

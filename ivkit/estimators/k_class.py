@@ -1,20 +1,30 @@
 """The k-class: OLS, 2SLS, LIML, Fuller and bias-corrected 2SLS."""
 
-from collections.abc import Iterator
+from collections.abc import Callable
 
 import numpy as np
 
-from ..algebra.linalg import invert_triangular
-from ..core.arrays import Array
-from ..core.errors import IVError, check_number
+from ..core.errors import IVError, check_choice, check_number, warn
+from ..model.abilities import ROBUST
 from ..model.covariance import Covariance
 from ..model.frame import least_eigenvalue, solve_shifted
-from ..model.model import Model, check_model
-from ..model.projection import Projection
+from ..model.identification import check_identified, is_narrow, project
+from ..model.model import Model, prepare
+from ..model.sample import REGRESSION, Sample
 from ..results.result import Result
 
+HANDFUL = 4  # rows or clusters: an instrument that varies in fewer gives no usable variance
 
-def kclass(model: Model, kappa: float, *, cov: str = "robust", lags: int | None = None) -> Result:
+
+def kclass(
+    model: Model,
+    kappa: float,
+    *,
+    cov: str = ROBUST,
+    lags: int | None = None,
+    small: bool = False,
+    sandwich: str = "kclass",
+) -> Result:
     """Fit the k-class estimator (G'X)^-1 G'y, whose instrument is G = (1 - kappa)X + kappa PX.
 
     X holds the regressors and P projects on the controls and instruments. Redundant instruments
@@ -24,38 +34,51 @@ def kclass(model: Model, kappa: float, *, cov: str = "robust", lags: int | None 
     ----------
     kappa : 0 gives OLS and 1 gives 2SLS.
     cov : ``"robust"`` (HC0), ``"clustered"`` or ``"hac"`` give the sandwich with the instrument
-        G. ``"unadjusted"`` gives (e'e / n)(G'X)^-1. None has a small-sample correction, and none
-        allows for many instruments: see `hful` for that.
+        G. ``"unadjusted"`` gives (e'e / n)(G'X)^-1. None allows for many instruments: see `hful`.
     lags : the Bartlett lags for ``"hac"``; by default 4 (n / 100)^(2/9), rounded down.
+    small : multiply the covariance by Stata's N / (N - k), or with G clusters by
+        (N - 1) / (N - k) G / (G - 1), and refer to t and F.
+    sandwich : ``"tsls"`` builds the middle of the sandwich from PX in place of G, as Stata does.
 
     Returns
     -------
     Result, with ``kappa``, ``instrument_rank`` and ``redundant_instruments`` in `details`.
     """
-    return _fit(model, "kclass", check_number("kappa", kappa), cov, lags)
+    kappa = check_number("kappa", kappa)
+    return _fit(model, "kclass", lambda sample: kappa, cov, lags, small, sandwich)
 
 
-def ols(model: Model, *, cov: str = "robust", lags: int | None = None) -> Result:
+def ols(model: Model, *, cov: str = ROBUST, lags: int | None = None, small: bool = False) -> Result:
     """Fit least squares, which treats every regressor as exogenous. Options as in `kclass`."""
-    check_model(model)
-    covariance = Covariance(model, cov, lags, "ols")
-    if model.endog_names and model.instrument_names:
-        model._check_identified("ols", minimum=0)
-    u, frame = model._orthonormal
-    meat = covariance.meat([(u[:, :-1], u[:, -1])])
+    sample, covariance = prepare(model, "ols", cov, lags, small)
+    if model.endog_names and model.instrument_names and is_narrow(sample):
+        check_identified(sample, "ols", minimum=0)
+    frame, columns = sample.frame, sample.columns(*REGRESSION)
+    theta = np.zeros(columns.width - 1)
+    resids = columns.times(frame.to_residual(theta))
+    if cov == "unadjusted":
+        variance = np.eye(len(theta)) / sample.nobs
+    else:
+        errors = resids[:, None] / (frame.scale or 1.0)
+        variance = covariance.of_products(columns, np.vstack([frame.to_u, theta]), errors)
     return Result(
         "ols",
-        *frame.restore(np.zeros(len(meat)), meat),
-        frame.scale * u[:, -1],
+        *frame.restore(theta, variance),
+        resids,
         model=model,
-        cov_type=cov,
-        cov_label=covariance.label,
-        lags=covariance.lags,
+        covariance=covariance,
         details={"kappa": 0.0},
     )
 
 
-def tsls(model: Model, *, cov: str = "robust", lags: int | None = None) -> Result:
+def tsls(
+    model: Model,
+    *,
+    cov: str = ROBUST,
+    lags: int | None = None,
+    small: bool = False,
+    sandwich: str = "kclass",
+) -> Result:
     """Fit two-stage least squares, kappa = 1. Options as in `kclass`.
 
     With many or weak instruments it is biased towards OLS.
@@ -66,45 +89,65 @@ def tsls(model: Model, *, cov: str = "robust", lags: int | None = None) -> Resul
     >>> print(f"{fit.params['educ']:.4f} ({fit.std_errors['educ']:.4f})")
     0.0614 (0.0332)
     """
-    return _fit(model, "tsls", 1.0, cov, lags)
+    return _fit(model, "tsls", lambda sample: 1.0, cov, lags, small, sandwich)
 
 
-def liml(model: Model, *, cov: str = "robust", lags: int | None = None) -> Result:
+def liml(
+    model: Model,
+    *,
+    cov: str = ROBUST,
+    lags: int | None = None,
+    small: bool = False,
+    sandwich: str = "kclass",
+) -> Result:
     """Fit limited-information maximum likelihood. Options as in `kclass`.
 
     kappa is the least value of e'e / e'(I - P)e over the coefficients. LIML is nearly median
     unbiased but has no moments, and many instruments with heteroskedasticity make it inconsistent.
     """
-    return _fit(model, "liml", _liml_kappa(_project(model, "liml")), cov, lags)
+    return _fit(model, "liml", _liml_kappa, cov, lags, small, sandwich)
 
 
-def fuller(model: Model, *, c: float = 1, cov: str = "robust", lags: int | None = None) -> Result:
+def fuller(
+    model: Model,
+    *,
+    c: float = 1,
+    cov: str = ROBUST,
+    lags: int | None = None,
+    small: bool = False,
+    sandwich: str = "kclass",
+) -> Result:
     """Fit Fuller's estimator, kappa = kappa_LIML - c / (n - L). Options as in `kclass`.
 
     L is the rank of the controls and instruments. Any c > 0 gives it moments; c = 1 is nearly
     unbiased and c = 4 has a smaller mean squared error.
     """
-    projection = _project(model, "fuller")
-    kappa = _liml_kappa(projection) - check_number("c", c, 0) / (model.nobs - projection.rank)
-    return _fit(model, "fuller", kappa, cov, lags)
+    c = check_number("c", c, 0)
+    return _fit(model, "fuller", lambda s: _liml_kappa(s) - c / s.dof, cov, lags, small, sandwich)
 
 
-def b2sls(model: Model, *, cov: str = "robust", lags: int | None = None) -> Result:
+def b2sls(
+    model: Model,
+    *,
+    cov: str = ROBUST,
+    lags: int | None = None,
+    small: bool = False,
+    sandwich: str = "kclass",
+) -> Result:
     """Fit bias-corrected 2SLS, kappa = 1 / (1 - (K - 2) / n). Options as in `kclass`.
 
     K is the rank of the excluded instruments. This is Donald and Newey's choice for one
     endogenous regressor; for p of them K - 2 becomes K - p - 1, which removes Nagar's bias.
     """
-    excess = len(_project(model, "b2sls").kept) - len(model.endog_names) - 1
-    return _fit(model, "b2sls", 1 / (1 - excess / model.nobs), cov, lags)
+    return _fit(model, "b2sls", _nagar_kappa, cov, lags, small, sandwich)
 
 
-def _project(model: Model, method: str) -> Projection:
-    check_model(model)
-    return model._project(method)
+def _nagar_kappa(sample: Sample) -> float:
+    return 1 / (1 - (sample.rank - len(sample.data.names["endog"]) - 1) / sample.nobs)
 
 
-def _liml_kappa(projection: Projection) -> float:
+def _liml_kappa(sample: Sample) -> float:
+    projection = sample.projection
     explained = projection.rotation[: projection.rank]
     lam = max(least_eigenvalue(explained.T @ explained), 0.0)
     if lam > 1 - 1e-12:
@@ -112,44 +155,59 @@ def _liml_kappa(projection: Projection) -> float:
     return 1 / (1 - lam)
 
 
-def _fit(model: Model, method: str, kappa: float, cov: str, lags: int | None) -> Result:
-    projection = _project(model, method)
-    covariance = Covariance(model, cov, lags, method)
-    frame, explained = projection.frame, projection.rotation[: projection.rank]
+def _fit(
+    model: Model,
+    method: str,
+    choose_kappa: Callable[[Sample], float],
+    cov: str,
+    lags: int | None,
+    small: bool,
+    sandwich: str,
+) -> Result:
+    check_choice("sandwich", sandwich, ("kclass", "tsls"))
+    sample, covariance = prepare(model, method, cov, lags, small)
+    projection, frame = project(sample, method), sample.projected_frame
+    kappa, k, rank = choose_kappa(sample), projection.controls, projection.rank
+    explained = projection.rotation[:rank]
     theta, bread = solve_shifted(kappa * (explained.T @ explained), kappa - 1, method)
-
-    # One product per block of rows gives the instrument G and, beside it, the residual.
-    size, rank = len(theta), projection.rank
-    regressors = np.concatenate([projection.used[: projection.controls], projection.used[rank:]])
-    transform = np.zeros((len(projection.columns.shift), size + 1))
-    to_u = invert_triangular(frame.factor[:-1, :-1])
-    transform[regressors[:-1], :-1] = (1 - kappa) * to_u
-    transform[:, :-1] += kappa * projection.combine(explained[:, :-1])
-    transform[regressors[:-1], -1] = -to_u @ (frame.factor[:-1, -1] + frame.scale * theta)
-    transform[regressors[-1], -1] = 1
-    pieces = []
-
-    def blocks() -> Iterator[tuple[Array, Array]]:
-        k = projection.controls
-        for block in projection.columns:
-            out = np.empty((len(block), size + 1))
-            out[:, :k] = block[:, :k] @ to_u[:k, :k]  # a control is its own instrument
-            out[:, k:] = block @ transform[:, k:]
-            pieces.append(out[:, -1].copy())
-            yield out[:, :-1], pieces[-1] / (frame.scale or 1.0)
-
-    meat = covariance.meat(blocks())
-    variance = bread @ meat @ bread
+    resids = sample.columns(*REGRESSION).times(frame.to_residual(theta))
+    notes = [*projection.notes, *([] if kappa == 1 else [f"kappa = {kappa:.6f}."])]
     if cov == "unadjusted":
-        variance = bread * ((1 + theta @ theta) / model.nobs)
+        variance = bread * ((1 + theta @ theta) / sample.nobs)
+    else:
+        mix, fitted = kappa if sandwich == "kclass" else 1.0, projection.combine(explained[:, :-1])
+        instrument = mix * fitted
+        regressors = np.concatenate([projection.used[:k], projection.used[rank:-1]])
+        instrument[regressors] += (1 - mix) * frame.to_u
+        errors = resids[:, None] / (frame.scale or 1.0)
+        variance = bread @ covariance.of_products(projection.columns, instrument, errors, k) @ bread
+        notes += ["The sandwich is built from PX."] * (mix != kappa)
+        notes += handful(sample, covariance, method) if mix else []
     return Result(
         method,
         *frame.restore(theta, variance),
-        np.concatenate(pieces),
+        resids,
         model=model,
-        cov_type=cov,
-        cov_label=covariance.label,
-        lags=covariance.lags,
-        notes=[*projection.notes, *([] if kappa == 1 else [f"kappa = {kappa:.6f}."])],
+        covariance=covariance,
+        notes=notes,
         details={"kappa": kappa, **projection.details},
     )
+
+
+def handful(sample: Sample, covariance: Covariance, method: str) -> list[str]:
+    """Warn when the first stage comes from so few rows or clusters that a sandwich fails."""
+    projection = sample.projection
+    if projection.rank > 64 and sample.rows > 100_000 and not projection.columns.is_sparse:
+        return []  # another pass over so wide a matrix would cost too much
+    k, unit = projection.controls, "rows" if covariance.groups is None else "clusters"
+    fitted = projection.expand(projection.rotation[: projection.rank, k:-1])
+    count = min(map(covariance.effective_units, fitted.T))
+    if count >= HANDFUL:
+        return []
+    doubt = (
+        f"The instruments' variation rests on the equivalent of {count:.1f} {unit}, so the "
+        f"{covariance.kind} standard errors of {method} may be far too small. Compare them with "
+        "cov='unadjusted', and with anderson_rubin."
+    )
+    warn(doubt)
+    return [doubt]

@@ -67,7 +67,7 @@ class ConfidenceSet:
         """A paragraph with the set and what it means. Also written to `path`, if given."""
         body = self._written(str, "&minus;&infin;", "&infin;", " &cup; ") or "&empty; (empty)"
         meaning = f"<br><small>{self._meaning}</small>" if self._meaning else ""
-        return save(html_paragraph(f"{html_text(self._title)}: <b>{body}</b>{meaning}"), path)
+        return save(html_paragraph(f"{html_text(self.title)}: <b>{body}</b>{meaning}"), path)
 
     def to_frame(self) -> pd.DataFrame:
         """One row per interval, in columns ``lower`` and ``upper``; no rows if it is empty."""
@@ -102,7 +102,7 @@ class ConfidenceSet:
         A bar marks a finite end, and an arrow a set that runs on past `limits`. To stack several
         sets, give them the same `ax` and `limits`, and each its own `y`.
         """
-        left, right = self._limits() if limits is None else check_limits(limits)
+        left, right = self.limits() if limits is None else check_limits(limits)
         with styled_axes(ax, height=1.3) as axes:
             visible = [(low, high) for low, high in self.intervals if low < right and high > left]
             for low, high in visible:
@@ -118,24 +118,24 @@ class ConfidenceSet:
             if ax is None:
                 axes.set(yticks=[], ylim=(y - 1, y + 1))
                 axes.spines["left"].set_visible(False)
-                axes.set_title(self._title, parse_math=False)
+                axes.set_title(self.title, parse_math=False)
         return axes
 
     def __repr__(self) -> str:
-        return "\n".join(filter(None, [f"{self._title}: {self.to_text()}", self._meaning]))
+        return "\n".join(filter(None, [f"{self.title}: {self.to_text()}", self._meaning]))
 
     def _repr_html_(self) -> str:
         return self.to_html()
 
     @property
-    def _title(self) -> str:
+    def title(self) -> str:
         return f"{percent(self.level)} {self.method} confidence set for {printable(self.parameter)}"
 
     @property
     def _meaning(self) -> str:
         return MEANINGS.get(self.kind, "" if self.bounded else MEANINGS["unbounded"])
 
-    def _limits(self, centre: float = 0.0, unit: float = 1.0) -> tuple[float, float]:
+    def limits(self, centre: float = 0.0, unit: float = 1.0) -> tuple[float, float]:
         """A range that shows every finite end; `centre` and `unit` serve where there is none."""
         ends = [end for interval in self.intervals for end in interval if math.isfinite(end)]
         low, high = min(ends, default=centre), max(ends, default=centre)

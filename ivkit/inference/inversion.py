@@ -12,6 +12,7 @@ import pandas as pd
 from ..core.arrays import Array
 from ..core.errors import IVError, check_level, check_number, quoted
 from ..results.export import html_paragraph, html_text, json_number
+from ..results.hypotheses import match_values, positions
 from ..results.style import styled_axes
 from ..results.summary import number, pvalue_text, wrapped
 from .confidence_set import ConfidenceSet, check_limits
@@ -33,11 +34,14 @@ class RobustTest(abc.ABC):
 
     name: str
 
-    def __init__(self, form: ReducedForm, cov_type: str, notes: list[str]) -> None:
+    def __init__(self, form: ReducedForm, notes: list[str], on: Any = None) -> None:
         form.refuse_exact_fit()
-        self.cov_type, self.df = cov_type, form.rank
-        self.notes = [*notes, *form.projection.notes]
+        self.cov_type, self.df = form.covariance.kind, form.rank
+        self.notes = [*notes, *form.notes]
         self._names, self._triangle = form.model.endog_names, form.triangle
+        self._free, self._rotation = 0, np.eye(len(form.triangle))
+        if on is not None:
+            self._select(on)
         self._sets: dict[float, list[tuple[float, float]]] = {}
 
     @abc.abstractmethod
@@ -69,7 +73,8 @@ class RobustTest(abc.ABC):
         if len(self._names) > 1:
             raise IVError(
                 f"A confidence set needs one endogenous regressor, and the model has "
-                f"{quoted(self._names)}. Test values of them jointly with pvalue([...])."
+                f"{quoted(self._names)}. Choose one with on=, or test them jointly with "
+                "pvalue([...])."
             )
         if level not in self._sets:
             centre, unit = self._scale
@@ -88,7 +93,7 @@ class RobustTest(abc.ABC):
         """Draw the p-value against the coefficient, with the confidence set. Returns the axes."""
         found = self.confidence_set(level)
         centre, unit = self._scale
-        limits = found._limits(centre, 5 * unit) if limits is None else check_limits(limits)
+        limits = found.limits(centre, 5 * unit) if limits is None else check_limits(limits)
         grid = np.linspace(*limits, 301)
         with styled_axes(ax) as axes:
             axes.plot(grid, [self.pvalue(beta) for beta in grid], color=color, label=self.name)
@@ -97,7 +102,7 @@ class RobustTest(abc.ABC):
             axes.set_xlabel(f"coefficient of {found.parameter}", parse_math=False)
             axes.set_ylabel("p-value")
             if ax is None:
-                axes.set_title(f"{found._title}: {found.to_text()}", parse_math=False)
+                axes.set_title(f"{found.title}: {found.to_text()}", parse_math=False)
         return axes
 
     def to_dict(self, level: float = 0.95) -> dict[str, Any]:
@@ -125,6 +130,27 @@ class RobustTest(abc.ABC):
         headline = html_paragraph(html_text(self._headline))
         return headline + found + html_paragraph(f"<small>{notes}</small>")
 
+    def _select(self, on: Any) -> None:
+        """Rotate U so that its first `_free` columns span the regressors that are not tested."""
+        tested = list(positions(list(on) if isinstance(on, list | tuple) else [on], self._names))
+        if not tested:
+            raise IVError(f"on is empty. Name some of {quoted(self._names)}, or leave it out.")
+        free = [j for j in range(len(self._names)) if j not in tested]
+        rotation, triangle = np.linalg.qr(self._triangle[:, [*free, *tested, -1]])
+        signs = np.where(triangle.diagonal() < 0, -1.0, 1.0)
+        self._free, self._rotation = len(free), rotation * signs
+        self._triangle = (triangle * signs[:, None])[len(free) :, len(free) :]
+        self.df -= len(free)
+        if free:
+            others = quoted(self._names[j] for j in free)
+            self.notes.append(f"The statistic is the least over the coefficients of {others}.")
+        self._names = [self._names[j] for j in tested]
+
+    def _span(self, a: Array) -> Array:
+        """An orthonormal basis, in U, of the errors that the hypothesis `a` leaves possible."""
+        free = self._free
+        return np.column_stack([self._rotation[:, :free], self._rotation[:, free:] @ a])
+
     @property
     def _headline(self) -> str:
         statistic, pvalue = self._test(self._direction(0.0))
@@ -142,9 +168,7 @@ class RobustTest(abc.ABC):
     def _direction(self, beta: Any) -> Array:
         names = self._names
         if isinstance(beta, Mapping | pd.Series):
-            if missing := [name for name in names if name not in beta]:
-                raise IVError(f"beta has no value for {quoted(missing)}. Give one for each.")
-            beta = [beta[name] for name in names]
+            beta = match_values(beta, names)
         elif isinstance(beta, numbers.Real) and beta == 0:
             beta = [beta] * len(names)
         values = [check_number("beta", value) for value in np.ravel(np.array(beta, dtype=object))]

@@ -5,11 +5,12 @@ import math
 import numpy as np
 from scipy.special import chdtrc, chdtri, ndtr, ndtri
 
-from .._kernels.rows import distinct_rows, sum_by_cell
+from .._kernels.rows import sum_by_cell
 from ..core.arrays import Array
 from ..core.errors import IVError, check_choice
 from ..core.limits import check_cost
-from ..model.covariance import Covariance
+from ..estimators.jackknife import distinct_cells
+from ..model.abilities import ROBUST
 from ..model.model import Model
 from .inversion import RobustTest, in_powers
 from .reduced_form import FLOPS, ReducedForm
@@ -20,7 +21,7 @@ FEW_INSTRUMENTS = 10
 NEGLIGIBLE = 1e-5  # a bound on M_ij^2 / (M_ii M_jj) below which M_ij^2 is left out of a weight
 
 
-def jackknife_ar(model: Model, *, cov: str = "robust", reference: str = "normal") -> RobustTest:
+def jackknife_ar(model: Model, *, cov: str = ROBUST, reference: str = "normal") -> RobustTest:
     """Test a value of the endogenous coefficients with many weak instruments (Mikusheva and Sun).
 
     With the controls partialled out, let e = y - endog @ beta, P the projection on the instruments
@@ -57,8 +58,7 @@ def jackknife_ar(model: Model, *, cov: str = "robust", reference: str = "normal"
     >>> test.df, test.confidence_set().kind
     (16, 'interval')
     """
-    form = ReducedForm(model, "jackknife_ar")
-    Covariance(model, cov, None, form.method, valid=("robust",))
+    form = ReducedForm(model, "jackknife_ar", cov)
     check_choice("reference", reference, ("normal", "chi2"))
     return _Jackknife(form, reference == "normal")
 
@@ -69,14 +69,14 @@ class _Jackknife(RobustTest):
     def __init__(self, form: ReducedForm, normal: bool) -> None:
         law = "one-sided normal" if normal else f"standardised chi-squared({form.rank})"
         note = f"Allows heteroskedasticity and many instruments; {law} critical values."
-        super().__init__(form, "robust", [note])
+        super().__init__(form, [note])
         self._normal = normal
         if normal and form.rank < FEW_INSTRUMENTS:
             self.notes.append(
                 f"With only {form.rank} instrument(s) it rejects a little too often; "
                 "anderson_rubin suits this model better."
             )
-        self._sum, self._variance = form.model._cached("jackknife_ar", lambda: _forms(form))
+        self._sum, self._variance = form.sample.cached("jackknife_ar", lambda: _forms(form))
 
     def _test(self, a: Array) -> tuple[float, float]:
         total, pairs = float(a @ self._sum @ a), np.kron(a, a)
@@ -101,8 +101,8 @@ class _Jackknife(RobustTest):
 
 def _forms(form: ReducedForm) -> tuple[Array, Array]:
     """For e = U a, the sum as a quadratic form in a, and its variance as one in kron(a, a)."""
-    model, projection = form.model, form.projection
-    first, cell = distinct_rows(model.exog, model.instruments)
+    projection = form.projection
+    first, cell = distinct_cells(form.sample)
     _check_cost(len(first), projection.rank, pairs=0)
     basis = projection.basis(first)
     controls, instruments = map(np.ascontiguousarray, np.hsplit(basis, [projection.controls]))

@@ -2,23 +2,25 @@
 
 import functools
 import math
+from typing import Any
 
 import numpy as np
 from scipy.linalg import null_space
 from scipy.special import chdtrc, chdtri, fdtrc, fdtri, gammaincinv, gammaln
 
+from ..algebra.linalg import SINGULAR
 from ..core.arrays import Array
 from ..core.errors import IVError
-from ..model.covariance import Covariance
+from ..model.abilities import UNADJUSTED
 from ..model.model import Model
-from .ar import f_ratio, f_ratio_roots
+from .ar import Homoskedastic, f_ratio
 from .inversion import RobustTest, last_accepted
-from .reduced_form import SINGULAR, ReducedForm
+from .reduced_form import ReducedForm
 
 TAIL = 1e-40  # the probability left out at each end of the integral in `conditional_pvalue`
 
 
-def clr(model: Model, *, cov: str = "unadjusted") -> RobustTest:
+def clr(model: Model, *, cov: str = UNADJUSTED, on: Any = None) -> RobustTest:
     """Test a value of the endogenous coefficients by Moreira's (2003) conditional likelihood ratio.
 
     With the controls partialled out, let r(beta) = (n - L) e'Pe / e'(I - P)e for
@@ -30,6 +32,9 @@ def clr(model: Model, *, cov: str = "unadjusted") -> RobustTest:
     With several endogenous regressors the p-value is Kleibergen's (2007) upper bound. A
     just-identified model gives the classical Anderson-Rubin p-value.
 
+    `on` names the regressors to test, as in `anderson_rubin`. r(beta) is then the least over the
+    others' coefficients, and the critical value is Kleibergen's (2021).
+
     Returns
     -------
     A test with ``pvalue(beta)``, ``statistic(beta)``, ``confidence_set(level)`` and ``plot()``.
@@ -39,9 +44,7 @@ def clr(model: Model, *, cov: str = "unadjusted") -> RobustTest:
     >>> ivkit.clr(ivkit.Model.from_formula(formula, ivkit.data.mroz())).confidence_set()
     95% CLR confidence set for educ: [-0.0041, 0.1223]
     """
-    form = ReducedForm(model, "clr")
-    Covariance(model, cov, None, form.method, valid=("unadjusted",))
-    return _LikelihoodRatio(form)
+    return _LikelihoodRatio(ReducedForm(model, "clr", cov), on)
 
 
 def conditional_pvalue(statistic: float, strength: float, tested: int, spare: int) -> float:
@@ -68,13 +71,14 @@ def _gauss_legendre() -> tuple[Array, Array]:
     return np.polynomial.legendre.leggauss(128)
 
 
-class _LikelihoodRatio(RobustTest):
+class _LikelihoodRatio(Homoskedastic):
     name = "CLR"
 
-    def __init__(self, form: ReducedForm) -> None:
-        super().__init__(form, "unadjusted", ["Assumes homoskedastic errors."])
-        self._form, self._tested = form, len(self._names)
-        self._spare = form.rank - self._tested
+    def __init__(self, form: ReducedForm, on: Any) -> None:
+        super().__init__(form, on)
+        self.notes.insert(0, "Assumes homoskedastic errors.")
+        self._tested = len(self._names)
+        self._spare = self.df - self._tested
         if self._tested > 1 and self._spare:
             self.notes.append("With several endogenous regressors the p-value is an upper bound.")
         left, directions = np.linalg.svd(form.unexplained)[1:]
@@ -83,13 +87,17 @@ class _LikelihoodRatio(RobustTest):
                 "The instruments fit a combination of y and the regressors exactly, so clr has no "
                 "likelihood to compare. Use fewer instruments, or anderson_rubin."
             )
-        self._least, self._most = (f_ratio(form, directions[j]) for j in (0, -1))
+        self._least, self._most = (f_ratio(form, directions[j]) for j in (0, 1))
 
     def _test(self, a: Array) -> tuple[float, float]:
         form = self._form
-        statistic = max(f_ratio(form, a) - self._least, 0.0)
+        statistic = max(self._ratio(a) - self._least, 0.0)
         if not self._spare:
-            return statistic, float(fdtrc(form.rank, form.dof, statistic / form.rank))
+            return statistic, float(fdtrc(self.df, form.dof, statistic / self.df))
+        if self._free:
+            strength = max(self._most - statistic, 0.0)
+            return statistic, conditional_pvalue(statistic, strength, self._tested, self._spare)
+        a = self._rotation @ a
         # The weakest first stage among the combinations whose errors are uncorrelated with e.
         free = null_space((form.unexplained.T @ form.unexplained @ a)[None, :])
         weakest = free @ np.linalg.svd(form.unexplained @ free)[2][0]
@@ -99,7 +107,7 @@ class _LikelihoodRatio(RobustTest):
     def _roots(self, level: float) -> np.ndarray:
         """Statistic and strength have a fixed sum, so the set is where r(beta) is small enough."""
         if not self._spare:
-            return f_ratio_roots(self._form, fdtri(1, self._form.dof, level))
+            return self._ratio_roots(fdtri(1, self._form.dof, level))
 
         def accepts(statistic: float) -> bool:
             pvalue = conditional_pvalue(statistic, self._most - statistic, 1, self._spare)
@@ -108,4 +116,4 @@ class _LikelihoodRatio(RobustTest):
         largest = self._most - self._least
         if accepts(largest):
             return np.empty(0)
-        return f_ratio_roots(self._form, self._least + last_accepted(accepts, 0.0, largest))
+        return self._ratio_roots(self._least + last_accepted(accepts, 0.0, largest))

@@ -9,13 +9,13 @@ import numpy as np
 
 from ..algebra.linalg import invert_triangular, orthonormalise
 from ..core.arrays import Array
-from ..core.errors import IVError
+from ..core.errors import IVError, warn
 from ..core.limits import check_cost
-from ..model.covariance import Covariance
-from ..model.model import Model, check_model
+from ..model.identification import project
+from ..model.model import Model, prepare
 
 FLOPS = 1e10  # a cautious rate of matrix products on one core, for estimates of cost
-SINGULAR = 1e-11  # an eigenvalue this small against the largest counts as zero
+SELF_FITTED = 0.25  # the `reliance` beyond which a sandwich cannot be believed
 EXACT_FIT = 1e-13  # an OLS residual this small against y is rounding
 
 
@@ -27,17 +27,21 @@ class ReducedForm:
 
     Attributes
     ----------
-    rank, dof : the number of columns of Q, and nobs less the rank of controls and instruments.
+    sample, covariance : what `prepare` gives for the method.
+    rank, dof : the number of columns of Q, and nobs less the rank of effects, controls and instruments.
     triangle : T, with a positive diagonal.
     explained : Q'U.
     unexplained : a square factor of U'U - U'QQ'U.
     """
 
-    def __init__(self, model: Model, method: str) -> None:
-        check_model(model)
+    def __init__(
+        self, model: Model, method: str, cov: str, lags: int | None = None, *, like: str = ""
+    ) -> None:
+        """`like` is the row of the table of abilities to go by, if it is not that of `method`."""
         self.model, self.method = model, method
-        self.projection = projection = model._project(method)
-        self.rank, self.dof = len(projection.kept), model.nobs - projection.rank
+        self.sample, self.covariance = prepare(model, like or method, cov, lags)
+        self.projection = projection = project(self.sample, method)
+        self.rank, self.dof = self.sample.rank, self.sample.dof
         rotation, triangle = orthonormalise(
             projection.factor[projection.controls :, projection.rank :].copy()
         )
@@ -65,64 +69,71 @@ class ReducedForm:
         fitted[projection.controls :, : len(inverse)] = 0
         transform = -projection.combine(fitted)
         transform[projection.used[projection.rank :]] = np.tile(inverse, 2)
-        both = np.concatenate([block @ transform for block in projection.columns])
+        both = projection.columns.times(transform)
         return both[:, : len(inverse)], both[:, len(inverse) :]
+
+    @cached_property
+    def to_basis(self) -> Array:
+        """The weights on the projection's columns that give Q."""
+        projection = self.projection
+        weights = np.zeros((projection.columns.width, self.rank))
+        weights[projection.used[: projection.rank]] = projection.inverse[:, projection.controls :]
+        return weights
 
     def basis(self) -> Iterator[tuple[slice, Array]]:
         """Yield consecutive blocks of rows of Q."""
-        projection = self.projection
-        transform = projection.combine(np.eye(projection.rank)[:, projection.controls :])
-        start = 0
-        for block in projection.columns:
-            yield slice(start, start + len(block)), block @ transform
-            start += len(block)
+        return self.projection.columns.blocks_times(self.to_basis)
 
-    def meat(self, covariance: Covariance, errors: Array) -> Array:
+    def meat(self, errors: Array) -> Array:
         """Estimate Cov(Q'e_a, Q'e_b) for the columns of `errors`, at index [a, :, b, :]."""
-        nobs, count = errors.shape
-        width = count * self.rank
-        if covariance.kind == "unadjusted":
-            meat = np.kron(errors.T @ errors / nobs, np.eye(self.rank))
+        count = errors.shape[1]
+        if self.covariance.kind == "unadjusted":
+            size = count * self.rank
+            check_cost(f"A covariance of {size:,} moments", gigabytes=16e-9 * size**2)
+            meat = np.kron(errors.T @ errors / self.sample.nobs, np.eye(self.rank))
         else:
-            held = 4 * nobs if covariance.kind == "hac" else getattr(covariance, "groups", 0)
-            check_cost(
-                f"{self.method} with cov={covariance.kind!r}, {nobs:,} rows and {self.rank:,} "
-                "instruments",
-                seconds=nobs * (width**2 + 2 * self.projection.rank**2) / FLOPS,
-                gigabytes=8e-9 * width * (held + 3 * width),
-            )
-            meat = covariance.of_scores(
-                (errors[rows, :, None] * q[:, None, :]).reshape(len(q), width)
-                for rows, q in self.basis()
-            )
+            meat = self.covariance.of_products(self.projection.columns, self.to_basis, errors)
         return meat.reshape(count, self.rank, count, self.rank)
+
+    @cached_property
+    def reliance(self) -> float:
+        """The share of a first stage that rows, or clusters, fit to themselves, beyond chance.
+
+        It is one for dummies of the clusters, or of single rows, whose scores vanish whatever the
+        errors are, and about 1 / G if the instruments vary in G clusters.
+        """
+        if self.covariance.kind == "unadjusted":
+            return 0.0
+
+        def compute() -> float:
+            explained = self.explained[:, :-1]
+            unit = explained / np.maximum(np.linalg.norm(explained, axis=0), 1e-300)
+            fitted = self.projection.columns.times(self.to_basis @ unit)
+            share = max(self.meat(column[:, None])[0, :, 0].trace() for column in fitted.T)
+            chance = self.rank / (self.rank + self.dof)
+            return float((share - chance) / (1 - chance))
+
+        return self.sample.cached(("reliance", self.covariance.label), compute)
+
+    def doubts(self) -> list[str]:
+        """Warn if the covariance rests on a handful of rows or clusters, and return the words."""
+        if self.reliance <= SELF_FITTED:
+            return []
+        unit = "rows" if self.covariance.groups is None else "clusters"
+        doubt = (
+            f"The instruments vary in, or single out, a handful of {unit} each, so the "
+            f"{self.covariance.kind} covariance of {self.method} is unreliable and its size may be "
+            f"far from nominal. Merge such instruments{', or cluster otherwise' * (unit != 'rows')}."
+        )
+        warn(doubt)
+        return [doubt]
+
+    @property
+    def notes(self) -> list[str]:
+        """What any test's summary should say about the data and the instruments."""
+        return [*self.model.sample.data.describe(), *self.projection.notes]
 
 
 def along(meat: Array, direction: Array) -> Array:
     """The covariance of Q'(errors @ direction), from `ReducedForm.meat`."""
     return np.asarray(np.einsum("a,aibj,b->ij", direction, meat, direction))
-
-
-def whitener(variance: Array) -> Array | None:
-    """A matrix W with W'W the inverse of `variance`, or None if that is singular."""
-    values, vectors = np.linalg.eigh(variance)
-    if not values[0] > SINGULAR * values[-1]:
-        return None
-    return np.asarray((vectors / np.sqrt(values)).T)
-
-
-def refuse_few_clusters(covariance: Covariance, moments: int, method: str) -> None:
-    """With no more clusters than moments, a statistic is undefined or the same in every sample."""
-    if covariance.kind == "clustered" and covariance.groups <= moments:
-        raise IVError(
-            f"{method} needs more clusters than its {moments} moment conditions, and has "
-            f"{covariance.groups}. Use fewer instruments or finer clusters."
-        )
-
-
-def singular_moments(covariance: Covariance, method: str) -> IVError:
-    """The error for moment conditions whose covariance cannot be inverted."""
-    return IVError(
-        f"{method} cannot invert the {covariance.label} covariance of the moment conditions: some "
-        "instruments vary in too few rows or clusters. Remove or merge them."
-    )

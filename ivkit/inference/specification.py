@@ -5,26 +5,20 @@ import math
 import numpy as np
 from scipy.special import chdtrc, fdtrc
 
-from ..algebra.linalg import orthonormalise
+from ..algebra.linalg import SINGULAR, orthonormalise, whitener
 from ..core.arrays import Array
 from ..core.errors import IVError, check_count, warn
 from ..estimators.jackknife import Jackknife
-from ..estimators.k_class import tsls
+from ..model.abilities import ROBUST
 from ..model.covariance import Covariance
 from ..model.model import Model
 from ..results.result import Result
 from ..results.wald import TestResult
-from .reduced_form import (
-    SINGULAR,
-    ReducedForm,
-    refuse_few_clusters,
-    singular_moments,
-    whitener,
-)
+from .reduced_form import ReducedForm
 
-EFFICIENT = ("tsls", "liml", "fuller", "b2sls")
+EFFICIENT = ("tsls", "liml", "fuller", "b2sls", "cue")
 # These need not be asymptotically 2SLS, so their own residuals would not give a chi-squared.
-THROUGH_TSLS = ("kclass", "model_average")
+THROUGH_TSLS = ("kclass", "model_average", "gmm")
 JACKKNIFED = ("jive", "hlim", "hful")
 OFF_CENTRE = 0.2  # standard deviations, which take a 5% test to about 7.5%
 
@@ -36,6 +30,7 @@ def overidentification(fit: Result, *, draws: int = 10_000, seed: int = 0) -> Te
     - The k-class with another covariance: Hansen's J, the least value of the GMM criterion whose
       weight is that covariance of the moments at the fit's residuals. `kclass` and `model_average`
       take the residuals of 2SLS on all the instruments, for either test.
+    - `gmm` and `cue`: the criterion that they minimise, at its minimum.
     - `jive`, `hlim` and `hful`: the test of Chao, Hausman, Newey, Swanson and Woutersen (2014),
       which allows many instruments and heteroskedasticity. It is L plus the sum of P_ij e_i e_j
       over i != j, divided by the root of the sum of P_ij^2 e_i^2 e_j^2 / L. It assumes few
@@ -60,16 +55,18 @@ def overidentification(fit: Result, *, draws: int = 10_000, seed: int = 0) -> Te
         )
     check_count("draws", draws, 1)
     check_count("seed", seed)
-    if hasattr(fit, "_j_test") or fit.method == "fourier":
-        own = fit._j_test(draws=draws, seed=seed) if hasattr(fit, "_j_test") else _efficient_j(fit)
-        return own
+    if hasattr(fit, "j_test"):
+        return fit.j_test(draws=draws, seed=seed)
+    if fit.method == "fourier":
+        return _efficient_j(fit)
     known = fit.method in (*EFFICIENT, *THROUGH_TSLS, *JACKKNIFED)
     if fit.model is None or not known or fit.details.get("kappa") == 0:
         raise IVError(
             f"None of the over-identification tests is valid for this {fit.method} fit. Test the "
             "instruments with a fit by tsls, liml or hful."
         )
-    form = ReducedForm(fit.model, "overidentification")
+    lags = fit.lags if fit.cov_type == "hac" else None
+    form = ReducedForm(fit.model, "overidentification", fit.cov_type, lags, like=fit.method)
     form.refuse_exact_fit()
     df = form.rank - len(fit.model.endog_names)
     if not df:
@@ -78,20 +75,26 @@ def overidentification(fit: Result, *, draws: int = 10_000, seed: int = 0) -> Te
             "endogenous regressors, so it has no over-identifying restriction to test. Add "
             "instruments."
         )
-    errors = (tsls(fit.model) if fit.method in THROUGH_TSLS else fit).raw.resids
+    errors, covariance = fit.raw.resids, form.covariance
+    if fit.method in THROUGH_TSLS:
+        explained = form.explained
+        slopes = np.linalg.lstsq(explained[:, :-1], explained[:, -1])[0]
+        errors = form.rows[0] @ np.append(-slopes, 1.0) * form.triangle[-1, -1]
     if fit.method in JACKKNIFED:
-        name, statistic = "Jackknife J test (Chao et al.)", _jackknife_j(form, errors)
-    elif fit.cov_type == "unadjusted":
+        statistic = _jackknife_j(form, errors)
+        pvalue = float(chdtrc(df, max(statistic, 0.0)))
+        return TestResult("Jackknife J test (Chao et al.)", statistic, pvalue, df)
+    if fit.cov_type == "unadjusted":
         name, statistic = "Sargan test", _sargan(form, errors)
     else:
-        lags = fit.lags if fit.cov_type == "hac" else None
-        covariance = Covariance(fit.model, fit.cov_type, lags, form.method)
         name = f"Hansen's J test, {covariance.label}"
-        statistic = _hansen(form, covariance, errors)
-    return TestResult(name, statistic, float(chdtrc(df, max(statistic, 0.0))), df)
+        statistic = fit.details["criterion"] if fit.method == "cue" else _hansen(form, errors)
+        form.doubts()
+    pvalue = float(chdtrc(df, statistic * covariance.shrinkage))
+    return TestResult(name + _shrunk(covariance), statistic, pvalue, df)
 
 
-def wu_hausman(model: Model, *, cov: str = "robust", lags: int | None = None) -> TestResult:
+def wu_hausman(model: Model, *, cov: str = ROBUST, lags: int | None = None) -> TestResult:
     """Test that the regressors called endogenous are exogenous (Durbin, Wu and Hausman).
 
     The first-stage residuals are added to the OLS regression, and their coefficients tested. With
@@ -104,8 +107,8 @@ def wu_hausman(model: Model, *, cov: str = "robust", lags: int | None = None) ->
     >>> ivkit.wu_hausman(ivkit.Model.from_formula(formula, ivkit.data.mroz()), cov="unadjusted")
     Durbin-Wu-Hausman F test: statistic 2.7926 on 1 df, p-value 0.0954
     """
-    form = ReducedForm(model, "wu_hausman")
-    covariance = Covariance(model, cov, lags, form.method)
+    form = ReducedForm(model, "wu_hausman", cov, lags)
+    covariance = form.covariance
     form.refuse_exact_fit()
     u, v = form.rows
     # Along the canonical directions the residuals stay orthogonal once X is partialled out.
@@ -113,7 +116,7 @@ def wu_hausman(model: Model, *, cov: str = "robust", lags: int | None = None) ->
     kept = lengths**2 > SINGULAR
     added = v[:, :-1] @ directions[kept].T - u[:, :-1] @ directions[kept].T * lengths[kept] ** 2
     norms, df = np.linalg.norm(added, axis=0), int(kept.sum())
-    dof = model.nobs - len(model.param_names) - df
+    dof = model.nobs - form.sample.absorbed - len(model.param_names) - df
     if dof < 1 or (norms < SINGULAR).any():
         raise IVError(
             "wu_hausman has no 2SLS estimate to compare with OLS: the rows are too few, or the "
@@ -124,32 +127,41 @@ def wu_hausman(model: Model, *, cov: str = "robust", lags: int | None = None) ->
     errors = u[:, -1] - added @ coefficients
     if cov == "unadjusted":
         f = float(coefficients @ coefficients / df / (errors @ errors / dof))
-        return TestResult("Durbin-Wu-Hausman F test", f, float(fdtrc(df, dof, f)), df)
-    refuse_few_clusters(covariance, df, form.method)
+        return TestResult("Durbin-Wu-Hausman F test", f, float(fdtrc(df, dof, f)), df, dof)
+    covariance.refuse_few_clusters(df, form.method)
     whiten = whitener(covariance.meat([(added, errors)]))
     if whiten is None:
-        raise singular_moments(covariance, form.method)
+        raise covariance.singular(form.method)
+    form.doubts()
     wald = float(((whiten @ coefficients) ** 2).sum())
-    name = f"Durbin-Wu-Hausman test, {covariance.label}"
-    return TestResult(name, wald, float(chdtrc(df, wald)), df)
+    name = f"Durbin-Wu-Hausman test, {covariance.label}{_shrunk(covariance)}"
+    pvalue = covariance.hotelling(wald * covariance.shrinkage, df)
+    if pvalue is not None:
+        return TestResult(f"{name}, by Hotelling's law", wald, pvalue, df)
+    return TestResult(name, wald, float(chdtrc(df, wald * covariance.shrinkage)), df)
+
+
+def _shrunk(covariance: Covariance) -> str:
+    words = f" (many controls: p-value from the statistic times {covariance.shrinkage:.3f})"
+    return words * (covariance.shrinkage < 1)
 
 
 def _sargan(form: ReducedForm, errors: Array) -> float:
-    moments = np.asarray(sum(errors[rows] @ q for rows, q in form.basis()))
-    return float(len(errors) * (moments @ moments) / (errors @ errors))
+    moments = form.projection.locate(errors)[form.projection.controls :]
+    return float(form.sample.nobs * (moments @ moments) / (errors @ errors))
 
 
-def _hansen(form: ReducedForm, covariance: Covariance, errors: Array) -> float:
+def _hansen(form: ReducedForm, errors: Array) -> float:
     """The controls' own moments can always be met, so only the partialled ones enter."""
-    refuse_few_clusters(covariance, form.rank, form.method)
-    whiten = whitener(form.meat(covariance, errors[:, None] / form.triangle[-1, -1])[0, :, 0])
+    form.covariance.refuse_few_clusters(form.rank, form.method)
+    whiten = whitener(form.meat(errors[:, None] / form.triangle[-1, -1])[0, :, 0])
     if whiten is None:
-        raise singular_moments(covariance, form.method)
+        raise form.covariance.singular(form.method)
     return float(orthonormalise(whiten @ form.explained)[1][-1, -1] ** 2)
 
 
 def _jackknife_j(form: ReducedForm, errors: Array) -> float:
-    jackknife, rank = Jackknife.of(form.model), form.projection.rank
+    jackknife, rank = Jackknife.of(form.sample), form.projection.rank
     # Each coefficient lowers the statistic by sqrt(1 - L / n), and the degrees of freedom by one.
     count = len(form.model.param_names)
     excess = count * (1 - math.sqrt(form.dof / len(errors)))

@@ -8,17 +8,22 @@ import numpy as np
 import pandas as pd
 from scipy.special import chdtrc, chndtrix, fdtrc
 
+from ..algebra.linalg import whitener
 from ..core.arrays import Array
 from ..core.errors import quoted
-from ..model.covariance import Covariance
+from ..core.limits import check_cost
+from ..model.abilities import ROBUST
 from ..model.model import Model
 from ..results.export import html_paragraph, html_text, json_number
 from ..results.summary import Summary, wrapped
+from ..results.wald import TestResult
 from .ar import f_ratio
-from .reduced_form import ReducedForm, along, whitener
+from .reduced_form import ReducedForm, along
 
 TOLERATED_BIAS = 0.10  # of 2SLS, as a share of its worst case
 PRETEST_LEVEL = 0.95
+VOID = 0.5  # the `reliance` beyond which statistics under the covariance are withheld
+EXACT_UP_TO = 200  # instruments, for the search behind the exact critical value
 
 
 @dataclass(frozen=True, repr=False, eq=False)
@@ -29,7 +34,10 @@ class FirstStage:
     ----------
     table : one row per endogenous regressor, with ``partial_r2``, the classical ``f``, the
         ``robust_f`` under the chosen covariance and its ``pvalue``, ``effective_f`` and the
-        ``critical_value`` for it.
+        ``critical_value`` for it, the ``exact_critical_value``, Sanderson and Windmeijer's
+        ``conditional_f`` and Shea's ``shea_r2``.
+    underidentification : Kleibergen and Paap's LM test, whose null is that the model is not
+        identified. With ``cov="unadjusted"`` it is Anderson's.
     cragg_donald, kleibergen_paap : the joint statistics, as F ratios. With one endogenous regressor
         they equal ``f`` and ``robust_f``.
     critical_value : what the deciding statistic must exceed: the effective F for one endogenous
@@ -47,6 +55,7 @@ class FirstStage:
     df: int
     cov_type: str
     notes: list[str]
+    underidentification: TestResult
 
     def to_dict(self) -> dict[str, Any]:
         """The attributes, for strict JSON: `table` is under "regressors", and NaN becomes None."""
@@ -58,6 +67,7 @@ class FirstStage:
                 name: {key: json_number(value) for key, value in row.items()}
                 for name, row in self.table.iterrows()
             },
+            "underidentification": self.underidentification.to_dict(),
             "weak": self.weak,
             "warning": self.warning,
             "df": self.df,
@@ -80,10 +90,12 @@ class FirstStage:
                 f": Cragg-Donald F {self.cragg_donald:.2f}, Kleibergen-Paap F "
                 f"{self.kleibergen_paap:.2f} (critical value {self.critical_value:.2f})"
             )
-        return Summary(title, self.table, self.notes)
+        idle = ["exact_critical_value"] if len(self.table) > 1 else ["conditional_f", "shea_r2"]
+        notes = [*self.notes, f"{self.underidentification}."]
+        return Summary(title, self.table.drop(columns=idle), notes)
 
 
-def first_stage(model: Model, *, cov: str = "robust", lags: int | None = None) -> FirstStage:
+def first_stage(model: Model, *, cov: str = ROBUST, lags: int | None = None) -> FirstStage:
     """Measure the strength of the instruments, and say whether they are weak.
 
     For each endogenous regressor let c be its coefficients on the K orthonormalised instruments,
@@ -94,10 +106,15 @@ def first_stage(model: Model, *, cov: str = "robust", lags: int | None = None) -
     One regressor's instruments are called weak unless the effective F rejects, at 5%, that the
     bias of 2SLS exceeds 10% of its worst case. The critical value is the authors' simplified one:
     23.1 for one instrument, falling towards 10 for many, so it is stricter than the rule F > 10.
+    Their exact one, which is lower, is reported for one regressor and up to 200 instruments.
 
     Several regressors can each have a large F and yet not be told apart. The Cragg-Donald and
     Kleibergen-Paap statistics measure their weakest combination, and the latter decides. It has no
     critical values of its own, so it is held to the homoskedastic one above, as a guide.
+    The conditional F is that of a regressor's 2SLS residual on the others, over K - p + 1.
+
+    When the instruments single out the clusters, as judges' dummies do under clustering by judge,
+    the covariance is void. Statistics that need it are then NaN, and the classical F decides.
 
     >>> import ivkit
     >>> formula = "lwage ~ exper + expersq + [educ ~ motheduc + fatheduc]"
@@ -105,33 +122,48 @@ def first_stage(model: Model, *, cov: str = "robust", lags: int | None = None) -
     >>> print(f"{strength.table.loc['educ', 'f']:.2f}", strength.weak)
     55.40 False
     """
-    form = ReducedForm(model, "first_stage")
-    covariance = Covariance(model, cov, lags, form.method)
-    count, rank = len(model.endog_names), form.rank
-    meat = form.meat(covariance, form.rows[1][:, :-1]) * _correction(form, covariance)
-    directions = form.triangle[:-1, :-1] / np.linalg.norm(form.triangle[:-1, :-1], axis=0)
-    rows = [_regressor(form, meat, direction, cov) for direction in directions.T]
-    table = pd.DataFrame(rows, index=model.endog_names)
+    form = ReducedForm(model, "first_stage", cov, lags)
+    covariance, count, rank = form.covariance, len(model.endog_names), form.rank
+    check_cost(f"first_stage with {rank:,} instruments", seconds=count * rank**3 / 1e9)
+    exact = count == 1 and rank <= EXACT_UP_TO
+    both = form.meat(form.rows[1][:, : count + exact]) * covariance.factor(form.projection.rank)
+    meat, void = both[:count, :, :count], form.reliance > VOID
+    rows = [_regressor(form, meat, j) for j in range(count)]
+    rows[0]["exact_critical_value"] = _exact_critical_value(both) if exact else math.nan
 
     # Kleibergen and Paap test the part of the coefficients that a rank of count - 1 leaves over.
-    left, _, right = np.linalg.svd(form.explained[:, :-1])
-    spare, weakest = left[:, count - 1 :], right[-1]
-    cragg_donald = f_ratio(form, np.r_[weakest, 0.0]) / rank
-    leftover = spare.T @ form.explained[:, :-1] @ weakest
-    kleibergen_paap = _wald(leftover, spare.T @ along(meat, weakest) @ spare) / rank
+    left, _, right = np.linalg.svd(form.explained[:, :-1], full_matrices=count > 1)
+    spare, weakest = left[:, count - 1 :] if count > 1 else None, right[-1]
+    cragg_donald, df = f_ratio(form, np.r_[weakest, 0.0]) / rank, rank - count + 1
+    leftover = form.explained[:, :-1] @ weakest
+    kleibergen_paap = rows[0]["robust_f"]
+    if count > 1:
+        kleibergen_paap = math.nan if void else _wald(leftover, along(meat, weakest), spare) / rank
+    lm = _wald(leftover, form.meat(form.rows[0][:, :-1] @ weakest[:, None])[0, :, 0], spare)
+    lm = math.nan if (covariance.groups or math.inf) <= df else lm
+    pvalue = float(chdtrc(df, lm * covariance.shrinkage))
 
-    notes = [f"Covariance: {covariance.label}, with a degrees-of-freedom factor."]
+    table = pd.DataFrame(rows, index=model.endog_names)
+    notes = [f"Covariance: {covariance.label}, with a degrees-of-freedom factor.", *form.doubts()]
+    if void:
+        table[table.columns.drop(["partial_r2", "f", "shea_r2"])] = kleibergen_paap = math.nan
+    elif covariance.hotelling(1.0, rank) is not None:
+        notes.append("For so many instruments the covariance is noisy: p-values are Hotelling's.")
     if table["robust_f"].isna().any() or math.isnan(kleibergen_paap):
         notes.append(
             "A NaN marks a singular covariance: too few clusters, or instruments that vary in too "
             "few rows. The effective F does not invert it."
         )
-    if count == 1:
+    if count == 1 and not void and rows[0]["effective_f"] > 0:
         label, value, critical = "effective F", rows[0]["effective_f"], rows[0]["critical_value"]
     elif math.isnan(kleibergen_paap):
-        label, value, critical = "Cragg-Donald F", cragg_donald, _critical_value(np.eye(rank))
+        label, value, critical = "Cragg-Donald F", cragg_donald, _critical_value(np.ones(rank))
     else:
-        label, value, critical = "Kleibergen-Paap F", kleibergen_paap, _critical_value(np.eye(rank))
+        label, value, critical = (
+            "Kleibergen-Paap F",
+            kleibergen_paap,
+            _critical_value(np.ones(rank)),
+        )
     weak = not value > critical
     warning = (
         f"Weak instruments for {quoted(model.endog_names)}: the {label} is {value:.2f}, below the "
@@ -147,41 +179,76 @@ def first_stage(model: Model, *, cov: str = "robust", lags: int | None = None) -
         weak=weak,
         warning=warning if weak else None,
         df=rank,
-        cov_type=cov,
-        notes=[*notes, *form.projection.notes],
+        cov_type=covariance.kind,
+        notes=[*notes, *form.notes],
+        underidentification=TestResult("Underidentification LM test", lm, pvalue, df),
     )
 
 
-def _correction(form: ReducedForm, covariance: Covariance) -> float:
-    """n / (n - L), or for G clusters (n - 1) / (n - L) times G / (G - 1)."""
-    if covariance.kind == "clustered":
-        return (form.model.nobs - 1) / form.dof * covariance.groups / (covariance.groups - 1)
-    return form.model.nobs / form.dof
-
-
-def _regressor(form: ReducedForm, meat: Array, direction: Array, cov: str) -> dict[str, float]:
-    coefficients, variance = form.explained[:, :-1] @ direction, along(meat, direction)
-    explained, rank = float(coefficients @ coefficients), form.rank
-    wald = _wald(coefficients, variance)
-    pvalue = fdtrc(rank, form.dof, wald / rank) if cov == "unadjusted" else chdtrc(rank, wald)
+def _regressor(form: ReducedForm, meat: Array, j: int) -> dict[str, float]:
+    """One row of the table."""
+    covariance, rank, explained = form.covariance, form.rank, form.explained[:, :-1]
+    columns = form.triangle[:-1, :-1] / np.linalg.norm(form.triangle[:-1, :-1], axis=0)
+    direction, others = columns[:, j], np.delete(columns, j, axis=1)
+    coefficients, variance = explained @ direction, along(meat, direction)
+    few = (covariance.groups or math.inf) <= rank
+    wald = conditional = math.nan if few else _wald(coefficients, variance)
+    residual = alone = direction
+    if others.size:  # what the other regressors leave of this one, by 2SLS and by OLS
+        residual = direction - others @ np.linalg.lstsq(explained @ others, coefficients)[0]
+        alone = direction - others @ np.linalg.lstsq(others, direction)[0]
+        conditional = math.nan if few else _wald(explained @ residual, along(meat, residual))
+    pvalue = covariance.hotelling(wald, rank)
+    if pvalue is None:
+        classical = covariance.kind == "unadjusted"
+        pvalue = fdtrc(rank, form.dof, wald / rank) if classical else chdtrc(rank, wald)
+    spreads = np.maximum(np.linalg.eigvalsh(variance), 0)  # a two-way one may be indefinite
+    usable = spreads[-1] > 0
     return {
-        "partial_r2": explained,
+        "partial_r2": float(coefficients @ coefficients),
         "f": f_ratio(form, np.r_[direction, 0.0]) / rank,
         "robust_f": wald / rank,
         "pvalue": float(pvalue),
-        "effective_f": explained / float(variance.trace()),
-        "critical_value": _critical_value(variance),
+        "effective_f": float(coefficients @ coefficients / spreads.sum()) if usable else math.nan,
+        "critical_value": _critical_value(spreads) if usable else math.nan,
+        "exact_critical_value": math.nan,
+        "conditional_f": conditional / (rank - others.shape[1]),
+        "shea_r2": float(((explained @ residual) ** 2).sum() / (alone @ alone)),
     }
 
 
-def _wald(values: Array, variance: Array) -> float:
+def _wald(values: Array, variance: Array, basis: Array | None = None) -> float:
+    """The Wald statistic of `values`, or of their coordinates on `basis`."""
+    if basis is not None:
+        values, variance = basis.T @ values, basis.T @ variance @ basis
     whiten = whitener(variance)
     return math.nan if whiten is None else float(((whiten @ values) ** 2).sum())
 
 
-def _critical_value(variance: Array) -> float:
-    """A quantile of noncentral chi-squared over its effective degrees of freedom."""
-    shares = np.linalg.eigvalsh(variance / variance.trace())
-    threshold = 1 / TOLERATED_BIAS
+def _critical_value(spreads: Array, worst: float = 1.0) -> float:
+    """A quantile of noncentral chi-squared over its effective degrees of freedom.
+
+    `spreads` are the eigenvalues of the covariance, in increasing order, and `worst` bounds the
+    bias of 2SLS against its benchmark.
+    """
+    shares, threshold = spreads / spreads.sum(), worst / TOLERATED_BIAS
     df = (1 + 2 * threshold) / (shares @ shares + 2 * threshold * shares[-1])
     return float(chndtrix(PRETEST_LEVEL, df, threshold * df) / df)
+
+
+def _exact_critical_value(meat: Array) -> float:
+    """Montiel Olea and Pflueger's, whose bound on the bias is a supremum over the coefficient."""
+    own, cross = meat[0, :, 0], (meat[1, :, 0] + meat[0, :, 1]) / 2
+    traces = np.einsum("aibi->ab", meat)
+    if not (traces[0, 0] > 0 and np.linalg.det(traces) > 1e-12 * traces[0, 0] ** 2):
+        return math.nan
+    # Each angle is an error, a mixture of the two residuals, whose covariance has trace one.
+    mixtures, centre, width = np.linalg.inv(np.linalg.cholesky(traces)), 0.0, np.pi / 2
+    for _ in range(5):
+        angles = centre + np.linspace(-width, width, 25)
+        a = np.column_stack([np.cos(angles), np.sin(angles)]) @ mixtures
+        values = np.linalg.eigvalsh(a[:, :1, None] * own + a[:, 1:, None] * cross)
+        bias = np.abs(values.sum(axis=1, keepdims=True) - 2 * values[:, [0, -1]]).max(axis=1)
+        centre, width = angles[bias.argmax()], width / 12
+    spreads = np.maximum(np.linalg.eigvalsh(own), 0)
+    return _critical_value(spreads, bias.max() / math.sqrt(traces[0, 0]))

@@ -7,19 +7,12 @@ symmetric matrix A = U'KU: each takes the least eigenvalue of A and solves with 
 Units, shifts and near-collinear controls never reach that step.
 """
 
-from __future__ import annotations
-
-from typing import TYPE_CHECKING
-
 import numpy as np
 from scipy.linalg import lapack
 
-from ..algebra.linalg import dependent_columns, invert_triangular
+from ..algebra.linalg import invert_triangular
 from ..core.arrays import Array
-from ..core.errors import IVError, quoted
-
-if TYPE_CHECKING:
-    from .model import Model
+from ..core.errors import IVError
 
 SINGULAR = 1e-14  # an eigenvalue this small against the largest counts as zero
 
@@ -27,35 +20,33 @@ SINGULAR = 1e-14  # an eigenvalue this small against the largest counts as zero
 class Frame:
     """The map from coefficients on U back to the model's parameters.
 
-    `factor` is R for the centred [1, exog, endog, y]. Collinear regressors are refused here.
+    `factor` is R for the centred [1, exog, endog, y], and `means` what centring took from them, or
+    None if there is no intercept. `inverse` takes coefficients on U to the parameters.
     """
 
-    def __init__(self, model: Model, factor: Array, *, full_rank: bool = False) -> None:
-        shift = model._shift("exog", "endog", "y")
-        if not full_rank:
-            _refuse_collinear(model, factor[:-1, :-1], shift[:-1])
+    def __init__(self, factor: Array, means: Array | None) -> None:
         self.factor = factor
-        self._inverse = invert_triangular(factor[:-1, :-1]).copy()
-        self._offset = np.zeros(len(factor) - 1)
-        if model.intercept:
-            self._inverse[0] -= shift[:-1] @ self._inverse
-            self._offset[0] = shift[-1]
+        self.to_u = invert_triangular(factor[:-1, :-1])
+        self.inverse = self.to_u.copy()
+        self.scale = float(factor[-1, -1])  # the signed norm of the OLS residuals
+        if means is not None:
+            self.inverse[0] -= means[:-1] @ self.to_u
+        self._ols = self.inverse @ factor[:-1, -1]
+        self._ols[0] += 0.0 if means is None else means[-1]
 
     def restore(self, theta: Array, cov: Array) -> tuple[Array, Array]:
         """Return the parameters and their covariance, given those of U[:, -1] on U[:, :-1]."""
-        scale = self.factor[-1, -1]
-        params = self._offset + self._inverse @ (self.factor[:-1, -1] + scale * theta)
-        cov = scale**2 * (self._inverse @ cov @ self._inverse.T)
-        return params, (cov + cov.T) / 2
+        scaled = self.scale * self.inverse
+        cov = scaled @ cov @ scaled.T
+        return self._ols + scaled @ theta, (cov + cov.T) / 2
+
+    def to_residual(self, theta: Array) -> Array:
+        """The weights on the centred [1, exog, endog, y] that give the residuals, in y's units."""
+        return np.append(-self.to_u @ (self.factor[:-1, -1] + self.scale * theta), 1.0)
 
     def residuals(self, u: Array, theta: Array) -> Array:
         """The residuals of U[:, -1] on U[:, :-1]; times `scale` they are in the units of y."""
         return u[:, -1] - u[:, :-1] @ theta
-
-    @property
-    def scale(self) -> float:
-        """The signed norm of the OLS residuals."""
-        return float(self.factor[-1, -1])
 
 
 def least_eigenvalue(matrix: Array) -> float:
@@ -83,16 +74,3 @@ def solve_shifted(matrix: Array, lam: float, method: str) -> tuple[Array, Array]
         )
     bread = (vectors / shifted) @ vectors.T
     return bread @ matrix[:-1, -1], bread
-
-
-def _refuse_collinear(model: Model, factor: Array, shift: Array) -> None:
-    sizes = np.sqrt((factor**2).sum(axis=0) + model.nobs * shift**2)
-    if (np.abs(factor.diagonal()) > 1e-4 * sizes).all():
-        return
-    for column, others in dependent_columns(factor, sizes).items():
-        names = model.param_names
-        parts = quoted(names[j] for j in others) or "the intercept"
-        raise IVError(
-            f"The regressors are collinear: {names[column]!r} is a linear combination of {parts}"
-            f"{' and a constant' if model.intercept and others else ''}. Remove one of them."
-        )

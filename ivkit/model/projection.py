@@ -1,74 +1,62 @@
 """One factorisation of [1, exog, instruments, endog, y], shared by all projection methods."""
 
-from __future__ import annotations
-
 from functools import cached_property
-from typing import TYPE_CHECKING
 
 import numpy as np
 
-from ..algebra.linalg import (
-    Columns,
-    dependent_columns,
-    invert_triangular,
-    orthonormalise,
-    triangular_factor,
-)
+from ..algebra.columns import Columns
+from ..algebra.linalg import invert_triangular, orthonormalise
 from ..core.arrays import Array
-from ..core.errors import IVError, quoted, warn
+from ..core.errors import quoted
 from ..core.limits import check_cost
-from .frame import Frame
+from .observations import Observations
+from .rank import factor_columns, refuse_collinear
 
-if TYPE_CHECKING:
-    from .model import Model
-
-# A first-stage residual this small is the rounding of a file, not variation.
-SELF_INSTRUMENT = 1e-5
-SUSPICIOUS = 5e-3  # and one this small may be a coarser rounding
-SPARE_ROWS = 10  # with this many residual degrees of freedom, an exact fit is no accident
+ORDER = ("exog", "instruments", "endog", "y")
 
 
 class Projection:
     """The span of Z = [1, exog, instruments], with redundant instruments dropped in order.
 
-    Z = QR, unpivoted, so the leading columns of Q span the leading columns of Z. With an
-    intercept all data are centred first, which changes nothing but the intercept's own row.
+    Z = QR, unpivoted, so the leading columns of Q span the leading columns of Z. All columns are
+    weighted, and have the effects absorbed. With an intercept they are centred first, which
+    changes nothing but the intercept's own row.
 
     Attributes
     ----------
     controls, rank : the number of columns of [1, exog], and of Z once redundant ones are gone.
     kept, redundant : the positions of the instruments used, and the names of the others.
+    columns, used, factor : all the columns, the positions of those used, and their factor.
     coordinates : Q'[endog, y], of shape (rank, p + 1). Rows from `controls` on belong to the
         excluded instruments, with the controls partialled out.
     residual : a triangular factor of [endog, y]'(I - P)[endog, y].
-    frame, rotation : the model's `Frame`, and U in the coordinates of `factor`.
     """
 
-    def __init__(self, model: Model) -> None:
-        self.columns = model._columns("exog", "instruments", "endog", "y")
-        self.controls = controls = model.intercept + model.exog.shape[1]
-        width = controls + model.instruments.shape[1]
-        size = len(self.columns.shift)
-        what = f"Projecting {model.nobs:,} rows on {width:,} columns"
-        check_cost(what, seconds=(model.nobs + size) * size**2 / 1e10, gigabytes=48e-9 * size**2)
-        factor, full_rank = triangular_factor(self.columns)
-        self.used = np.arange(len(factor))
-        self.redundant: list[str] = []
-        if not full_rank:
-            sizes = np.sqrt((factor**2).sum(axis=0) + model.nobs * self.columns.shift**2)
-            dependent = dependent_columns(factor[:width, :width], sizes[:width])
-            drop = [j for j in dependent if j >= controls]
-            self.redundant = [model.instrument_names[j - controls] for j in drop]
-            if drop:
-                self.used = np.delete(self.used, drop)
-                factor = orthonormalise(factor[:, self.used])[1]
-        self.rank = rank = width - len(self.redundant)
-        self.factor = factor
+    def __init__(self, data: Observations, columns: Columns) -> None:
+        self.columns = columns
+        self.controls = controls = data.intercept + len(data.names["exog"])
+        width = controls + len(data.names["instruments"])
+        self.factor, dependent, self.full_rank = factor_columns(data, columns, ORDER, width)
+        self.used = np.arange(columns.width)
+        if dependent:
+            refuse_collinear(data, {j: parts for j, parts in dependent.items() if j < controls})
+            self.used = np.delete(self.used, list(dependent))
+        self.redundant = [data.names["instruments"][j - controls] for j in dependent]
+        self.rank = rank = width - len(dependent)
         self.kept = self.used[controls:rank] - controls
-        self.coordinates, self.residual = factor[:rank, rank:], factor[rank:, rank:]
-        regressors = np.concatenate([factor[:, :controls], factor[:, rank:]], axis=1)
-        self.rotation, triangle = orthonormalise(regressors)
-        self.frame = Frame(model, triangle, full_rank=full_rank)
+        self.coordinates, self.residual = self.factor[:rank, rank:], self.factor[rank:, rank:]
+        self._spanning = "controls, effects" if data.effects else "controls"
+
+    @cached_property
+    def regressors(self) -> tuple[Array, Array]:
+        """The frame's U in the coordinates of `factor`, and the frame's own factor."""
+        parts = self.factor[:, : self.controls], self.factor[:, self.rank :]
+        return orthonormalise(np.concatenate(parts, axis=1))
+
+    @property
+    def rotation(self) -> Array:
+        """U in the coordinates of `factor`: its first `rank` rows are Q'U."""
+        return self.regressors[0]
 
     @property
     def notes(self) -> list[str]:
@@ -76,8 +64,8 @@ class Projection:
         if not self.redundant:
             return []
         return [
-            f"Dropped {len(self.redundant)} redundant instrument(s), spanned by the controls and "
-            f"earlier instruments: {quoted(self.redundant, most=3)}."
+            f"Dropped {len(self.redundant)} redundant instrument(s), spanned by the "
+            f"{self._spanning} and earlier instruments: {quoted(self.redundant, most=3)}."
         ]
 
     @property
@@ -86,76 +74,47 @@ class Projection:
         return {"instrument_rank": len(self.kept), "redundant_instruments": list(self.redundant)}
 
     def combine(self, weights: Array) -> Array:
-        """Return the matrix T for which ``block @ T`` is Q @ weights, for blocks of `columns`."""
-        out = np.zeros((len(self.columns.shift), weights.shape[1]))
-        out[self.used[: self.rank]] = self._inverse @ weights
+        """Return the matrix T for which ``columns.times(T)`` is Q @ weights."""
+        out = np.zeros((self.columns.width, *weights.shape[1:]))
+        out[self.used[: self.rank]] = self.inverse @ weights
         return out
 
     def expand(self, weights: Array) -> Array:
         """Return Q @ weights, one row per observation, without forming Q."""
-        transform = self.combine(weights)
-        return np.concatenate([block @ transform for block in self.columns])
+        return self.columns.times(self.combine(weights))
+
+    def locate(self, values: Array) -> Array:
+        """Return Q' @ values."""
+        return self.inverse.T @ self.columns.t_times(values)[self.used[: self.rank]]
 
     def basis(self, rows: slice | np.ndarray = slice(None)) -> Array:
         """Return some rows of Q, or all of them."""
-        block = self.columns.take(rows)
+        whole = isinstance(rows, slice) and rows == slice(None)
+        if whole and self.columns.rows * self.columns.width < 1 << 16:
+            block = next(iter(self.columns))
+        else:
+            count = len(range(self.columns.rows)[rows] if isinstance(rows, slice) else rows)
+            what = f"A basis of {self.rank:,} instruments on {count:,} distinct rows"
+            cells = count * self.columns.width
+            check_cost(what, seconds=cells * self.rank / 1e10, gigabytes=16e-9 * cells)
+            block = self.columns.take(rows)
         used = self.used[: self.rank] if self.redundant else slice(self.rank)
-        return block[:, used] @ self._inverse
+        return block[:, used] @ self.inverse
 
     @cached_property
-    def _inverse(self) -> Array:
+    def leverage(self) -> tuple[Array, Array]:
+        """The diagonals of the projections on the controls, and on the partialled instruments."""
+        rows = self.columns.rows
+        what = f"The leverages of {rows:,} rows on {self.rank:,} columns"
+        check_cost(what, seconds=rows * self.rank**2 / 1e10)
+        parts = [
+            [np.einsum("ij,ij->i", part, part) for part in np.hsplit(q, [self.controls])]
+            for _, q in self.columns.blocks_times(self.combine(np.eye(self.rank)))
+        ]
+        controls, instruments = np.concatenate(parts, axis=1)
+        return controls, instruments
+
+    @cached_property
+    def inverse(self) -> Array:
+        """The inverse of R."""
         return invert_triangular(self.factor[: self.rank, : self.rank])
-
-
-def refuse_saturation(model: Model, method: str) -> None:
-    """With as many independent instruments as rows, P is the identity and IV is OLS."""
-    n, saturated = model.nobs, False
-    if model.instruments.shape[1] > 2 * n:  # a few of the columns usually settle it, cheaply
-        some = model.instruments[:, : 2 * n]
-        saturated = np.linalg.matrix_rank(some / np.abs(some).max(axis=0)) == n
-    if saturated or model._projection.rank >= n:
-        raise IVError(
-            f"The instruments saturate the sample: with the controls they have rank {n} in {n} "
-            f"rows, so {method} would return OLS. Use fewer, or an estimator that allows this "
-            "many: wciv, wid_2sls or pwid_2sls."
-        )
-
-
-def refuse_spanned_endog(model: Model, projection: Projection) -> None:
-    """Refuse an endogenous regressor that its instruments fit exactly."""
-    excluded = (projection.coordinates[projection.controls :, :-1] ** 2).sum(axis=0)
-    left = (projection.residual[:, :-1] ** 2).sum(axis=0)
-    for name, share in zip(model.endog_names, (left / (excluded + left)).tolist(), strict=True):
-        if share <= SELF_INSTRUMENT**2:
-            refuse_copied_endog(model)
-            raise _self_instrument(name, "a linear combination of its instruments")
-        if share <= SUSPICIOUS**2 and model.nobs > projection.rank + SPARE_ROWS:
-            warn(
-                f"The instruments explain all but {share:.0e} of the variance of {name!r}, so IV "
-                "is nearly OLS. Check that none of them is a rounded copy of it."
-            )
-
-
-def refuse_copied_endog(model: Model) -> None:
-    """The same for single instruments, which is all one can ask when there are very many."""
-    u, frame = model._orthonormal
-    controls = model.intercept + model.exog.shape[1]
-    endog = u[:, controls:-1] @ frame.factor[controls:-1, controls:-1]
-    instruments = Columns([model.instruments], model._means["instruments"] * model.intercept)
-    z = instruments.take(slice(None))
-    total = np.einsum("ij,ij->j", z, z)
-    z -= u[:, :controls] @ (u[:, :controls].T @ z)
-    norms = np.einsum("ij,ij->j", z, z)
-    fitted = (z.T @ endog) ** 2 >= np.outer(norms, (endog**2).sum(axis=0)) * (
-        1 - SELF_INSTRUMENT**2
-    )
-    for i, j in np.argwhere(fitted & (norms > 1e-20 * total)[:, None]):
-        what = f"instrument {model.instrument_names[i]!r}, up to units and the controls"
-        raise _self_instrument(model.endog_names[j], what)
-
-
-def _self_instrument(name: str, what: str) -> IVError:
-    return IVError(
-        f"Endogenous regressor {name!r} is among its own instruments: it equals {what}, so IV "
-        "would repeat OLS. Remove it from the instruments, or list it as exogenous."
-    )

@@ -3,18 +3,20 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
-from functools import cached_property
+from functools import cached_property, lru_cache
 from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
-from scipy.special import ndtr, ndtri
+from scipy.special import ndtr, ndtri, stdtr, stdtrit
 
 from ..core.arrays import Array
 from ..core.errors import check_level, warn
+from ..model.abilities import ABILITIES
+from ..model.covariance import Covariance
 from ..model.model import Model
 from .export import Target, csv_table, save
-from .summary import Summary
+from .summary import Summary, percent
 from .wald import TestResult, wald_test
 
 
@@ -29,7 +31,11 @@ class Raw(NamedTuple):
 
 
 class Result:
-    """A fitted estimator. Inference uses normal critical values.
+    """A fitted estimator. Its reference distribution is normal, or t with ``small=True``.
+
+    To make one, pass the estimator's name, the parameters, their covariance, the residuals of the
+    weighted rows, the `model` and the `covariance` that `Sample.covariance` gave. The last brings
+    the small-sample factor, the repair of a two-way covariance, and the words for the summary.
 
     Attributes
     ----------
@@ -37,6 +43,9 @@ class Result:
     cov : the parameters' covariance, a DataFrame.
     resids, nobs : the residuals of the rows used, and their number.
     method, cov_type : the estimator's function name and the kind of covariance.
+    df_resid : the degrees of freedom of the t reference, or None.
+    notes : what the summary says below the table.
+    raw : the names, parameters, covariance, errors and weighted residuals as plain arrays.
     details : what is particular to the estimator; its docstring lists the keys.
     model : the `Model` fitted, or None for estimators that take a function instead.
     """
@@ -55,16 +64,23 @@ class Result:
         lags: int | None = None,
         notes: Sequence[str] = (),
         details: dict[str, Any] | None = None,
+        covariance: Covariance | None = None,
     ) -> None:
         self.method, self.model, self.cov_type = method, model, cov_type
-        self.nobs = len(resids)
+        self.nobs = model.nobs if model else len(resids)
         self.details = details or {}
         self.cov_label, self.lags, self.notes = cov_label, lags, list(notes)
+        self.covariance, self.df_resid = covariance, None
+        if model:
+            self.notes[:0] = model.sample.data.describe()
+        if covariance:
+            cov = self._adjusted(cov, covariance)
         variances = cov.diagonal()
-        if variances.min() < 0:
+        if min(variances.tolist()) < 0:
             self.notes.append(
                 f"The variance estimate of {method} is negative for some parameters, whose "
-                "standard errors are NaN. The instruments are probably too weak for a Wald test."
+                "standard errors are NaN. The instruments are probably too weak, or the clusters "
+                "too few, for a Wald test."
             )
             warn(self.notes[-1])
             variances = np.where(variances < 0, np.nan, variances)
@@ -73,11 +89,11 @@ class Result:
 
     @cached_property
     def params(self) -> pd.Series:
-        return pd.Series(self.raw.params, self.raw.names, name="estimate", copy=True)
+        return self._series(self.raw.params, "estimate")
 
     @cached_property
     def std_errors(self) -> pd.Series:
-        return pd.Series(self.raw.std_errors, self.raw.names, name="std_error", copy=True)
+        return self._series(self.raw.std_errors, "std_error")
 
     @property
     def tstats(self) -> pd.Series:
@@ -85,7 +101,9 @@ class Result:
 
     @property
     def pvalues(self) -> pd.Series:
-        return (2 * ndtr(-self.tstats.abs())).rename("pvalue")
+        below = -self.tstats.abs()
+        tail = ndtr(below) if self.df_resid is None else stdtr(self.df_resid, below)
+        return (2 * tail).rename("pvalue")
 
     @property
     def cov(self) -> pd.DataFrame:
@@ -96,11 +114,15 @@ class Result:
         index = self.model.index if self.model else None
         if self.raw.resids.ndim > 1:
             return pd.DataFrame(self.raw.resids, index, copy=True)
-        return pd.Series(self.raw.resids, index, name="residual", copy=True)
+        data = self.covariance.data if self.covariance else self.model and self.model.sample.data
+        values = data.unweighted(self.raw.resids) if data else self.raw.resids
+        return pd.Series(values, index, name="residual", copy=True)
 
     def conf_int(self, level: float = 0.95) -> pd.DataFrame:
         """Wald intervals, in columns ``lower`` and ``upper``."""
-        half = ndtri(0.5 + check_level(level) / 2) * self.std_errors
+        upper = 0.5 + check_level(level) / 2
+        quantile = ndtri(upper) if self.df_resid is None else stdtrit(self.df_resid, upper)
+        half = quantile * self.std_errors
         return pd.DataFrame({"lower": self.params - half, "upper": self.params + half})
 
     def wald_test(self, restriction: Any, value: Any = None) -> TestResult:
@@ -119,16 +141,26 @@ class Result:
         >>> peak.pvalue > 0.05
         True
         """
-        return wald_test(self.params, self.raw.cov, restriction, value)
+        covariance = self.covariance
+        most = covariance.groups - 1 if covariance and covariance.groups else None
+        given = self.params, self.raw.cov, restriction, value
+        test = wald_test(*given, df_resid=self.df_resid, max_rank=most)
+        if covariance and test.df and covariance.hotelling(test.statistic, test.df) is not None:
+            warn(
+                f"A {covariance.label} covariance is too noisy for {test.df} restriction(s): a 5% "
+                "Wald test rejects the truth over 10% of the time. Test fewer at once."
+            )
+        return test
 
     def summary(self, level: float = 0.95) -> Summary:
         """The coefficient table with how it was obtained, as text or, in a notebook, HTML."""
         table = self.table(level)
         outcome = f" of {self.model.y_name}" if self.model else ""
-        dropped = self.model.dropped if self.model else 0
+        reference = "normal" if self.df_resid is None else f"t({self.df_resid})"
+        factor = "" if self.df_resid is not None else ", no small-sample factor"
         notes = [
-            f"Rows: {self.nobs} used, {dropped} dropped for missing values.",
-            f"Covariance: {self.cov_label}; normal {100 * level:g}% intervals.",
+            f"Rows: {self.nobs} used, {dropped_rows(self.model)}.",
+            f"Covariance: {self.cov_label}{factor}; {reference} {percent(level)} intervals.",
             *self.notes,
         ]
         return Summary(f"{self.method} estimates{outcome}", table, notes)
@@ -152,6 +184,35 @@ class Result:
 
     def _repr_html_(self) -> str:
         return self.summary()._repr_html_()
+
+    def _series(self, values: Array, name: str) -> pd.Series:
+        series = _template(tuple(self.raw.names), name).copy()
+        series.array[:] = values
+        return series
+
+    def _adjusted(self, cov: Array, covariance: Covariance) -> Array:
+        """Apply what every estimator shares of a choice of covariance."""
+        self.cov_type, self.lags = covariance.kind, covariance.lags
+        if self.cov_label == "robust (HC0)":
+            self.cov_label = covariance.label
+        if covariance.small:
+            factor, self.df_resid = covariance.factor(len(cov)), covariance.dof(len(cov))
+            self.cov_label += f", times {factor:.4f} for the small sample"
+            cov = cov * factor
+        elif covariance.shrinkage < 1:
+            can = ABILITIES.get(self.method)
+            if can is None or "small" in can.options:
+                self.notes.append(
+                    f"Regressors and effects number {1 - covariance.shrinkage:.0%} of the rows, so "
+                    "standard errors without a small-sample factor are too small. Pass small=True."
+                )
+                warn(self.notes[-1])
+        repaired = covariance.repaired(cov)
+        if repaired is None or not repaired.diagonal().min() > 0:
+            return cov
+        self.notes.append("The two-way covariance had a negative eigenvalue, which is set to zero.")
+        warn(self.notes[-1])
+        return repaired
 
     def table(self, level: float = 0.95) -> pd.DataFrame:
         """The estimates, errors, tests and intervals, one row per parameter."""
@@ -181,7 +242,19 @@ class Result:
         return ["method", "N", "se_type"]
 
     def __maketables_stat__(self, key: str) -> Any:
-        if key == "n_clusters" and self.cov_type == "clustered" and self.model:
-            return len(pd.unique(self.model.clusters))
+        if key == "n_clusters" and self.cov_type == "clustered" and self.covariance:
+            return self.covariance.groups
         method = self.method.replace("_", "-")  # maketables does not escape its LaTeX
         return {"method": method, "N": self.nobs, "se_type": self.cov_label}.get(key)
+
+
+def dropped_rows(model: Model | None) -> str:
+    """How many rows a model dropped, and why."""
+    dropped = (model and model.sample.data.source.dropped) or {"missing values": 0}
+    return ", ".join(f"{count} dropped for {why}" for why, count in dropped.items())
+
+
+@lru_cache(64)
+def _template(names: tuple[str, ...], name: str) -> pd.Series:
+    """Copying a Series is several times faster than building one and its index."""
+    return pd.Series(0.0, list(names), name=name)

@@ -177,7 +177,7 @@ def test_the_jackknife_j_has_size_and_power_with_many_instruments():
 
 def test_a_fit_may_bring_its_own_test():
     fit = ivkit.ols(draw(1))
-    fit._j_test = lambda draws, seed: TestResult("<own>", float("inf"), seed / draws)
+    fit.j_test = lambda draws, seed: TestResult("<own>", float("inf"), seed / draws)
     test = ivkit.overidentification(fit, draws=8, seed=2)
     assert test.to_dict() == {"name": "<own>", "statistic": None, "pvalue": 0.25, "df": None}
     assert "&lt;own&gt;" in test._repr_html_()

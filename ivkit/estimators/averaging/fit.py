@@ -1,18 +1,20 @@
 """Kuersteiner and Okui's estimators, which average the first stage over nested instrument sets."""
 
 import math
-from collections.abc import Iterator, Mapping
+from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from ...algebra.linalg import invert_triangular
 from ...core.arrays import Array
 from ...core.errors import IVError, check_choice, check_number, nearest, quoted
+from ...model.abilities import ROBUST
 from ...model.covariance import Covariance
-from ...model.model import Model, check_model
+from ...model.identification import project
+from ...model.model import Model, prepare
 from ...model.projection import Projection
+from ...model.sample import REGRESSION, Sample
 from ...results.result import Result
 from ...results.style import styled_axes
 from .criterion import signed_counts, tail_sums
@@ -54,8 +56,9 @@ def model_average(
     nonconvex: str = "ridge",
     target: Any = None,
     c: float = 1,
-    cov: str = "robust",
+    cov: str = ROBUST,
     lags: int | None = None,
+    small: bool = False,
 ) -> AveragedResult:
     """Fit an IV estimator whose first stage is an average over nested sets of instruments.
 
@@ -115,16 +118,17 @@ def model_average(
     >>> print(f"{fit.details['kw_plus']:.1f} of 5 instruments")
     4.0 of 5 instruments
     """
-    check_model(model)
     c = check_number("c", c, 0)
     named = _check_options(estimator, weight_set, nonconvex, c)
-    projection = model._project("model_average")
-    covariance = Covariance(model, cov, lags, "model_average")
+    sample, covariance = prepare(model, "model_average", cov, lags, small)
+    projection = project(sample, "model_average")
     direction, unit, target_name = _direction(model, projection, target)
     k = projection.controls
-    nested = model._cached(
+    nested = sample.cached(
         ("nested models", direction.tobytes(), c),
-        lambda: NestedModels(projection.rotation[k:, k:], model.nobs - k, direction, c),
+        lambda: NestedModels(
+            projection.rotation[k:, k:], sample.nobs - sample.absorbed - k, direction, c
+        ),
     )
     exact = nonconvex == "global"
     if named:
@@ -133,22 +137,20 @@ def model_average(
         weights = _own_weights(model, projection, weight_set)
     criterion = nested.criterion(estimator, named)
     ridge = criterion.ridge if named in ("U", "B", "C", "P", "Ps") and not exact else 0.0
-    theta, variance, resids, kappa = _fit(model, projection, nested, estimator, weights, covariance)
+    theta, variance, resids, kappa = _fit(sample, nested, estimator, weights, covariance)
 
     t, (plus, minus) = tail_sums(weights), signed_counts(weights)
     label = f"{NAMES[estimator]}-{named}" if named else f"{NAMES[estimator]} with given weights"
     how = f" for {target_name}" if named not in ("", "All") and nested.endog > 1 else ""
     how += ", criterion made convex by a ridge" if ridge else ""
-    instruments, endog = model._cached("averaging labels", lambda: _labels(model, projection))
+    instruments, endog = sample.cached("averaging labels", lambda: _labels(model, projection))
     units = unit * unit / nested.nobs
     return AveragedResult(
         "model_average",
-        *projection.frame.restore(theta, variance),
+        *sample.projected_frame.restore(theta, variance),
         resids,
         model=model,
-        cov_type=cov,
-        cov_label=covariance.label,
-        lags=covariance.lags,
+        covariance=covariance,
         notes=[
             *projection.notes,
             f"{label}{how}: KW+ = {plus:.2f} and KW- = {minus:.2f}, of {len(t)} instruments. "
@@ -242,7 +244,7 @@ def _direction(model: Model, projection: Projection, target: Any) -> tuple[Array
     name = repr(target) if isinstance(target, str) else "the given target"
     given = _by_name("target", {target: 1.0} if isinstance(target, str) else target, names)
     given = _numbers("target", given, {len(names) - k, len(names)}, "coefficient")
-    whole = given @ projection.frame._inverse[-len(given) :]
+    whole = given @ model.sample.projected_frame.inverse[-len(given) :]
     length = math.hypot(*whole[k:])
     if not length > 1e-14 * math.hypot(*whole):
         raise IVError(
@@ -250,7 +252,7 @@ def _direction(model: Model, projection: Projection, target: Any) -> tuple[Array
             f"endogenous regressor: {quoted(model.endog_names)}."
         )
     direction = whole[k:] / length if len(names) - k > 1 else np.ones(1)
-    return direction, length * projection.frame.scale, name
+    return direction, length * model.sample.projected_frame.scale, name
 
 
 def _labels(model: Model, projection: Projection) -> tuple[pd.Index, pd.Index]:
@@ -265,48 +267,31 @@ def _pseudo_r2(projection: Projection, t: Array) -> Array:
     return (t @ shares) ** 2 / (t**2 @ shares)
 
 
-def _partialled(model: Model, projection: Projection) -> Array:
-    """The endogenous columns of U and, beside them, the OLS residuals."""
-    factor, k = projection.frame.factor, projection.controls
-    to_u = invert_triangular(factor[:-1, :-1])
-    transform = np.zeros((len(factor), len(factor) - k))
-    transform[:-1, :-1] = to_u[:, k:]
-    transform[:, -1] = np.append(-to_u @ factor[:-1, -1], 1.0)
-    return np.concatenate([block @ transform for block in model._columns("exog", "endog", "y")])
-
-
 def _fit(
-    model: Model,
-    projection: Projection,
+    sample: Sample,
     nested: NestedModels,
     family: str,
     weights: Array,
     covariance: Covariance,
 ) -> tuple[Array, Array, Array, float]:
     """The coefficients and their covariance in the frame's coordinates, the residuals and kappa."""
-    k, frame = projection.controls, projection.frame
+    projection, frame, k = sample.projection, sample.projected_frame, sample.controls
     theta, bread = np.zeros(k + nested.endog), np.eye(k + nested.endog)
     theta[k:], bread[k:, k:], kappa = nested.solve(family, weights)
-    partialled = model._cached("partialled", lambda: _partialled(model, projection))
-    resids = partialled[:, -1] - partialled[:, :-1] @ (frame.scale * theta[k:])
+    resids = sample.columns(*REGRESSION).times(frame.to_residual(theta))
     predicted = np.zeros((len(projection.rotation), nested.endog))
     predicted[k : projection.rank] = tail_sums(weights)[:, None] * nested.explained[:, :-1]
-
-    def blocks() -> Iterator[tuple[Array, Array]]:
-        to_controls = invert_triangular(frame.factor[:k, :k])
-        to_predicted, start = projection.combine(predicted[: projection.rank]), 0
-        for block in projection.columns:
-            rows = slice(start, start := start + len(block))
-            instrument = np.empty((len(block), len(theta)))
-            instrument[:, :k] = block[:, :k] @ to_controls
-            instrument[:, k:] = block @ to_predicted - kappa * partialled[rows, :-1]
-            yield instrument, resids[rows] / (frame.scale or 1.0)
 
     if covariance.kind == "unadjusted":
         instrument = predicted[k:] - kappa * nested.coordinates[:, :-1]
         meat = np.eye(len(theta))
         meat[k:, k:] = instrument.T @ instrument
-        meat *= (1 + theta @ theta) / model.nobs
+        meat *= (1 + theta @ theta) / sample.nobs
     else:
-        meat = covariance.meat(blocks())
+        instrument = np.zeros((projection.columns.width, len(theta)))
+        regressors = np.concatenate([projection.used[:k], projection.used[projection.rank : -1]])
+        instrument[regressors] = frame.to_u * np.where(np.arange(len(theta)) < k, 1, -kappa)
+        instrument[:, k:] += projection.combine(predicted[: projection.rank])
+        errors = resids[:, None] / (frame.scale or 1.0)
+        meat = covariance.of_products(projection.columns, instrument, errors, k)
     return theta, bread @ meat @ bread, resids, kappa

@@ -7,12 +7,13 @@ from typing import Any
 import numpy as np
 
 from ..._kernels.smoother import LocalLinear, sort_with_order
-from ...algebra.linalg import Columns
 from ...core.arrays import Array
 from ...core.errors import IVError, check_flag, check_number, nearest, quoted, warn
-from ...model.covariance import Covariance
+from ...model.abilities import ROBUST
 from ...model.frame import solve_shifted
-from ...model.model import Model, check_model
+from ...model.identification import project
+from ...model.inputs import Block
+from ...model.model import Model, prepare
 from .bandwidth import central_rows, plug_in
 from .curves import Curves
 from .second_stage import OneBandwidth, TwoBandwidths
@@ -31,7 +32,7 @@ def functional_coefficient(
     grid: Any = None,
     bandwidth: float | tuple[float | None, float | None] | None = None,
     first_stage_intercept: bool = True,
-    cov: str = "robust",
+    cov: str = ROBUST,
 ) -> Curves:
     """Fit y = g0(by) + exog'gamma(by) + endog'g(by) + error, by Cai and Li's two stages.
 
@@ -70,18 +71,21 @@ def functional_coefficient(
     >>> fit.curves["endog"].round(1).tolist()
     [0.5, 0.3]
     """
-    check_model(model)
     check_flag("first_stage_intercept", first_stage_intercept)
-    Covariance(model, cov, None, METHOD, valid=("robust",))
+    sample, given = prepare(model, METHOD, cov)[0], model
+    if sample is not model.sample:  # the smoother reads plain rows, repeated by their frequencies
+        roles = ("y", "endog", "instruments", "exog")
+        blocks = (Block(sample.raw(role), sample.data.names[role]) for role in roles)
+        model = Model(*blocks, intercept=model.intercept)
     widths = _bandwidths(bandwidth)
     position = _position(model, by)
-    projection = model._project(METHOD)
+    projection = project(sample, METHOD)
     explained = projection.rotation[: projection.rank]
     solve_shifted(explained.T @ explained, 0.0, METHOD)  # refuses a first stage of zero
-    notes = [*projection.notes]
+    notes = [*given.sample.data.describe(), *projection.notes]
     intercept = bool(first_stage_intercept)
     notes += [] if intercept else ["The first stage has no intercept."]
-    fitted = model._cached((METHOD, intercept), lambda: _fitted(model, intercept))
+    fitted = sample.cached((METHOD, intercept), lambda: _fitted(model, intercept))
     z, order = sort_with_order(model.exog[:, position])
     controls = _second_stage_controls(model, position, z, order, notes)
     grid = _grid(grid, z)
@@ -104,7 +108,7 @@ def functional_coefficient(
     )
     notes.insert(0, f"Bandwidth: {', then '.join(rules)}; Epanechnikov kernel.")
     result = Curves(
-        model,
+        given,
         by,
         ["Intercept", *(model.exog_names[j] for j in controls), *model.endog_names],
         grid,
@@ -153,16 +157,8 @@ def _fitted(model: Model, intercept: bool) -> Array:
         z = np.vstack([model.exog.T, model.instruments.T])
         z /= np.linalg.norm(z, axis=1, keepdims=True)
         return np.asarray(z.T @ np.linalg.lstsq(z.T, model.endog)[0])
-    projection = model._projection
-    slopes = projection.combine(projection.coordinates[:, :-1])[1:]
-    parts = np.split(slopes, np.cumsum([model.exog.shape[1], model.instruments.shape[1]]))
-    fitted = np.full(model.endog.shape, model._means["endog"])
-    for role, part in zip(("exog", "instruments"), parts, strict=False):
-        start = 0
-        for block in Columns([model._arrays[role]], model._means[role]):
-            fitted[start : start + len(block)] += block.dot(part)
-            start += len(block)
-    return fitted
+    projection = model.sample.projection
+    return projection.expand(projection.coordinates[:, :-1]) + model.sample.data.means["endog"]
 
 
 def _second_stage_controls(
@@ -181,7 +177,7 @@ def _second_stage_controls(
         names = quoted(model.exog_names[j] for j in absorbed)
         notes.append(f"In the first stage only, as functions of {by!r}: {names}.")
     needed, useless = len(model.endog_names), []
-    for j in model._projection.kept:
+    for j in model.sample.projection.kept:
         if _is_function(model.instruments[:, j], order, tied):
             useless.append(model.instrument_names[j])
         elif not (needed := needed - 1):

@@ -4,8 +4,10 @@ import numpy as np
 
 from ...core.arrays import Array
 from ...core.errors import IVError, check_flag, quoted
+from ...core.limits import check_cost
 from ...model.frame import SINGULAR
-from ...model.model import WIDE, Model
+from ...model.identification import check_identified, is_narrow
+from ...model.sample import Sample
 
 # An instrument is spanned when the controls leave this share of its norm, before or after centring.
 SPANNED_RAW, SPANNED_CENTRED = 1e-14, 1e-10
@@ -23,44 +25,42 @@ class Instruments:
     dropped : the names of the redundant instruments.
     """
 
-    def __init__(self, model: Model, standardize: bool, partial_out: bool, method: str) -> None:
+    def __init__(self, sample: Sample, standardize: bool, partial_out: bool, method: str) -> None:
         check_flag("standardize", standardize)
         check_flag("partial_out", partial_out)
-        model._check_identified(method)
-        self.u, self.frame = model._orthonormal
-        self.controls = model.intercept + model.exog.shape[1]
+        if sample.effects and not partial_out:
+            raise IVError(
+                f"{method} with partial_out=False gives each control a moment of its own, which "
+                "absorbed effects do not have. Pass partial_out=True, or write them as C(...)."
+            )
+        check_identified(sample, method)
+        self.u, self.frame = sample.orthonormal
+        self.controls, names, nobs = sample.controls, sample.data.names, sample.nobs
         self.outside = self.controls if partial_out else 0
         self._options = bool(standardize), bool(partial_out)
 
-        kept = np.arange(model.instruments.shape[1])
-        if len(kept) + len(model.param_names) <= min(WIDE, model.nobs - 1):
-            kept = model._projection.kept
-        z = (
-            model.instruments
-            if len(kept) == model.instruments.shape[1]
-            else model.instruments[:, kept]
-        )
-        if self.outside:
-            z, squares, varies = _partial_out(model, z, model._means["instruments"][kept])
+        count = len(names["instruments"])
+        kept = sample.projection.kept if is_narrow(sample, 1) else np.arange(count)
+        if self.outside or sample.effects:
+            z, squares, varies = _partial_out(sample, kept)
             if not varies.all():
                 z, squares, kept = z[:, varies], squares[varies], kept[varies]
         else:
-            if self.controls:
-                z = np.hstack([np.ones((model.nobs, int(model.intercept))), model.exog, z])
+            z = sample.instruments if len(kept) == count else sample.instruments[:, kept]
+            z = np.hstack([sample.exog, z]) if self.controls else z
             squares = _squares(z)
-        lost = np.delete(np.arange(model.instruments.shape[1]), kept)
-        self.dropped = [model.instrument_names[j] for j in lost]
-        if len(kept) < len(model.endog_names):
+        self.dropped = [names["instruments"][j] for j in np.delete(np.arange(count), kept)]
+        if len(kept) < len(names["endog"]):
             raise IVError(
-                f"Too few instruments: {method} needs {len(model.endog_names)} and has {len(kept)} "
+                f"Too few instruments: {method} needs {len(names['endog'])} and has {len(kept)} "
                 f"besides the redundant {quoted(self.dropped)}. Add instruments that are not among "
                 "the controls."
             )
         self.columns, self.size = z, z.shape[1]
-        self.scale = np.sqrt(model.nobs / squares) if standardize else np.ones(self.size)
-        self.mean_squares = np.ones(self.size) if standardize else squares / model.nobs
+        self.scale = np.sqrt(nobs / squares) if standardize else np.ones(self.size)
+        self.mean_squares = np.ones(self.size) if standardize else squares / nobs
         self.cross = (self.u[:, self.outside :].T @ z * self.scale).T
-        cosines = self.cross[:, :-1] / np.sqrt(model.nobs * self.mean_squares)[:, None]
+        cosines = self.cross[:, :-1] / np.sqrt(nobs * self.mean_squares)[:, None]
         if np.linalg.svd(cosines, compute_uv=False)[-1] < SINGULAR:
             raise IVError(
                 f"{method} cannot identify the coefficients: the instruments are uncorrelated with "
@@ -92,17 +92,20 @@ class Instruments:
         return notes
 
 
-def _partial_out(model: Model, z: Array, means: Array) -> tuple[Array, Array, np.ndarray]:
-    """The residuals of z on the controls, their sums of squares, and which are not zero."""
-    shift = means * model.intercept
-    z = z - shift
+def _partial_out(sample: Sample, kept: np.ndarray) -> tuple[Array, Array, np.ndarray]:
+    """The instruments' residuals on the controls, their sums of squares, and which are not zero."""
+    columns, start = sample.columns("instruments"), int(sample.data.intercept)
+    cells = sample.rows * columns.width
+    check_cost(f"A dense copy of {len(kept):,} instruments", gigabytes=24e-9 * cells)
+    z = columns.take()[:, start:]
+    z = z if len(kept) == z.shape[1] else z[:, kept]
     centred = left = _squares(z)
-    if model.exog.shape[1]:
-        controls = model._orthonormal[0][:, : model.intercept + model.exog.shape[1]]
+    if sample.controls > start:
+        controls = sample.orthonormal[0][:, : sample.controls]
         z -= controls @ (controls.T @ z)
         left = _squares(z)
-    floor = SPANNED_CENTRED**2 * centred + SPANNED_RAW**2 * model.nobs * shift**2
-    return z, left, left > floor
+    raw = SPANNED_CENTRED if sample.effects else SPANNED_RAW
+    return z, left, left > SPANNED_CENTRED**2 * centred + raw**2 * columns.removed[start:][kept]
 
 
 def _squares(z: Array) -> Array:

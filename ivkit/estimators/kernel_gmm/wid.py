@@ -9,8 +9,10 @@ from scipy.linalg import eigh
 
 from ...core.arrays import Array
 from ...core.errors import check_count
+from ...model.abilities import ROBUST
 from ...model.covariance import Covariance
-from ...model.model import Model, check_model
+from ...model.model import Model, prepare
+from ...model.sample import Sample
 from ...results.result import Result
 from .instruments import Instruments
 from .j_test import BootstrapJ
@@ -21,7 +23,7 @@ from .orders import check_signs, given_order, random_orders, solve_orders
 class KernelResult(Result):
     """A `Result` that carries its own J test for `ivkit.overidentification`."""
 
-    _j_test: BootstrapJ
+    j_test: BootstrapJ
 
 
 def wid_2sls(
@@ -31,8 +33,9 @@ def wid_2sls(
     s2: float | None = None,
     standardize: bool = True,
     partial_out: bool = True,
-    cov: str = "robust",
+    cov: str = ROBUST,
     lags: int | None = None,
+    small: bool = False,
 ) -> Result:
     """Fit wid-2SLS, (P'KP)^-1 P'Kc with P = Z'X / n and c = Z'y / n (Section 4.3).
 
@@ -78,7 +81,7 @@ def wid_2sls(
     >>> bool(abs(fit.params["endog"] - 1) < 2 * fit.std_errors["endog"] < 0.1)
     True
     """
-    return _fit(model, "wid_2sls", kernel, s2, standardize, partial_out, cov, lags, 0, 0)
+    return _fit(model, "wid_2sls", kernel, s2, standardize, partial_out, cov, lags, small, 0, 0)
 
 
 def pwid_2sls(
@@ -90,8 +93,9 @@ def pwid_2sls(
     partial_out: bool = True,
     permutations: int = 5000,
     seed: int = 0,
-    cov: str = "robust",
+    cov: str = ROBUST,
     lags: int | None = None,
+    small: bool = False,
 ) -> Result:
     """Fit pwid-2SLS, the mean of `wid_2sls` over random orders of the instruments (Section 4.3).
 
@@ -117,7 +121,9 @@ def pwid_2sls(
     (5000, 4)
     """
     count = check_count("permutations", permutations, 1)
-    return _fit(model, "pwid_2sls", kernel, s2, standardize, partial_out, cov, lags, count, seed)
+    return _fit(
+        model, "pwid_2sls", kernel, s2, standardize, partial_out, cov, lags, small, count, seed
+    )
 
 
 def describe(kernel: Kernel, permutations: int, seed: int) -> list[str]:
@@ -138,12 +144,12 @@ def _fit(
     partial_out: bool,
     cov: str,
     lags: int | None,
+    small: bool,
     permutations: int,
     seed: int,
 ) -> Result:
-    check_model(model)
-    covariance = Covariance(model, cov, lags, method)
-    z = Instruments(model, standardize, partial_out, method)
+    sample, covariance = prepare(model, method, cov, lags, small)
+    z = Instruments(sample, standardize, partial_out, method)
     kernel = make_kernel(choice, s2, z.size)
     slopes, target = z.cross[:, :-1], z.cross[:, -1]
     batches: Any = [given_order(z.size)]
@@ -164,7 +170,7 @@ def _fit(
         "surviving_share": shares,
     }
     if permutations:
-        gaps = z.frame.scale * (estimates - centre) @ z.frame._inverse[:, z.outside :].T
+        gaps = z.frame.scale * (estimates - centre) @ z.frame.inverse[:, z.outside :].T
         details["permutation_estimates"] = pd.DataFrame(params + gaps, columns=model.param_names)
     resids = z.frame.scale * errors
     fit = KernelResult(
@@ -173,14 +179,12 @@ def _fit(
         variance,
         resids,
         model=model,
-        cov_type=cov,
-        cov_label=covariance.label,
-        lags=covariance.lags,
+        covariance=covariance,
         notes=[*describe(kernel, permutations, seed), *z.notes, *warnings],
         details=details,
     )
-    scores = functools.partial(_scores, model, standardize, partial_out, resids, covariance)
-    fit._j_test = BootstrapJ(kernel, slopes, influence, model.nobs, scores)
+    scores = functools.partial(_scores, sample, standardize, partial_out, resids, covariance)
+    fit.j_test = BootstrapJ(kernel, slopes, influence, model.nobs, scores)
     return fit
 
 
@@ -200,10 +204,10 @@ def _check_first_stage(
 
 
 def _scores(
-    model: Model, standardize: bool, partial_out: bool, resids: Array, covariance: Covariance
+    sample: Sample, standardize: bool, partial_out: bool, resids: Array, covariance: Covariance
 ) -> tuple[Array, Array]:
     """Z'e, and rows that take independent multipliers: observations, clusters or windows."""
-    z = Instruments(model, standardize, partial_out, "the J test")
+    z = Instruments(sample, standardize, partial_out, "the J test")
     rows = z.columns * z.scale
     total = resids @ rows
     rows *= np.sqrt(np.mean(resids**2)) if covariance.kind == "unadjusted" else resids[:, None]

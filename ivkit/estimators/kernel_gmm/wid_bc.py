@@ -8,9 +8,9 @@ from ...algebra.linalg import BLOCK_CELLS
 from ...core.arrays import Array
 from ...core.errors import IVError, check_count, warn
 from ...core.limits import check_cost
-from ...model.covariance import Covariance
+from ...model.abilities import ROBUST
 from ...model.frame import least_eigenvalue, solve_shifted
-from ...model.model import Model, check_model
+from ...model.model import Model, prepare
 from ...results.result import Result
 from .instruments import Instruments
 
@@ -23,7 +23,8 @@ def wid_bc_2sls(
     neumann: int | None = None,
     standardize: bool = True,
     partial_out: bool = True,
-    cov: str = "robust",
+    cov: str = ROBUST,
+    small: bool = False,
 ) -> Result:
     """Fit wid-bc-2SLS, (X'CX)^-1 X'Cy with C = ZWZ' / n - (s / n) gamma I (Section 4.2).
 
@@ -56,10 +57,9 @@ def wid_bc_2sls(
     >>> print(f"{fit.params['educ']:.2f} ({fit.std_errors['educ']:.2f})")
     0.06 (0.03)
     """
-    check_model(model)
-    covariance = Covariance(model, cov, None, "wid_bc_2sls", valid=["robust"])
+    sample, covariance = prepare(model, "wid_bc_2sls", cov, None, small)
     power = math.inf if neumann is None else check_count("neumann", neumann)
-    z = Instruments(model, standardize, partial_out, "wid_bc_2sls")
+    z = Instruments(sample, standardize, partial_out, "wid_bc_2sls")
     n, gamma = model.nobs, float(z.mean_squares.mean())
     pairs = n * z.size * min(n, z.size) * len(model.endog_names)
     check_cost(f"wid_bc_2sls on {n:,} rows and {z.size:,} instruments", seconds=pairs / 1e10)
@@ -70,7 +70,10 @@ def wid_bc_2sls(
         )
     weights = neumann_inverse(z.mean_squares, power) / n
     correction = (
-        z.size / (n - z.outside) * gamma * float(neumann_inverse(np.ones(z.size), power)[0])
+        z.size
+        / (n - z.outside - sample.absorbed)
+        * gamma
+        * float(neumann_inverse(np.ones(z.size), power)[0])
     )
 
     weighted = z.cross * weights[:, None]
@@ -104,7 +107,7 @@ def wid_bc_2sls(
         *z.frame.restore(theta, variance),
         z.frame.scale * errors,
         model=model,
-        cov_type=cov,
+        covariance=covariance,
         cov_label="robust, with the many-instrument term",
         notes=[f"Weight: the inverse diagonal of Z'Z{series}.", *z.notes, *doubts],
         details={"moments": z.size, "correction": correction, "redundant_instruments": z.dropped},

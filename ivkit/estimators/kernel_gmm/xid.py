@@ -104,7 +104,7 @@ def xid_gmm(
     fit = KernelResult(
         "xid_gmm", theta, scores.T @ scores, values, names=names, notes=notes, details=details
     )
-    fit._j_test = BootstrapJ(weight, slopes.T, influence, nobs, functools.partial(_scores, values))
+    fit.j_test = BootstrapJ(weight, slopes.T, influence, nobs, functools.partial(_scores, values))
     return fit
 
 

@@ -104,8 +104,8 @@ def residual_bootstrap(model: Model, draws: int, rng: np.random.Generator) -> di
     residuals' cross-products. Both are sums over very many resampled rows, so we draw them from
     their normal limits.
     """
-    projection = model._project("the bootstrap")
-    resids = np.column_stack([model.endog, model.y]) - model._shift("endog", "y")[-2:]
+    projection = model.sample.projection
+    resids = np.column_stack([model.endog, model.y]) - model.sample.means("endog", "y")[-2:]
     resids -= projection.expand(projection.coordinates)
     fitted, omega = projection.coordinates[projection.controls :], resids.T @ resids / model.nobs
     star = fitted + rng.multivariate_normal([0, 0], omega, (draws, len(fitted)), method="cholesky")

@@ -19,9 +19,9 @@ def hful_with_both_variances(name: str, sample: Sample) -> dict[str, float]:
     """
     fit = ESTIMATORS[name](sample)
     assert fit.model is not None
-    lam, frame = fit.details["lambda"], fit.model._orthonormal[1]
-    theta = Jackknife.of(fit.model).solve(lam, name)
-    variance = frame.restore(theta, Jackknife.of(sample.expanded(9)).variance(theta, lam))[1][
+    lam, frame = fit.details["lambda"], fit.model.sample.orthonormal[1]
+    theta = Jackknife.of(fit.model.sample).solve(lam, name)
+    variance = frame.restore(theta, Jackknife.of(sample.expanded(9).sample).variance(theta, lam))[1][
         -1, -1
     ]
     return {

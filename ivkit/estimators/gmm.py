@@ -1,0 +1,155 @@
+"""Efficient GMM for the linear model: in two steps, and continuously updated."""
+
+import numpy as np
+
+from ..algebra.linalg import whitener
+from ..core.arrays import Array
+from ..core.errors import IVError
+from ..model.abilities import ROBUST
+from ..model.covariance import Covariance
+from ..model.frame import solve_shifted
+from ..model.identification import project
+from ..model.model import Model, prepare
+from ..model.sample import REGRESSION, Sample
+from ..results.result import Result
+from .k_class import handful
+
+CONVERGED = 1e-5  # the criterion's slope per standard error
+
+
+def gmm(model: Model, *, cov: str = ROBUST, lags: int | None = None, small: bool = False) -> Result:
+    r"""Fit two-step GMM, whose weight is the inverse covariance of the moments.
+
+    With Z the controls and instruments, and S the uncentred covariance of Z'e under `cov` at the
+    residuals of 2SLS, it minimises
+
+    .. math:: e'Z S^{-1} Z'e, \qquad \text{with covariance } (X'Z S^{-1} Z'X)^{-1}.
+
+    `overidentification` gives the minimum, Hansen's J. Only the block of S for the partialled
+    instruments is inverted, so the controls may outnumber the clusters. With ``cov="unadjusted"``
+    or no spare instrument it is 2SLS. Many or weak instruments bias it as they do 2SLS, and make
+    its standard errors too small. Options as in `kclass`.
+
+    Examples
+    --------
+    >>> import ivkit
+    >>> formula = "lwage ~ exper + expersq + [educ ~ motheduc + fatheduc]"
+    >>> fit = ivkit.gmm(ivkit.Model.from_formula(formula, ivkit.data.mroz()))
+    >>> print(f"{fit.params['educ']:.4f} ({fit.std_errors['educ']:.4f})")
+    0.0611 (0.0332)
+    """
+    return _fit(model, "gmm", cov, lags, small)
+
+
+def cue(model: Model, *, cov: str = ROBUST, lags: int | None = None, small: bool = False) -> Result:
+    r"""Fit Hansen, Heaton and Yaron's (1996) continuously updated GMM.
+
+    From the estimate of `gmm` it descends, over all coefficients b, to a minimum of
+
+    .. math:: e(b)'Z \, S(b)^{-1} Z'e(b),
+
+    which ``details["criterion"]`` holds. The covariance is that of `gmm` with S at the minimum.
+    It is less biased than `gmm` and has heavier tails; with ``cov="unadjusted"`` its coefficients
+    are LIML's. Absorbed effects are held at their least-squares values, so under another
+    covariance the estimate differs a little from that with dummies. Options as in `kclass`.
+
+    Examples
+    --------
+    >>> import ivkit
+    >>> formula = "lwage ~ exper + expersq + [educ ~ motheduc + fatheduc]"
+    >>> fit = ivkit.cue(ivkit.Model.from_formula(formula, ivkit.data.mroz()))
+    >>> print(f"{fit.params['educ']:.4f}")
+    0.0607
+    """
+    return _fit(model, "cue", cov, lags, small)
+
+
+class _Moments:
+    """The moments Q'e, for an orthonormal basis Q of Z, as functions of the frame's coefficients."""
+
+    def __init__(self, sample: Sample, covariance: Covariance, method: str) -> None:
+        self.sample, self.covariance, self.method = sample, covariance, method
+        self.projection = projection = project(sample, method)
+        self.frame, self.explained = sample.projected_frame, projection.rotation[: projection.rank]
+        self.to_basis = projection.combine(np.eye(projection.rank))
+
+    def residuals(self, theta: Array) -> Array:
+        return self.sample.columns(*REGRESSION).times(self.frame.to_residual(theta))
+
+    def variance(self, theta: Array) -> Array:
+        """S at the residuals of `theta`."""
+        if self.covariance.kind == "unadjusted":
+            return np.eye(self.projection.rank) * ((1 + theta @ theta) / self.sample.nobs)
+        errors = self.residuals(theta)[:, None] / (self.frame.scale or 1.0)
+        return self.covariance.of_products(self.projection.columns, self.to_basis, errors)
+
+    def inverse(self, variance: Array) -> Array:
+        self.covariance.refuse_few_clusters(len(variance), self.method)
+        if (whiten := whitener(variance)) is None:
+            raise self.covariance.singular(self.method)
+        return whiten.T @ whiten
+
+    def step(self, theta: Array) -> tuple[Array, Array]:
+        """The coefficients and covariance under the weight at `theta`."""
+        k, variance = self.projection.controls, self.variance(theta)
+        weight, slopes = self.inverse(variance[k:, k:]), self.explained[k:, k:-1]
+        influence = np.zeros((len(theta), len(variance)))
+        influence[k:, k:] = np.linalg.solve(slopes.T @ weight @ slopes, slopes.T @ weight)
+        # The controls' moments are set to what the instruments' unmet moments predict of them.
+        unmet = np.eye(len(weight)) - slopes @ influence[k:, k:]
+        own = np.hstack([np.eye(k), -variance[:k, k:] @ weight @ unmet])
+        influence[:k] = self.explained[:k, :k].T @ own
+        return influence @ self.explained[:, -1], influence @ variance @ influence.T
+
+    def criterion(self, theta: Array) -> tuple[float, Array]:
+        """The continuously updated criterion, and its gradient."""
+        a = np.append(-theta, 1.0)
+        weighted = self.inverse(self.variance(theta)) @ (self.explained @ a)
+        if self.covariance.kind == "unadjusted":
+            spread = weighted @ weighted / self.sample.nobs * a
+        else:
+            u = self.sample.orthonormal[0]
+            scores = u * self.projection.expand(weighted)[:, None]
+            spread = self.covariance.of_scores([scores]) @ a
+        return float(weighted @ self.explained @ a), 2 * (spread - self.explained.T @ weighted)[:-1]
+
+
+def _fit(model: Model, method: str, cov: str, lags: int | None, small: bool) -> Result:
+    sample, covariance = prepare(model, method, cov, lags, small)
+    moments = _Moments(sample, covariance, method)
+    first = solve_shifted(moments.explained.T @ moments.explained, 0.0, method)[0]
+    theta, variance = moments.step(first)
+    details = dict(moments.projection.details)
+    if method == "cue":
+        theta, details["criterion"] = _descend(moments, theta, variance)
+        variance = moments.step(theta)[1]
+    doubts = handful(sample, covariance, method) if cov != "unadjusted" else []
+    return Result(
+        method,
+        *moments.frame.restore(theta, variance),
+        moments.residuals(theta),
+        model=model,
+        covariance=covariance,
+        notes=[*moments.projection.notes, *doubts],
+        details=details,
+    )
+
+
+def _descend(moments: _Moments, start: Array, variance: Array) -> tuple[Array, float]:
+    """Minimise in units of the two-step standard errors, where the criterion is nearly round."""
+    from scipy.optimize import minimize
+
+    moments.inverse(moments.variance(start))  # refuses a singular S before it is factored
+    root = np.linalg.cholesky(variance)
+
+    def scaled(step: Array) -> tuple[float, Array]:
+        value, gradient = moments.criterion(start + root @ step)
+        return value / 2, root.T @ gradient / 2
+
+    found = minimize(scaled, np.zeros(len(start)), jac=True, options={"gtol": 1e-9})
+    if np.abs(found.jac).max() > CONVERGED * max(found.fun, 1) or np.abs(found.x).max() > 1e4:
+        raise IVError(
+            "cue did not converge: its criterion keeps falling as the coefficients grow, as it "
+            "can with weak instruments. Use fuller or gmm, and anderson_rubin for inference."
+        )
+    return start + root @ found.x, 2 * float(found.fun)

@@ -1,0 +1,115 @@
+"""Refuse the models that an IV estimator cannot fit, and say what is wrong with them."""
+
+import numpy as np
+
+from ..core.errors import IVError, quoted, warn
+from .projection import Projection
+from .sample import Sample
+
+# Beyond this many instruments, estimators that need no projection do not pay for one.
+WIDE = 400
+# A first-stage residual this small is the rounding of a file, not variation.
+SELF_INSTRUMENT = 1e-5
+SUSPICIOUS = 5e-3  # and one this small may be a coarser rounding
+SPARE_ROWS = 10  # with this many residual degrees of freedom, an exact fit is no accident
+
+
+def is_narrow(sample: Sample, spare: int = SPARE_ROWS) -> bool:
+    """Whether the projection is cheap, and has rows to spare."""
+    names = sample.data.names
+    width = sample.controls + len(names["endog"]) + len(names["instruments"])
+    return width <= min(WIDE, sample.nobs - sample.absorbed - spare)
+
+
+def check_identified(sample: Sample, method: str, *, minimum: int | None = None) -> None:
+    """Refuse what no IV estimator can fit. `minimum` instruments default to one per endog."""
+    names = sample.data.names
+    needed = len(names["endog"]) if minimum is None else minimum
+    _refuse_too_few(sample, method, len(names["instruments"]), needed)
+    if is_narrow(sample):
+        sample.cached("spanned", lambda: _refuse_spanned_endog(sample))
+        _refuse_too_few(sample, method, sample.rank, needed)
+    else:
+        sample.cached("copied", lambda: _refuse_copied_endog(sample))
+
+
+def project(sample: Sample, method: str) -> Projection:
+    """The projection on the instruments, once the conditions for using it are checked."""
+    names = sample.data.names
+    _refuse_too_few(sample, method, len(names["instruments"]), len(names["endog"]))
+    _refuse_saturation(sample, method)
+    sample.cached("spanned", lambda: _refuse_spanned_endog(sample))
+    _refuse_too_few(sample, method, sample.rank, len(names["endog"]))
+    return sample.projection
+
+
+def _refuse_too_few(sample: Sample, method: str, count: int, needed: int) -> None:
+    names = sample.data.names
+    if not names["endog"]:
+        raise IVError(
+            f"The model has no endogenous regressor, so {method} has nothing to instrument. "
+            "Write 'y ~ x + [endog ~ instruments]', or use ols."
+        )
+    if count < needed:
+        lost = count < len(names["instruments"])
+        raise IVError(
+            f"Too few instruments: {method} needs {needed} for {quoted(names['endog'])} and "
+            f"has {count}. {' '.join([*sample.projection.notes, '']) if lost else ''}Add "
+            f"instruments that are not among the controls{' or absorbed' * bool(sample.effects)}."
+        )
+
+
+def _refuse_saturation(sample: Sample, method: str) -> None:
+    """With as many independent instruments as rows, P is the identity and IV is OLS."""
+    n, instruments, saturated = sample.rows, sample.data.arrays["instruments"], False
+    if instruments.shape[1] > 2 * n and isinstance(instruments, np.ndarray):
+        some = instruments[:, : 2 * n]  # a few of the columns usually settle it, cheaply
+        saturated = np.linalg.matrix_rank(some / np.abs(some).max(axis=0)) == n
+    if saturated or sample.projection.rank + sample.absorbed >= n:
+        raise IVError(
+            f"The instruments saturate the sample: with the controls they have rank {n} in {n} "
+            f"rows, so {method} would return OLS. Use fewer, or an estimator that allows this "
+            "many: wciv, wid_2sls or pwid_2sls."
+        )
+
+
+def _refuse_spanned_endog(sample: Sample) -> None:
+    """Refuse collinear regressors, and an endogenous one that its instruments fit exactly."""
+    projection = sample.projection
+    if not projection.full_rank:
+        _ = sample.projected_frame  # which names collinear regressors
+    partialled = projection.factor[projection.controls :, projection.rank : -1] ** 2
+    shares = partialled[len(projection.kept) :].sum(axis=0) / partialled.sum(axis=0)
+    for name, share in zip(sample.data.names["endog"], shares.tolist(), strict=True):
+        if share <= SELF_INSTRUMENT**2:
+            _refuse_copied_endog(sample)
+            raise _self_instrument(name, "a linear combination of its instruments")
+        if share <= SUSPICIOUS**2 and sample.dof > SPARE_ROWS:
+            warn(
+                f"The instruments explain all but {share:.0e} of the variance of {name!r}, so IV "
+                "is nearly OLS. Check that none of them is a rounded copy of it."
+            )
+
+
+def _refuse_copied_endog(sample: Sample) -> None:
+    """The same for single instruments, which is all one can ask when there are very many."""
+    columns, k, names = sample.columns("instruments"), sample.controls, sample.data.names
+    if columns.is_sparse:
+        return
+    u, frame = sample.orthonormal
+    endog = u[:, k:-1] @ frame.factor[k:-1, k:-1]
+    z = columns.take()[:, sample.data.intercept :]
+    total = np.einsum("ij,ij->j", z, z)
+    z -= u[:, :k] @ (u[:, :k].T @ z)
+    norms = np.einsum("ij,ij->j", z, z)
+    most = np.outer(norms, (endog**2).sum(axis=0)) * (1 - SELF_INSTRUMENT**2)
+    for i, j in np.argwhere(((z.T @ endog) ** 2 >= most) & (norms > 1e-20 * total)[:, None]):
+        what = f"instrument {names['instruments'][i]!r}, up to units and the controls"
+        raise _self_instrument(names["endog"][j], what)
+
+
+def _self_instrument(name: str, what: str) -> IVError:
+    return IVError(
+        f"Endogenous regressor {name!r} is among its own instruments: it equals {what}, so IV "
+        "would repeat OLS. Remove it from the instruments, or list it as exogenous."
+    )

@@ -1,0 +1,120 @@
+"""Which columns are redundant, judged by the precision that they were stored with."""
+
+from collections.abc import Sequence
+
+import numpy as np
+
+from ..algebra.columns import Columns
+from ..algebra.linalg import DEPENDENT, Factor, dependent_columns, factorise
+from ..core.arrays import Array
+from ..core.errors import IVError, quoted, warn
+from .observations import Observations
+
+SINGLE = 6e-8  # the relative rounding of single precision, which Stata stores by default
+ABSORBED = 1e-10  # and what absorbing may leave of a column that the effects span
+ROUNDED = 3e-6  # a residual this small against the centred column may be a text file's rounding
+
+
+def factor_columns(
+    data: Observations, columns: Columns, roles: Sequence[str], width: int
+) -> Factor:
+    """`factorise` the intercept and the columns of `roles`, each with its own precision."""
+    return factorise(columns, width, lambda norms: norms * _precision(data, roles) / DEPENDENT)
+
+
+def spanned_by_effects(data: Observations, role: str, left: Array, removed: Array) -> np.ndarray:
+    """The columns whose sums of squares absorbing has taken from `left + removed` to rounding."""
+    shares = np.sqrt(left / np.maximum(left + removed, np.finfo(float).tiny))
+    found = np.flatnonzero(shares <= 2 * SINGLE)
+    return found[[shares[j] <= ABSORBED or _is_single(data.column(role, j)) for j in found]]
+
+
+def drop_redundant_controls(data: Observations, columns: Columns) -> bool:
+    """Drop the dummies that earlier controls span, and the controls that dummies span.
+
+    `columns` are the intercept and the controls. Any other dependence is left to be refused.
+    """
+    start, levels = int(data.intercept), data.is_dummy("exog")
+    dependent = factor_columns(data, columns, ["exog"], columns.width).dependent
+
+    def is_dummy(j: int) -> bool:
+        return bool(levels[j]) or bool(np.isin(data.column("exog", j), (0, 1)).all())
+
+    lost, chosen = [], []
+    for column, parts in dependent.items():
+        j, others = column - start, [i - start for i in parts if i >= start]
+        if is_dummy(j) or (others and all(map(is_dummy, others))):
+            lost.append(j)
+            chosen += [i for i in (j, *others) if not levels[i]]
+    if lost:
+        names = [data.names["exog"][j] for j in dict.fromkeys(chosen)]
+        data.drop_columns("exog", lost, f"{len(lost):,} control(s) collinear with the others")
+        if names:
+            warn(
+                f"{data.notes[-1]} The other coefficients stand, but those of {quoted(names)} "
+                "are contrasts with what was dropped, or not identified. Remove a column yourself."
+            )
+    return bool(lost)
+
+
+def may_hold_dummies(data: Observations) -> bool:
+    """A cheap look for what `drop_redundant_controls` could drop."""
+    exog = data.arrays["exog"]
+    if exog.shape[1] < 2:
+        return False
+    if data.is_dummy("exog").any():
+        return True
+    head = exog[:32]
+    return bool((head * head == head).all(axis=0).sum() > 1 - bool(data.effects))
+
+
+def check_regressors(data: Observations, triangle: Array, removed: Array) -> None:
+    """Refuse collinear regressors, given the factor of the centred [1, exog, endog]."""
+    squares, pivots = np.einsum("ij,ij->j", triangle, triangle), triangle.diagonal() ** 2
+    if (pivots > 1e-8 * (squares + removed)).all():
+        return
+    sizes = np.sqrt(squares + removed) * _precision(data, ["exog", "endog"]) / DEPENDENT
+    refuse_collinear(data, dependent_columns(triangle, sizes))
+    places = [(role, j) for role in ("exog", "endog") for j in range(len(data.names[role]))]
+    for column in np.flatnonzero(pivots < ROUNDED**2 * squares):
+        role, j = places[column - data.intercept]
+        values = data.column(role, j)
+        if (values == values.round(8)).all() and (values != values.round(3)).any():
+            warn(
+                f"The regressors before {data.names[role][j]!r} explain all but "
+                f"{pivots[column] / squares[column]:.0e} of its variance. If they are collinear "
+                "but for rounding, their coefficients mean nothing: remove one of them."
+            )
+
+
+def refuse_collinear(data: Observations, dependent: dict[int, list[int]]) -> None:
+    """Name the first regressor in `dependent`, if there is one, and those that make it up."""
+    names = data.param_names
+    for column, others in dependent.items():
+        rest = "the absorbed effects" if data.effects else "a constant"
+        parts = quoted(names[j] for j in others) or (rest if data.effects else "the intercept")
+        raise IVError(
+            f"The regressors are collinear: {names[column]!r} is a linear combination of {parts}"
+            f"{f' and {rest}' if data.constant and others else ''}. Remove one of them."
+        )
+
+
+def _precision(data: Observations, roles: Sequence[str]) -> Array:
+    """The relative rounding of the intercept and of each column of `roles`."""
+    single = [False] * data.intercept
+    for role in roles:
+        array = data.arrays[role]
+        dense = isinstance(array, np.ndarray)
+        single += [dense and _is_single(array[:, j]) for j in range(array.shape[1])]
+    # Powers that are taken in double precision of one such column are exact, however collinear.
+    rounded = np.array(single) & (sum(single) > 1)
+    return np.where(rounded, SINGLE, ABSORBED if data.effects else DEPENDENT)
+
+
+def _is_single(values: Array) -> bool:
+    """Whether the values fit single precision, and need most of its digits."""
+    head = values[:: max(len(values) // 256, 1)]
+    with np.errstate(over="ignore"):
+        single = head.astype(np.float32)
+    fine = (single.view(np.uint32) & 0x7 != 0) & (head != np.floor(head))
+    return bool((single == head).all() and fine.any())
