@@ -1,213 +1,280 @@
-"""Read ``"y ~ exog + [endog ~ instruments]"`` into a `Model`, through formulaic."""
+"""From ``"y ~ exog + [endog ~ instruments]"`` and a data frame to the arguments of a `Model`."""
 
 from __future__ import annotations
 
-import math
+import ast
+import contextlib
 import re
 from collections import Counter
-from collections.abc import Mapping
-from typing import TYPE_CHECKING, Any
+from collections.abc import Iterator
+from typing import Any
 
 import numpy as np
 import pandas as pd
-from formulaic import SimpleFormula
-from formulaic.transforms import TRANSFORMS
-from formulaic.utils.stateful_transforms import stateful_eval
+from formulaic import Formula
+from formulaic.utils.cast import as_columns
 
-from ..core.errors import IVError, check_choice, quoted, warn
+from ..core.errors import IVError, check_choice, warn
 from ..core.limits import check_cost
-from .formula_text import ALIAS, Header, ParsedFormula
-from .inputs import align
-from .model import ROLES, refuse_missing
-from .variables import as_category, as_variable, warn_of_twins
+from .expressions import STATISTICS, Evaluator, Value
+from .formula_doubts import warn_of_endogeneity, warn_of_operators
+from .formula_text import ALIAS, SHAPE, ParsedFormula, called
+from .inputs import Source, as_numbers, refuse_missing
+from .table import Table
+from .terms import COPIES, Numbers, build, check_size, products
+from .timeline import REMEDY, Timeline
+from .variables import Category, as_category, as_variable, warn_of_twins
 
-if TYPE_CHECKING:
-    from .model import Model
+# A column inside C() or groupby(), or compared with a string, or under a method of text or dates.
+_AS_TEXT = (
+    rf"(?:(?<=\bC\()|(?<=\.groupby\()){ALIAS}(?=[,)])"
+    rf"|{ALIAS}(?=\.(?:str|dt|cat)\.| (?:[=!]=|[<>]=?) ['\"]|\.isin\(\[['\"])"
+)
+Factors = dict[str, Numbers | Category]
 
-COPIES = 3  # of the expanded columns, alive at once while a model is built
-# A column inside C(), or compared with a string, or under a method of text or dates.
-_AS_TEXT = rf"(?<=\bC\(){ALIAS}(?=[,)])|{ALIAS}(?=\.(?:str|dt)\.| [=!]= ['\"]|\.isin\(\[['\"])"
 
+def evaluate(
+    formula: str,
+    data: Any,
+    *,
+    clusters: Any = None,
+    weights: Any = None,
+    weight_type: str = "analytic",
+    absorb: Any = None,
+    time: Any = None,
+    unit: Any = None,
+    missing: str = "drop",
+) -> dict[str, Any]:
+    """Evaluate all parts of `formula` on the same complete rows, as keywords for `Model`.
 
-def build_model(cls: type[Model], formula: str, data: Any, clusters: Any, missing: str) -> Model:
-    """Evaluate the four parts of `formula` on the same complete rows of `data`."""
+    `weight_type` is only read here: under frequency weights, ``center(x)`` and the like count a
+    row as often as it occurs.
+    """
     check_choice("missing", missing, ("drop", "raise"))
-    data = _as_frame(data)
-    header = Header(data.columns)
-    parsed = ParsedFormula(formula, header, len(data))
-    columns = {alias: data.iloc[:, position] for alias, position in parsed.positions.items()}
-    direct = [alias for alias in columns if alias in parsed.direct]
-    present = {parsed.names[alias]: columns[alias].notna().to_numpy() for alias in direct}
-    labels = _cluster_labels(clusters, data, header)
-    if labels is not None:
-        present["the clusters"] = labels.notna().all(axis=1).to_numpy()
-    kept = np.logical_and.reduce([np.ones(len(data), bool), *present.values()])
-    if not kept.all():
-        empty = [name for name, rows in present.items() if not rows.any()]
-        refuse_missing(
-            empty or [name for name in present if not present[name].all()], kept, missing
-        )
+    table = Table(data)
+    labels = table.index
+    groups = {"clusters": table.groups("clusters", clusters)}
+    groups["absorb"] = table.groups("absorb", absorb)
+    parsed = ParsedFormula(formula, table.header, len(labels), bool(groups["absorb"]))
+    groups["absorb"] = _effects(parsed, table) | groups["absorb"]
+    options = {"weights": weights, "time": time, "unit": unit}
+    series = {key: table.one(key, value) for key, value in options.items() if value is not None}
 
-    variables = pd.DataFrame(_variables(parsed, columns), pd.RangeIndex(len(data)), copy=False)
-    while True:
-        matrices, lost = _evaluate(parsed, variables, kept)
-        if not lost.any():
-            break
-        kept &= ~lost
-        refuse_missing(["a transformed column"], kept, missing)
-        if not parsed.ordered:
-            warn(
-                f"A function in the formula is undefined in {lost.sum()} row(s), first in row "
-                f"{data.index[lost][0]}, as the log of a negative number is. They are dropped."
+    weighed = np.ones(len(labels), bool)
+    if "weights" in series:
+        numbers = as_numbers(name := str(series["weights"].name), series["weights"])
+        series["weights"], weighed = pd.Series(numbers, name=name, copy=False), numbers != 0
+        if not weighed.any():
+            raise IVError(f"Every weight in {name!r} is zero, so no row is left. Correct them.")
+        table = table.rows(weighed)
+
+    def timeline() -> Timeline:
+        time, unit = (_rows(series[k], weighed) if k in series else None for k in ("time", "unit"))
+        if time is None and not weighed.all():
+            warn(f"Rows with zero weight are deleted, and lags now reach past them. {REMEDY}")
+        shared = [_rows(column, weighed) for group in groups.values() for column in group.values()]
+        return Timeline(table.data, time, unit, shared)
+
+    evaluator = Evaluator(_variables(parsed, table), len(table.index), timeline)
+    needed = {f"the {key}": column for key, column in series.items() if key != "weights"}
+    for key, group in groups.items():
+        what = "the clusters" if key == "clusters" else "the effects"
+        needed |= {what + f" {name}" * (len(group) > 1): column for name, column in group.items()}
+    absent = {what: _rows(column, weighed).isna().to_numpy() for what, column in needed.items()}
+    repeats = None
+    if weight_type == "frequency" and "weights" in series:
+        repeats = np.nan_to_num(_rows(series["weights"], weighed).to_numpy(), posinf=1).clip(1)
+    factors, complete = _factors(parsed, evaluator, table, absent, repeats, missing)
+    kept = weighed.copy()
+    kept[weighed] = complete
+
+    def continuous(expr: str) -> bool:
+        columns = getattr(factors.get(expr), "columns", {}).values()
+        return any((v[:99] ** 2 != v[:99]).any() or (v**2 != v).any() for v in columns)
+
+    with np.errstate(all="ignore"):
+        found = _blocks(parsed, factors, int(complete.sum()))
+        warn_of_operators(parsed, continuous)
+        warn_of_endogeneity(parsed, continuous)
+    found |= {key: _rows(series[key], kept) if key in series else None for key in options}
+    if time is None and evaluator.windows:
+        found["unit"] = None  # it has kept the lags within units, and can do no more
+    for key, group in groups.items():
+        columns = {name: _rows(column, kept) for name, column in group.items()}
+        found[key] = pd.DataFrame(columns, copy=False) if group else None
+    counts = {"missing values": int((~complete).sum()), "zero weight": int((~weighed).sum())}
+    source = Source(labels=labels, kept=kept, dropped={k: n for k, n in counts.items() if n})
+    return found | {"intercept": parsed.intercept, "source": source}
+
+
+def _rows(column: pd.Series, kept: np.ndarray) -> pd.Series:
+    values = column.array if kept.all() else column.array[kept]
+    return pd.Series(values, name=column.name, dtype=column.dtype, copy=False)
+
+
+def _effects(parsed: ParsedFormula, table: Table) -> dict[str, pd.Series]:
+    """The effects after fixest's bar, where R's ivreg has the instruments instead."""
+    effects = table.groups("absorb", parsed.effects or None)
+    for name, column in effects.items() if "endog" not in parsed.parts else ():
+        regressor = any(parsed.restore(str(term)) == name for term in parsed.parts["exog"])
+        if regressor or (column.dtype.kind == "f" and 2 * column.nunique() > len(column)):
+            raise IVError(
+                f"What follows the bar is absorbed as fixed effects, and {name!r} does not look "
+                f"like one. Is it an instrument? {SHAPE}"
             )
-    index = data.index[kept]
-    y, endog, instruments, exog = (
-        _named(matrices[role], parsed, index) if role in matrices else None for role in ROLES
-    )
-    if labels is not None:
-        labels = labels[kept].set_axis(index)
-    model = cls(y, endog, instruments, exog, intercept=parsed.intercept, clusters=labels)
-    kept[kept] = model._kept
-    model._kept, model._labels = kept, data.index
-    return model
+    return effects
 
 
-def _as_frame(data: Any) -> pd.DataFrame:
-    if isinstance(data, Mapping):
-        data = pd.DataFrame(align(data)[0])
-    elif hasattr(data, "to_pandas"):
-        data = data.to_pandas()
-    if not isinstance(data, pd.DataFrame):
-        hint = " Read a file with ivkit.data.read(path)." * isinstance(data, str)
-        raise IVError(f"data must be a pandas DataFrame, not {type(data).__name__}.{hint}")
-    if not len(data):
-        raise IVError("The data have no rows. Check the filter that selected them.")
-    return data
-
-
-def _cluster_labels(clusters: Any, data: pd.DataFrame, header: Header) -> pd.DataFrame | None:
-    if clusters is None:
-        return None
-    if isinstance(clusters, list | tuple) and len(clusters) < min(len(data), 3):
-        clusters = data.iloc[:, [header.position(str(name)) for name in clusters]]
-    elif isinstance(clusters, str):
-        name, clusters = clusters, data.iloc[:, header.position(clusters)]
-        warn_of_twins(name, clusters)
-    return pd.DataFrame(align({"data": data, "clusters": clusters})[0]["clusters"])
-
-
-def _variables(parsed: ParsedFormula, columns: dict[str, pd.Series]) -> dict[str, Any]:
+def _variables(parsed: ParsedFormula, table: Table) -> dict[str, pd.Series]:
     """Type each column by its values and by the use that the formula makes of it."""
     factors = " ".join(parsed.factors)
     uses = Counter(re.findall(ALIAS, factors))
     textual = Counter(re.findall(_AS_TEXT, factors))
     outcome = {factor.expr for term in parsed.parts["y"] for factor in term.factors}
     variables = {}
-    for alias, column in columns.items():
-        name = parsed.names[alias]
-        declared = textual[alias] == uses[alias]
-        typed = as_variable(name, column, declared=declared, numeric=alias in outcome)
+    for alias, position in parsed.positions.items():
+        name, declared = parsed.names[alias], textual[alias] == uses[alias]
+        typed = as_variable(name, table.at(position), declared=declared, numeric=alias in outcome)
         warn_of_twins(name, typed)
         variables[alias] = typed.reset_index(drop=True)
     return variables
 
 
-def _evaluate(
-    parsed: ParsedFormula, variables: pd.DataFrame, kept: np.ndarray
-) -> tuple[dict[str, tuple[np.ndarray, list[str]]], np.ndarray]:
-    """Return each part's values and names, or else the further rows that a function loses."""
-    # Lags need their neighbours. Anything else, such as center(x), sees only the rows used.
-    rows = np.arange(len(kept)) if parsed.ordered else np.flatnonzero(kept)
-    data, live = variables.iloc[rows].reset_index(drop=True), kept[rows]
-    for alias in data:
-        if data[alias].dtype.kind in "OU" and alias in parsed.factors:
-            data[alias] = as_category(data[alias], live)
+def _factors(
+    parsed: ParsedFormula,
+    evaluator: Evaluator,
+    table: Table,
+    absent: dict[str, np.ndarray],
+    repeats: np.ndarray | None,
+    missing: str,
+) -> tuple[Factors, np.ndarray]:
+    """Evaluate every factor on the rows in which all have a value, and say which those are."""
+    size, trees, needed = len(table.index), {}, set()
+    for expr in parsed.factors:
+        _refuse_wide_basis(parsed.restore(expr), size)
+        with _reading(parsed, expr):
+            trees[expr] = evaluator.prepare(ast.parse(expr, mode="eval").body)
+            needed.update(evaluator.needed(trees[expr]))
+    holes = {
+        parsed.restore(evaluator.windows.get(alias, alias)): column.gaps
+        for alias, column in evaluator.columns.items()
+        if alias in needed and column.gaps is not None
+    } | {what: gaps for what, gaps in absent.items() if gaps.any()}
+    kept = ~np.logical_or.reduce([np.zeros(size, bool), *holes.values()])
+    while True:
+        if holes:
+            refuse_missing([name for name in holes if holes[name].all()] or [*holes], kept, missing)
+        rows, values, holes = np.flatnonzero(kept), {}, {}
+        for expr, tree in trees.items():
+            with _reading(parsed, expr):
+                value = values[expr] = _value(evaluator, tree, rows, size, repeats)
+            if value.gaps is not None:
+                lost = holes[parsed.restore(expr)] = np.zeros(size, bool)
+                lost[rows[value.gaps]] = True
+                if missing == "drop" and not value.gaps.all():
+                    _warn_of_undefined(
+                        parsed.restore(expr), tree, evaluator, table.index, lost & kept
+                    )
+                kept = kept & ~lost
+        if not holes:
+            break
+    factors = {}
+    for expr, value in values.items():
+        with _reading(parsed, expr):
+            factors[expr] = _factor(expr, parsed.restore(expr), value.data, len(rows))
+        for column in getattr(factors[expr], "columns", {}).values():
+            if (infinite := np.isinf(column)).any():  # times a zero, it would pass for missing
+                raise IVError(
+                    f"{parsed.restore(expr)!r} is infinite in row {table.index[rows[infinite][0]]}"
+                    ", perhaps from log(0) or a division by zero. Correct it, or set it to NaN to "
+                    "drop the row."
+                )
+    return factors, kept
 
-    def categorical(values: Any, *args: Any, **options: Any) -> Any:
-        return TRANSFORMS["C"](as_category(values, live), *args, **options)
 
-    context = {"C": categorical}
-    dropped = set(np.flatnonzero(~live).tolist())
-    lost, matrices = np.zeros_like(kept), {}
+def _value(
+    evaluator: Evaluator, tree: ast.AST, rows: np.ndarray, size: int, repeats: np.ndarray | None
+) -> Value:
+    if repeats is None or STATISTICS.isdisjoint(map(called, ast.walk(tree))):
+        return evaluator.value(tree, None if len(rows) == size else rows)
+    total = repeats[rows].sum()
+    check_cost(f"A statistic of {total:,.0f} repeated rows", gigabytes=64e-9 * total)
+    counts = repeats[rows].astype(np.int64)
+    return evaluator.value(tree, rows.repeat(counts)).take(counts.cumsum() - 1)
+
+
+def _warn_of_undefined(
+    name: str, tree: ast.AST, evaluator: Evaluator, index: pd.Index, lost: np.ndarray
+) -> None:
+    """Rows lost for a missing input, or on purpose, need no warning."""
+    for node in ast.walk(tree):
+        gaps = evaluator.columns.get(getattr(node, "id", ""), Value(None)).gaps
+        lost = lost if gaps is None else lost & ~gaps
+    if lost.any() and not re.search(r"np\.nan\b|\.(where|mask)\((?<!np\.where\()", name):
+        warn(
+            f"{name} is undefined in {lost.sum()} row(s), first in row {index[lost][0]}, as the "
+            "log of a negative number is. They are dropped."
+        )
+
+
+def _factor(expr: str, name: str, data: Any, rows: int) -> Numbers | Category:
+    """Read what an expression gave as a category, or as one or several columns of numbers."""
+    about = getattr(data, "__formulaic_metadata__", None)
+    spans = bool(about and about.spans_intercept)
+    kind = data.dtype.kind if isinstance(data, pd.Series | np.ndarray) and data.ndim == 1 else "f"
+    if about and about.kind.value == "categorical":
+        data = as_category(data.__wrapped__, spans_intercept=spans)
+    elif kind in "OU" or (kind == "b" and expr.startswith("lag(")):  # as formulaic names it
+        data = as_category(data if expr.isidentifier() else pd.Categorical(data))
+    if isinstance(data, Category):
+        if len(data.levels) == 1:
+            level = data.levels.tolist()[0]
+            raise IVError(f"{name} is constant ({level!r}) in the rows used. Remove it.")
+        shapes, factor = [data.codes.shape], data
+    else:
+        data = as_columns(data)
+        fields = {f"[{k}]": v for k, v in data.items()} if isinstance(data, dict) else {"": data}
+        columns = {}
+        for suffix, column in fields.items():
+            column = np.full(rows, column) if np.isscalar(column) else column
+            column = pd.Series(getattr(column, "__wrapped__", column), copy=False)
+            columns[suffix] = as_numbers(name, column)
+        shapes = [column.shape for column in columns.values()]
+    if set(shapes) != {(rows,)}:
+        raise ValueError("it does not give one value for each row")
+    return factor if isinstance(data, Category) else Numbers(columns, spans)
+
+
+def _blocks(parsed: ParsedFormula, factors: Factors, rows: int) -> dict[str, Any]:
+    """The four parts. Endogenous dummies are coded beside the controls, and instruments apart."""
+    constant = list(Formula("1")) * parsed.constant
+    parts = {}
+    for role, terms in parsed.parts.items():
+        before = {"exog": constant, "endog": [*constant, *parsed.parts["exog"]]}.get(role, [])
+        with _reading(parsed, parsed.texts[role]):
+            coded = products(terms, before, factors, parsed.restore)
+            parts[role] = [part for part in coded if part.names or not parsed.constant]
+    check_size(parts.values(), rows)
+    return {
+        role: build(parts.get(role, []), rows) for role in ("y", "endog", "instruments", "exog")
+    }
+
+
+def _refuse_wide_basis(name: str, rows: int) -> None:
+    if re.match(r"(poly|bs|cr|cs|cc)\(", name):
+        sizes = re.findall(r"(?<=, )\d+(?=[,)])|(?<=df=)\d+|(?<=degree=)\d+", name.split("[")[0])
+        width = max(map(float, sizes), default=3)
+        check_cost(f"{name} on {rows:,} rows", gigabytes=8e-9 * COPIES * rows * width)
+
+
+@contextlib.contextmanager
+def _reading(parsed: ParsedFormula, expr: str) -> Iterator[None]:
     try:
         with np.errstate(all="ignore"):
-            _check_size(parsed, {**TRANSFORMS, **context, **dict(data.items())}, int(live.sum()))
-            for role, (terms, skip) in _designs(parsed).items():
-                matrix = terms.get_model_matrix(data, context, dropped, output="numpy")
-                if len(dropped) > (~live).sum():
-                    lost[rows[list(dropped)]] = True
-                    return {}, lost & kept
-                spec = matrix.model_spec
-                first = sum(len(spec.term_indices[term]) for term in list(terms)[:skip])
-                matrices[role] = np.asarray(matrix)[:, first:], list(spec.column_names[first:])
-    except (IVError, MemoryError):
+            yield
+    except (IVError, MemoryError, Warning):
         raise
     except Exception as error:  # a term is any Python expression, and may raise anything
-        reason = parsed.restore(str(error).splitlines()[0] if str(error) else repr(error))
-        hint = " Write a power as x**2." if "^" in parsed.formula else " Correct that term."
-        raise IVError(f"Cannot evaluate the formula: {reason.rstrip('.')}.{hint}") from error
-    return matrices, lost
-
-
-def _designs(parsed: ParsedFormula) -> dict[str, tuple[SimpleFormula, int]]:
-    """Each part's terms, and how many leading ones are only there to set its dummies' coding."""
-    designs = {role: (terms, 0) for role, terms in parsed.parts.items()}
-    if "endog" in designs:
-        exog = list(parsed.parts["exog"])
-        endog = [term for term in parsed.parts["endog"] if str(term) != "1"]
-        if twice := [parsed.restore(str(term)) for term in endog if term in exog]:
-            raise IVError(
-                f"{quoted(twice)} appears twice, so the regressors are collinear. List it as "
-                "either exogenous or endogenous."
-            )
-        designs["endog"] = SimpleFormula([*exog, *endog], _ordering="none"), len(exog)
-    return designs
-
-
-def _check_size(parsed: ParsedFormula, names: dict[str, Any], rows: int) -> None:
-    """Refuse a formula whose columns would not fit in memory, before building any."""
-    widths = {expr: _width(parsed, expr, names) for expr in parsed.factors}
-    sizes = [
-        (math.prod(float(widths[factor.expr]) for factor in term.factors), str(term))
-        for part in parsed.parts.values()
-        for term in part
-    ]
-    total, (most, term) = sum(size for size, _ in sizes), max(sizes, default=(0, ""))
-    check_cost(
-        f"A formula with {total:,.0f} columns ({most:,.0f} from {parsed.restore(term)}) on "
-        f"{rows:,} rows",
-        gigabytes=8e-9 * COPIES * rows * total,
-    )
-
-
-def _width(parsed: ParsedFormula, expr: str, names: dict[str, Any]) -> int:
-    """The number of columns of one factor."""
-    if re.match(r"(poly|bs|cr|cs|cc|hashed)\(", expr):
-        return max(map(int, re.findall(r"(?<![\w.])\d+(?=\)$)|(?<=df=)\d+", expr)), default=3)
-    try:
-        values = names[expr] if expr in names else stateful_eval(expr, names, None, None, None)
-    except Exception:  # formulaic meets the same error next, and names the term
-        return 1
-    values = getattr(values, "__wrapped__", values)
-    if not isinstance(values, pd.Series) or values.dtype.kind not in "OU":
-        return np.shape(values)[1] if np.ndim(values) == 2 else 1
-    if (levels := values.nunique()) == 1:
-        raise IVError(
-            f"{parsed.restore(expr)} is constant ({values.dropna().tolist()[0]!r}) in the rows "
-            "used. Remove it."
-        )
-    return int(levels)
-
-
-def _named(
-    matrix: tuple[np.ndarray, list[str]], parsed: ParsedFormula, index: pd.Index
-) -> pd.DataFrame:
-    values, names = matrix
-    # An empty cell of a categorical interaction is no variable at all.
-    cells = [j for j, name in enumerate(names) if "[" in name and ":" in name]
-    filled = np.atleast_1d(values.any(axis=0) if cells else True)
-    unwanted = {j for j in cells if not filled[j]}
-    wanted = [j for j, name in enumerate(names) if name != "Intercept" and j not in unwanted]
-    unbroken = wanted and wanted[-1] - wanted[0] == len(wanted) - 1
-    values = values[:, wanted[0] : wanted[-1] + 1] if unbroken else values[:, wanted]
-    return pd.DataFrame(values, index, [parsed.restore(names[j]) for j in wanted], copy=False)
+        reason = parsed.restore(str(error).partition("\n")[0] or repr(error)).rstrip(".")
+        hint = "Write a power as x**2." if "^" in expr else "Correct that term."
+        raise IVError(f"Cannot evaluate {parsed.restore(expr)}: {reason}. {hint}") from error

@@ -1,4 +1,4 @@
-"""Parse a formula's text: find the columns that it names, and split it into its four parts."""
+"""Parse a formula's text: find the columns that it names, and split it into its parts."""
 
 from __future__ import annotations
 
@@ -11,8 +11,8 @@ import unicodedata
 from collections.abc import Iterable
 from typing import Any
 
+import numpy as np
 from formulaic import Formula, SimpleFormula
-from formulaic.errors import FormulaicError
 from formulaic.transforms import TRANSFORMS
 
 from ..core.errors import IVError, nearest, quoted
@@ -26,6 +26,53 @@ _TOKEN = re.compile(
     re.VERBOSE,
 )
 ALIAS = r"_column\d+_"
+# formulaic's exp10 is the tenth power. The three without a value follow the rows' timeline.
+FUNCTIONS = TRANSFORMS | {"exp10": lambda x: 10.0**x, "lag": None, "lead": None, "diff": None}
+# What users of Stata, R, fixest and linearmodels type, and what to type here.
+HABITS = {
+    r"(?:as\.)?(?:factor|character|ordered)\(|i\(": "For a category, write C(x).",
+    r"relevel\(": "For a reference level, write C(x, Treatment(2)).",
+    r"interaction\(": "For the cells of two categories, write C(a):C(b).",
+    r"i(?:b\w*)?\.(.+)": r"For a category, write C(\1).",
+    r"c\.(.+)": r"A number needs no prefix: write \1.",
+    r"[Ll](\d*)\.(.+)": r"For a lag, write lag(\2, \1).",
+    r"[Ff](\d*)\.(.+)": r"For a lead, write lead(\2, \1).",
+    r"[Dd]\.(.+)": r"For a difference, write diff(\1).",
+    r"[LlFfDd]\(": "Write lag(x, 1), lead(x, 1) or diff(x, 1).",
+    r"ln\(": "Write np.log(x).",
+    r"(ifelse|if_else|cond)\(": "Write np.where(condition, a, b).",
+    r"(is\.na|missing|mi)\(": "Write x.isna().",
+    r"as\.(numeric|integer)\(": "Conditions count as 0 and 1 already: write I(x > 0).",
+    r"p(max|min)\(": r"Write np.\1imum(a, b).",
+    r"(c?sw0?|c|cbind)\(": "Join terms with '+', and fit one model at a time.",
+    r"TRUE|FALSE": "Write True or False.",
+    r"_cons|const|Intercept": "The intercept is there already, unless you write '0 +'.",
+    r"(Entity|Time|Fixed)Effects": "Name fixed effects with absorb=.",
+}
+
+
+def called(node: ast.AST) -> str:
+    """The last name of the function that a node calls or subscripts, or nothing."""
+    if not isinstance(node, ast.Call | ast.Subscript):
+        return ""
+    function = node.func if isinstance(node, ast.Call) else node.value
+    return getattr(function, "attr", getattr(function, "id", ""))
+
+
+def chain(node: Any) -> list[str]:
+    """The names in a chain of methods, last first: mean, rolling, x for x.rolling(3).mean()."""
+    names = []
+    while isinstance(node, ast.Call | ast.Attribute | ast.Subscript):
+        names += [node.attr] if isinstance(node, ast.Attribute) else []
+        node = node.func if isinstance(node, ast.Call) else node.value
+    return [*names, getattr(node, "id", "")]
+
+
+def _habit(word: str) -> str:
+    for pattern, remedy in HABITS.items():
+        if found := re.fullmatch(pattern, word):
+            return " " + found.expand(remedy).replace(", )", ")")
+    return ""
 
 
 def fold(name: Any) -> str:
@@ -57,7 +104,8 @@ class Header:
         """As `find`, but refuse a name that is absent."""
         if (position := self.find(name)) is not None:
             return position
-        hint = nearest(name, self.names) or f" The columns are {quoted(self.names, 20)}."
+        hint = _habit(name) if formula else ""
+        hint = hint or nearest(name, self.names) or f" The columns are {quoted(self.names, 20)}."
         for column in self.names:
             if fold(name) in fold(column) in fold(formula) and not column.isidentifier():
                 hint = f" To name the column {column!r}, put it in backticks: `{column}`."
@@ -75,30 +123,34 @@ class ParsedFormula:
     parts : formulaic's terms for y and exog, and for endog and instruments if there is a bracket.
     positions, names : by alias, the column's place in the data and the formula's name for it.
     factors : the distinct expressions that make up the terms.
-    direct : the aliases whose missing values drop their own row; those under ``lag`` do not.
-    ordered : whether some term looks at neighbouring rows.
+    texts : each part as it was given to formulaic.
+    effects : the text of fixest's part for fixed effects, or nothing.
     """
 
-    def __init__(self, formula: str, header: Header, rows: int) -> None:
+    def __init__(self, formula: str, header: Header, rows: int, absorbing: bool) -> None:
         if not isinstance(formula, str):
             raise IVError(f"The formula must be a string, not {type(formula).__name__}. {SHAPE}")
         self.formula = formula
         self.positions: dict[str, int] = {}
         self.names: dict[str, str] = {}
-        self.direct: set[str] = set()
-        _split(formula, formula)  # the shape comes before the names
-        text = self._alias(header)
-        self.ordered = bool(re.search(r"\b(lag|shift|diff|pct_change|rolling|cum\w+)\(", text))
+        bracketed, self.effects = _without_bars(formula)
+        _split(bracketed, formula)  # the shape comes before the names
+        text = self._alias(bracketed, header)
         self._refuse_false_friends(_outline(text))
-        texts = _split(text, formula)
-        _refuse_explosion(texts.values(), rows)
-        self.parts = {"y": self._terms(f"0 + {texts['y']}"), "exog": self._terms(texts["exog"])}
+        self.texts = _split(text, formula)
+        _refuse_explosion(self.texts.values(), rows)
+        self.texts["y"] = f"0 + {self.texts['y']}"
+        self.parts = {role: self._terms(self.texts[role]) for role in ("y", "exog")}
         self.intercept = any(str(term) == "1" for term in self.parts["exog"])
-        for role in ("endog", "instruments") if "endog" in texts else ():
-            self.parts[role] = self._terms(f"{int(self.intercept)} + {texts[role]}")
+        # Whether the controls span a constant, so that dummies leave a level out.
+        self.constant = self.intercept or absorbing or bool(self.effects)
+        for role in ("endog", "instruments") if "endog" in self.texts else ():
+            self.texts[role] = f"{int(self.constant)} + {self.texts[role]}"
+            self.parts[role] = self._terms(self.texts[role])
         terms = (term for part in self.parts.values() for term in part)
-        self.factors = list(dict.fromkeys(f.expr for term in terms for f in term.factors))
+        self.factors = list(dict.fromkeys(expr for term in terms for expr in expressions(term)))
         self._refuse_idle_names(text)
+        self._refuse_misplaced_terms()
 
     def restore(self, text: str) -> str:
         """Put the formula's names back, in backticks where a function call needs them."""
@@ -110,8 +162,8 @@ class ParsedFormula:
 
         return re.sub(ALIAS, name, text)
 
-    def _alias(self, header: Header) -> str:
-        formula, depth = self.formula, 0
+    def _alias(self, formula: str, header: Header) -> str:
+        depth = 0
 
         def replace(token: re.Match[str]) -> str:
             nonlocal depth
@@ -131,20 +183,17 @@ class ParsedFormula:
                     stems = [stem for stem in stems if header.find(stem) is not None]
                     if stems and root not in ("np", "contr") and (called or depth):
                         name, rest = stems[-1], name[len(stems[-1]) :]
-                    elif root in TRANSFORMS or hasattr(builtins, root) or keyword.iskeyword(root):
+                    elif root in FUNCTIONS or hasattr(builtins, root) or keyword.iskeyword(root):
                         if called or depth:
                             return token[0]
                     elif called:
-                        hint = nearest(name, TRANSFORMS) or " NumPy's are there, as in np.sqrt(x)."
-                        hint = " For a category, write C(x)." if "factor" in name else hint
+                        hint = _habit(f"{name}(") or f" Write np.{name}(x)." * hasattr(np, name)
+                        hint = hint or nearest(name, FUNCTIONS) or " NumPy's are there, as np.sqrt."
                         raise IVError(f"The formula has no function {name!r}.{hint}")
             position = header.position(name, formula if token["name"] else "")
             alias = f"_column{position}_"
             self.positions[alias] = position
             self.names.setdefault(alias, name)
-            lagged = depth == 1 and re.search(r"\blag\(\s*$", formula[: token.start()])
-            if not (lagged or rest in (".fillna", ".isna") or (rest == ".shift" and not depth)):
-                self.direct.add(alias)
             return alias + rest
 
         return _TOKEN.sub(replace, formula)
@@ -163,6 +212,8 @@ class ParsedFormula:
             raise IVError(
                 "The left of the formula must be one outcome. For arithmetic, write I(a - b)."
             )
+        if "#" in outline:
+            raise IVError("For Stata's a#b write a:b, and for a##b write a*b.")
         if re.search(r"[|=]|[~+]\s*\.(?!\w)", outline):
             raise IVError(f"Cannot read the formula {self.formula!r}. {SHAPE}")
 
@@ -176,18 +227,55 @@ class ParsedFormula:
                     "them. For arithmetic, write I(a - b); put a name with a hyphen in backticks."
                 )
             del self.positions[alias]
+
+    def _refuse_misplaced_terms(self) -> None:
+        if not self.parts["y"] or not all(map(expressions, self.parts["y"])):
+            raise IVError(f"The left of {self.formula!r} names no outcome. {SHAPE}")
+        endog = [term for term in self.parts.get("endog", ()) if expressions(term)]
+        if "endog" in self.parts and len(self.parts["endog"]) > len(endog) + self.constant:
+            raise IVError("A constant is not endogenous. Move the 1 out of the bracket.")
         for role, part in self.parts.items():
             for term in self.parts["y"] if role != "y" else ():
                 if term in part and str(term) != "1":
                     name = self.restore(str(term))
                     raise IVError(f"The outcome {name!r} is also in {role}. Remove it there.")
+        if twice := [self.restore(str(term)) for term in endog if term in self.parts["exog"]]:
+            raise IVError(
+                f"{quoted(twice)} appears twice, so the regressors are collinear. List it as "
+                "either exogenous or endogenous."
+            )
 
     def _terms(self, text: str) -> SimpleFormula:
         try:
             return Formula(text, _ordering="none")
-        except (FormulaicError, SyntaxError) as error:
-            reason = self.restore(str(error).splitlines()[0]).rstrip(".")
+        except Exception as error:  # besides its own errors, the parser lets out Python's
+            reason = self.restore(str(error).partition("\n")[0]).rstrip(".") or "it is incomplete"
             raise IVError(f"Cannot read the formula {self.formula!r}: {reason}. {SHAPE}") from error
+
+
+def expressions(term: Any) -> list[str]:
+    """The factors of a term, without its constants."""
+    return [factor.expr for factor in term.factors if factor.eval_method.value != "literal"]
+
+
+def _without_bars(formula: str) -> tuple[str, str]:
+    """Rewrite fixest's ``y ~ w | effects | x ~ z`` with a bracket, and set the effects apart."""
+    outline = _outline(formula)
+    (main, _), *rest = [(formula[slice(*m.span())], m[0]) for m in re.finditer("[^|]+|^", outline)]
+    stages = [text for text, shape in rest if "~" in shape]
+    effects = [text.strip() for text, shape in rest if "~" not in shape]
+    unread = len(rest) != outline.count("|") or any(not e or "~" in _plain(e) for e in effects)
+    if unread or len(stages) > 1 or len(effects) > 1:
+        raise IVError(
+            f"Cannot read the formula {formula!r}. {SHAPE[:-1]}, or 'y ~ exog | effects | endog ~ "
+            "instruments'."
+        )
+    text = "".join([main, *(f" + [{stage}]" for stage in stages)])
+    return text, "".join(effect for effect in effects if effect not in ("0", "1"))
+
+
+def _plain(text: str) -> str:
+    return re.sub("`[^`]*`", "", text)
 
 
 def _split(text: str, formula: str) -> dict[str, str]:

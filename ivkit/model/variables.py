@@ -1,17 +1,52 @@
 """Decide whether a formula's column is a number or a category, whatever type it is stored in."""
 
-from typing import Any
+from collections.abc import Mapping
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
+from formulaic.transforms.contrasts import Contrasts, CustomContrasts, TreatmentContrasts
 
 from ..core.errors import IVError, quoted, warn
 from .formula_text import fold
-from .inputs import as_numbers
+from .inputs import align, as_numbers
 
 FEW_LEVELS = 20
 # Money, percentages, dates and measurements: "$1,200", "12%", "2020-01-31", "70 kg".
 _NUMBER_LIKE = r"\W{0,3}\d[\d\W]*[^\W\d]{0,4}"
+
+
+class Category(NamedTuple):
+    """A categorical factor. A code is -1 where the value is missing or is not among the levels."""
+
+    codes: np.ndarray
+    levels: pd.Index
+    contrasts: Contrasts
+    spans_intercept: bool = True
+
+    def series(self) -> pd.Series:
+        return pd.Series(pd.Categorical.from_codes(self.codes, self.levels))
+
+
+def as_frame(data: Any) -> pd.DataFrame:
+    """The data as a pandas frame. From Arrow and polars, integers with gaps stay integers."""
+    if isinstance(data, Mapping):
+        data = pd.DataFrame(align(data)[0])
+    elif not isinstance(data, pd.DataFrame | pd.Series) and hasattr(data, "__arrow_c_stream__"):
+        import pyarrow as pa
+
+        table = data.to_arrow() if hasattr(data, "to_arrow") else pa.table(data)
+        exact = {pa.int64(): pd.Int64Dtype(), pa.uint64(): pd.UInt64Dtype()}
+        data = table.to_pandas(types_mapper=exact.get, date_as_object=False)
+    elif hasattr(data, "to_pandas"):
+        data = data.to_pandas()
+    if not isinstance(data, pd.DataFrame):
+        hint = " Read a file with ivkit.data.read(path)." * isinstance(data, str)
+        hint += " Call its collect() first." * hasattr(data, "collect")
+        raise IVError(f"data must be a pandas DataFrame, not {type(data).__name__}.{hint}")
+    if not len(data):
+        raise IVError("The data have no rows. Check the filter that selected them.")
+    return data
 
 
 def as_variable(name: str, column: pd.Series, *, declared: bool, numeric: bool) -> pd.Series:
@@ -19,9 +54,12 @@ def as_variable(name: str, column: pd.Series, *, declared: bool, numeric: bool) 
 
     `declared` says that the column only appears inside ``C()`` or another function of text, and
     `numeric` that it must be a number. Otherwise text is a category unless it is mostly numbers.
+    Identifiers too long for a float stay integers.
     """
     if column.dtype.kind in "fiub":
-        return column if declared else pd.Series(as_numbers(name, column), column.index)
+        if declared or (column.dtype.kind in "iu" and _is_long(column)):
+            return column
+        return pd.Series(as_numbers(name, column), column.index, copy=False)
     if not numeric and (declared or column.dtype.kind in "OU"):
         counts = _counts(name, column)
         parsed = _parse(counts.index)
@@ -44,24 +82,35 @@ def as_variable(name: str, column: pd.Series, *, declared: bool, numeric: bool) 
     return pd.Series(as_numbers(name, column), column.index)
 
 
-def as_category(values: Any, kept: np.ndarray) -> pd.Series:
-    """A categorical with the levels that occur in the `kept` rows, sorted whatever their type.
+def as_category(
+    data: Any, contrasts: Any = None, *, levels: Any = None, spans_intercept: bool = True
+) -> Category:
+    """The formula's ``C``. The levels are those that occur, sorted whatever their type.
 
     So 2, 2.0 and "2" give the same dummy. A pandas categorical keeps its own order.
     """
-    column = pd.Series(values)
-    if isinstance(column.dtype, pd.CategoricalDtype):
-        used = column[kept].cat.remove_unused_categories().cat.categories
-        return column.cat.set_categories(used)
-    codes, levels = pd.factorize(column)
-    numbers = _parse(levels) if levels.dtype.kind in "OUf" else np.array([np.nan])
-    if np.isfinite(numbers).all() and len(set(numbers)) == len(levels):
-        whole = (numbers == np.floor(numbers)).all() and (np.abs(numbers) < 2**53).all()
-        levels = pd.Index(numbers.astype(np.int64) if whole else numbers)
-    elif levels.dtype == object:
-        levels = levels.map(str)
-    category = pd.Series(pd.Categorical(levels).take(codes, allow_fill=True), column.index)
-    return as_category(category, kept)
+    column = pd.Series(data, copy=False)
+    codes, found = pd.factorize(column)
+    if isinstance(found, pd.CategoricalIndex):
+        found, order = found.categories[found.codes], pd.CategoricalIndex(found).codes
+    else:
+        numbers = _parse(found) if found.dtype.kind in "OUf" else np.array([np.nan])
+        if np.isfinite(numbers).all() and len(set(numbers)) == len(found):
+            whole = (numbers == np.floor(numbers)).all() and (np.abs(numbers) < 2**53).all()
+            found = pd.Index(numbers.astype(np.int64) if whole else numbers)
+        elif found.dtype == object:
+            found = found.map(str)
+        order = found
+    levels = found[order.argsort()].unique() if levels is None else pd.Index(levels)
+    if (strays := (places := levels.get_indexer(found)) < 0).any():
+        warn(
+            f"C() is given levels without {quoted(found[strays])}, which the data hold. Such rows "
+            "get no dummy, as the reference level does. List every level, or leave those rows out."
+        )
+    contrasts = contrasts() if isinstance(contrasts, type) else contrasts
+    if not isinstance(contrasts, Contrasts):
+        contrasts = TreatmentContrasts() if contrasts is None else CustomContrasts(contrasts)
+    return Category(np.append(places, -1)[codes], levels, contrasts, spans_intercept)
 
 
 def warn_of_twins(name: str, column: pd.Series) -> None:
@@ -78,6 +127,11 @@ def warn_of_twins(name: str, column: pd.Series) -> None:
                 "count as different categories. If they are one, spell them alike."
             )
             return
+
+
+def _is_long(column: pd.Series) -> bool:
+    ends = [column.min(), column.max()]
+    return any(pd.notna(end) and abs(int(end)) > 2**53 for end in ends)
 
 
 def _counts(name: str, column: pd.Series) -> pd.Series:

@@ -1,7 +1,11 @@
 """Formulas against the arrays that they stand for."""
 
+import re
+import warnings
+
 import numpy as np
 import pandas as pd
+import pyarrow as pa
 import pytest
 from hypothesis import given
 from hypothesis import strategies as st
@@ -28,7 +32,7 @@ BASIC = "y ~ w + [x ~ z]"
 
 
 def fit(formula, data=DATA, **options):
-    return ivkit.tsls(Model.from_formula(formula, data, **options)).params
+    return ivkit.tsls(Model.from_formula(formula, data, **options), cov="robust").params
 
 
 def test_a_formula_gives_the_model_of_its_arrays():
@@ -158,7 +162,7 @@ def test_one_row_mask_and_untouched_data():
     complete = data.drop(columns="unused").dropna()
     model = Model.from_formula(formula, data, clusters="g")
     assert (model.nobs, model.dropped) == (len(complete), 200 - len(complete))
-    pd.testing.assert_series_equal(ivkit.tsls(model).params, fit(formula, complete))
+    pd.testing.assert_series_equal(ivkit.tsls(model, cov="robust").params, fit(formula, complete))
     pd.testing.assert_frame_equal(data, before)
     with pytest.raises(IVError, match="missing values, in 'y', 'w' and 'z'"):
         fit(formula, data, missing="raise")
@@ -225,9 +229,173 @@ def test_data_and_clusters_in_other_forms():
     for data, clusters in [(arrays, arrays["age"]), (DATA, DATA.age[::-1]), (DATA, ["age"])]:
         found = ivkit.tsls(Model.from_formula(BASIC, data, clusters=clusters), cov="clustered")
         np.testing.assert_allclose(found.std_errors, expected.std_errors)
-    with pytest.raises(IVError, match="one-way"):
-        fit(BASIC, clusters=["g", "h"])
+    with pytest.raises(IVError, match="at most 2"):
+        fit(BASIC, clusters=["g", "h", "age"])
     with pytest.raises(IVError, match="ivkit.data.read"):
         fit(BASIC, "wages.csv")
     with pytest.raises(IVError, match="no rows"):
         fit(BASIC, DATA[:0])
+
+
+@pytest.mark.parametrize(
+    ("bars", "bracket", "absorb"),
+    [
+        ("y ~ w | x ~ z", BASIC, None),
+        ("y ~ w | 0 | x ~ z", BASIC, None),
+        ("y ~ 1 | g | x ~ z", "y ~ [x ~ z]", "g"),
+        ("y ~ w | g + town | x ~ z", BASIC, ["g", "town"]),
+        ("y ~ w | g^h | x ~ z", BASIC, "cell"),
+        ("y ~ w + [x ~ z] | C(g)", BASIC, DATA.g.to_numpy()),
+        ("y ~ I((w > 0) | (u > 0)) | g", "y ~ I((w > 0) | (u > 0))", "g"),
+    ],
+)
+def test_the_syntax_of_fixest(bars, bracket, absorb):
+    data, estimator = (
+        DATA.assign(cell=10 * DATA.g + DATA.h),
+        ivkit.tsls if "x" in bars else ivkit.ols,
+    )
+    found = estimator(Model.from_formula(bars, data))
+    expected = estimator(Model.from_formula(bracket, data, absorb=absorb))
+    pd.testing.assert_series_equal(found.params, expected.params)
+    pd.testing.assert_series_equal(found.std_errors, expected.std_errors)
+
+
+def test_options_by_name_by_index_level_and_as_arrays():
+    data = DATA.assign(g=DATA.g.mask(DATA.index == 4))
+    named = {"weights": "age", "absorb": "g:h", "clusters": ["age", "town"]}
+    arrays = {
+        "weights": list(data.age),
+        "absorb": [10 * data.g + data.h],
+        "clusters": np.c_[data.age, data.h],
+    }
+    fits = [
+        ivkit.ols(Model.from_formula("y ~ w", frame, **options), cov="clustered")
+        for frame, options in [
+            (data, named),
+            (data, arrays),
+            (data, named | {"weights": data.age[::-1], "clusters": data[["age", "town"]]}),
+            (data.set_index(["g", "town", "age", "w"]), named),
+        ]
+    ]
+    for found in fits:
+        assert found.nobs == 199
+        np.testing.assert_allclose(found.std_errors, fits[0].std_errors)
+
+
+def test_a_zero_weight_is_a_deleted_row():
+    data = DATA.assign(
+        size=DATA.age * (DATA.g > 8), t=DATA.index, w=DATA.w.where(DATA.g > 8, np.inf)
+    )
+    formula, options = "y ~ center(w) + C(g) + lag(u) + [x ~ z]", {"weights": "size", "time": "t"}
+    pd.testing.assert_series_equal(
+        fit(formula, data, **options), fit(formula, data[data.g > 8], **options)
+    )
+    with pytest.warns(IVWarning, match="lags now reach past them"):
+        fit(formula, data, weights="size")
+
+
+def test_statistics_count_frequency_weights():
+    data, formula = DATA.assign(n=DATA.h + 1), "y ~ scale(w) + bs(u, df=4) + [x ~ z]"
+    repeated = data.loc[data.index.repeat(data.n)]
+    found = fit(formula, data, weights="n", weight_type="frequency")
+    pd.testing.assert_series_equal(found, fit(formula, repeated))
+
+
+def test_a_constant_among_the_instruments():
+    found = fit("y ~ 0 + w + [x ~ 1 + z]")
+    pd.testing.assert_series_equal(found, fit("y ~ 0 + w + [x ~ one + z]", DATA.assign(one=1)))
+    pd.testing.assert_series_equal(fit("y ~ w + [x ~ 1 + z]"), fit(BASIC))
+
+
+@pytest.mark.parametrize(
+    ("formula", "message"),
+    [
+        ("y ~ w + x:w + [x ~ z]", "control 'x:w' is made from the endogenous regressor 'x'"),
+        ("y ~ I(x**2) + [x ~ z]", "beside x in the bracket"),
+        ("y ~ diff(x) + [x ~ z]", "made from the endogenous"),
+        ("y ~ x + [np.exp(x) ~ z]", "made from the endogenous"),
+        ("y ~ I(x > 0) + [x:town ~ z:town]", "made from the endogenous"),
+        ("y ~ [x ~ z + z:x]", "instrument 'z:x' is made from the endogenous"),
+        ("y ~ [x ~ z + I(y > 0)]", "made from the outcome"),
+        ("np.exp(y) ~ y:w + [x ~ z]", "made from the outcome"),
+        ("y ~ w*w + [x ~ z]", r"I\(w\*\*2\)"),
+        ("y ~ w + [x ~ z + z:w:z]", r"I\(z\*\*2\)"),
+        ("y ~ (w - 1)**2 + [x ~ z]", "power crosses terms|'-' removes"),
+        ("y ~ (w)^2 + [x ~ z]", "power crosses terms"),
+        ("y ~ h + w:(1 - h) + [x ~ z]", "'-' removes a term, and h"),
+        ("y ~ h:(w - 1) + [x ~ z]", "'-' removes a term, and 1"),
+        ("y ~ w + [x ~ z - w]", "'-' removes a term, and w"),
+        ("y ~ w/age + [x ~ z]", r"I\(w / age\)"),
+    ],
+)
+def test_formulas_that_say_something_else_are_pointed_out(formula, message):
+    with pytest.warns(IVWarning, match=message):
+        Model.from_formula(formula, DATA)
+
+
+@pytest.mark.parametrize(
+    "formula",
+    [
+        "y ~ lag(y) + lag(x):w + [x ~ z + lag(x, 2) + x.shift(3) + np.roll(x, 4)]",
+        "diff(y) ~ [diff(x) + lag(y) ~ lag(x, 2) + lag(y, 2) + z]",
+        "I(y - w) ~ w + [I(x / age) ~ z + age]",
+        "y ~ w + town + [x + x:w + x:town ~ z + z:w + z:town]",
+        "y ~ [x ~ I(x.groupby(age).transform('sum') - x)]",
+        "y ~ (w + u + age)**2 - w:u + [x ~ z] - 1",
+        "y ~ town/w + C(g)*C(g) + [x ~ z]",
+    ],
+)
+def test_sound_formulas_pass_in_silence(formula):
+    assert Model.from_formula(formula, DATA).nobs > 190
+
+
+@pytest.mark.parametrize(
+    ("formula", "remedy"),
+    [
+        ("y ~ i(g)", "C(x)"),
+        ("y ~ i.g", "C(g)"),
+        ("y ~ as.factor(g)", "C(x)"),
+        ("y ~ L.w", "lag(w)"),
+        ("y ~ L2.w", "lag(w, 2)"),
+        ("y ~ D.w", "diff(w)"),
+        ("y ~ l(w, 1)", "lag(x, 1)"),
+        ("y ~ c.w", "write w"),
+        ("y ~ g##h", "a*b"),
+        ("y ~ ln(age)", "np.log(x)"),
+        ("y ~ sqrt(age)", "np.sqrt(x)"),
+        ("y ~ ifelse(w > 0, 1, 0)", "np.where"),
+        ("y ~ poly(w, 2, raw=TRUE)", "True"),
+        ("y ~ w + EntityEffects", "absorb="),
+        ("y ~ x + h | g + h", "[endog ~ instruments]"),
+        ("y ~ w | g | (x ~ z) | h", "effects | endog ~ instruments"),
+        ("y ~ w | g[age] | x ~ z", "among the controls"),
+    ],
+)
+def test_habits_from_other_programs_get_their_remedy(formula, remedy):
+    with pytest.raises(IVError, match=re.escape(remedy)):
+        Model.from_formula(formula, DATA)
+
+
+def test_an_arrow_table_keeps_long_identifiers_apart():
+    ids = [None, *(10**17 + int(g) for g in DATA.g[1:])]
+    table, plain = pa.table({**DATA.to_dict("list"), "id": ids}), DATA[1:]
+    for found, expected in [
+        (fit("y ~ C(id) + [x ~ z]", table), fit("y ~ C(g) + [x ~ z]", plain)),
+        (fit("y ~ I(id % 100) + [x ~ z]", table), fit("y ~ g + [x ~ z]", plain)),
+        (fit(f"y ~ I(id == {10**17 + 9}) + [x ~ z]", table), fit("y ~ I(g == 9) + [x ~ z]", plain)),
+        (fit(BASIC, table, absorb="id"), fit(BASIC, plain, absorb="g")),
+    ]:
+        np.testing.assert_allclose(found, expected)
+
+
+WORDS = "y x z w g town 0 1 2 C( I( lag( np.log( ) ) [ ] ~ | + + - * : ^ / , . > & ` ' {"
+
+
+@given(st.lists(st.sampled_from(WORDS.split())), st.sampled_from(["{}", "y ~ {} + [x ~ z]"]))
+def test_any_text_gives_a_model_or_a_refusal(words, frame):
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore")
+        try:
+            assert Model.from_formula(frame.format(" ".join(words)), DATA).nobs <= len(DATA)
+        except IVError as error:
+            assert "_column" not in str(error)

@@ -1,0 +1,100 @@
+"""Find the columns that a formula or an option names, among a frame's columns and index levels."""
+
+from __future__ import annotations
+
+import re
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from ..core.errors import IVError
+from .formula_text import Header
+from .inputs import align, from_arrow
+from .variables import as_frame, warn_of_twins
+
+
+class Table:
+    """A data frame, in which a level of the index is a column unless one has its name."""
+
+    def __init__(self, data: Any) -> None:
+        self.data = as_frame(data)
+        self.index = self.data.index
+        columns, names = [str(name) for name in self.data.columns], self.index.names
+        taken = {*columns, "None"}
+        self._levels = [i for i, name in enumerate(names) if str(name) not in taken]
+        self.header = Header([*columns, *(names[i] for i in self._levels)])
+
+    def rows(self, kept: np.ndarray) -> Table:
+        return self if kept.all() else Table(self.data[kept])
+
+    def at(self, position: int) -> pd.Series:
+        if (level := position - self.data.shape[1]) < 0:
+            return self.data.iloc[:, position]
+        return pd.Series(self.index.get_level_values(self._levels[level]), self.index)
+
+    def one(self, option: str, value: Any) -> pd.Series:
+        """The single column that an option names or holds."""
+        columns = list(self.groups(option, value).values())
+        crossed = isinstance(value, str) and self.header.find(value.strip("`")) is None
+        if len(columns) != 1 or (crossed and option != "unit"):
+            raise IVError(f"{option} must be one column, by its name or as an array.")
+        return columns[0]
+
+    def groups(self, option: str, value: Any) -> dict[str, pd.Series]:
+        """The columns that an option names or holds, by name. ``a:b`` gives codes of the pairs."""
+        if value is None:
+            return {}
+        several = isinstance(value, list | tuple) and (
+            len(value) != len(self.index) or any(np.ndim(item) for item in value[:1])
+        )
+        columns: list[pd.Series] = []
+        for item in value if several else [value]:
+            if isinstance(item, str) or (several and np.isscalar(item) and len(value) < 9):
+                columns += self._named(str(item))
+                continue
+            given = align({"data": self.data, option: value if np.isscalar(item) else item})[0]
+            for name, column in pd.DataFrame(from_arrow(given[option])).items():
+                name = name if isinstance(name, str) and name else option
+                if any(name == other.name for other in columns):
+                    name = f"{name}.{len(columns)}"
+                columns.append(column.set_axis(self.index).rename(name))
+        return {str(column.name): column for column in columns}
+
+    def _named(self, text: str) -> list[pd.Series]:
+        terms = [[text]]
+        if self.header.find(text) is None:
+            terms = [_pieces(term, ":^#") for term in _pieces(text, "+")]
+        found = []
+        for names in terms:
+            names = [self._bare(name) for name in names]
+            columns = [self.at(self.header.position(name, text)) for name in names]
+            for name, column in zip(names, columns, strict=True):
+                warn_of_twins(name, column)
+            found.append(_crossed(columns).rename(":".join(names)))
+        return found
+
+    def _bare(self, name: str) -> str:
+        if self.header.find(name) is not None:
+            return name
+        if re.fullmatch(r"[^`]*\[.*\]", name):
+            raise IVError(
+                f"Slopes such as {name!r} cannot be absorbed. Put C(unit):x among the controls."
+            )
+        return re.sub(r"^(?:C|factor)\((.*)\)$|^i\.(.*)", r"\1\2", name).strip("`")
+
+
+def _pieces(text: str, separators: str) -> list[str]:
+    pieces = re.split(f"[{separators}](?=(?:[^`]*`[^`]*`)*[^`]*$)", text)  # not inside backticks
+    return [piece.strip() for piece in pieces]
+
+
+def _crossed(columns: list[pd.Series]) -> pd.Series:
+    """Number the combinations of labels. A row that lacks one label has none."""
+    if len(columns) == 1:
+        return columns[0]
+    codes, absent = np.zeros(len(columns[0]), np.int64), np.zeros(len(columns[0]), bool)
+    for column in columns:
+        own, levels = pd.factorize(column)
+        codes, absent = pd.factorize(codes * len(levels) + own)[0], absent | (own < 0)
+    return pd.Series(pd.arrays.IntegerArray(codes, absent) if absent.any() else codes, column.index)
