@@ -276,5 +276,6 @@ def _reading(parsed: ParsedFormula, expr: str) -> Iterator[None]:
         raise
     except Exception as error:  # a term is any Python expression, and may raise anything
         reason = parsed.restore(str(error).partition("\n")[0] or repr(error)).rstrip(".")
+        reason = reason.replace("as_category()", "C()")
         hint = "Write a power as x**2." if "^" in expr else "Correct that term."
         raise IVError(f"Cannot evaluate {parsed.restore(expr)}: {reason}. {hint}") from error

@@ -80,7 +80,8 @@ def warn_of_endogeneity(parsed: ParsedFormula, continuous: Callable[[str], bool]
         for term in parsed.parts.get(role, ()) if sources else ():
             used, text = set().union(*(uses[expr] for expr in expressions(term))), str(term)
             for _, what, source in [found for found in sources if found[0] <= used][:1]:
-                refused = text == source or (re.fullmatch(_COPY, text) and source in parsed.names)
+                refused = parsed.constant and re.fullmatch(_COPY, text) and source in parsed.names
+                refused = refused or text == source
                 leaves_out = "groupby" in text and " - " in text  # as a judge's leniency does
                 if not (role == "instruments" and ((refused and "endog" in what) or leaves_out)):
                     text, source = parsed.restore(text), parsed.restore(source)

@@ -163,7 +163,8 @@ class ParsedFormula:
         return re.sub(ALIAS, name, text)
 
     def _alias(self, formula: str, header: Header) -> str:
-        depth = 0
+        depth, words = 0, {*keyword.kwlist, *re.findall(r"\blambda (\w+)", formula)}
+        words -= {"as", "is"}  # which start R's as.factor and is.na
 
         def replace(token: re.Match[str]) -> str:
             nonlocal depth
@@ -183,7 +184,7 @@ class ParsedFormula:
                     stems = [stem for stem in stems if header.find(stem) is not None]
                     if stems and root not in ("np", "contr") and (called or depth):
                         name, rest = stems[-1], name[len(stems[-1]) :]
-                    elif root in FUNCTIONS or hasattr(builtins, root) or keyword.iskeyword(root):
+                    elif root in FUNCTIONS or hasattr(builtins, root) or root in words:
                         if called or depth:
                             return token[0]
                     elif called:

@@ -45,8 +45,10 @@ class Table:
         """The columns that an option names or holds, by name. ``a:b`` gives codes of the pairs."""
         if value is None:
             return {}
+        if isinstance(value, pd.Index) and len(value) != len(self.index):
+            value = list(value)
         several = isinstance(value, list | tuple) and (
-            len(value) != len(self.index) or any(np.ndim(item) for item in value[:1])
+            len(value) != len(self.index) or np.shape(value[0]) == (len(self.index),)
         )
         columns: list[pd.Series] = []
         for item in value if several else [value]:

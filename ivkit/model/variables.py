@@ -79,7 +79,11 @@ def as_variable(name: str, column: pd.Series, *, declared: bool, numeric: bool) 
         if not mostly:
             _refuse_dressed_numbers(name, column, counts.index)
             return column
-    return pd.Series(as_numbers(name, column), column.index)
+    numbers = pd.Series(as_numbers(name, column), column.index)
+    if 2**53 <= numbers.abs().max() < 2**63:
+        digits = column.astype("string").str.strip()
+        return digits.astype("Int64") if digits.str.fullmatch(r"-?\d+").all() else numbers
+    return numbers
 
 
 def as_category(

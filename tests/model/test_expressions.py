@@ -94,6 +94,7 @@ def test_terms_against_pandas(term, expected):
         ("np.arange(len(w))", np.arange(60)),
         ("I(w.groupby(id).transform('cumsum'))", D.w.groupby(D.id).cumsum()),
         ("I(w.groupby(step).rolling(2).sum())", D.w + D.w.shift(6)),
+        ("I(w.groupby(id).transform(lambda s: s.cumsum()))", D.w.groupby(D.id).cumsum()),
         ("center(w)", D.w - D.w[D.step > 0].mean()),
         ("I(w - w.mean() + 0*lag(v))", D.w - D.w[D.step > 0].mean()),
     ],
@@ -101,6 +102,13 @@ def test_terms_against_pandas(term, expected):
 def test_windows_see_all_rows_and_statistics_those_used(term, expected):
     found = column(term, D.assign(y=D.y.where(D.step > 0)))
     np.testing.assert_allclose(found, np.where(D.step > 0, expected, np.nan), atol=1e-12)
+
+
+@pytest.mark.parametrize("store", ["int64", "Int64", object, str])
+def test_long_identifiers_stay_exact_however_they_are_stored(store):
+    data = D.assign(key=(10**17 + D.id).astype(store))
+    np.testing.assert_array_equal(column("I(key % 100)", data), D.id)
+    np.testing.assert_array_equal(column("I(key == lag(key))", data)[1:], D.step[1:] > 0)
 
 
 def test_an_undefined_value_is_no_false_condition_and_spoils_no_mean():
