@@ -149,7 +149,7 @@ def _factors(
     missing: str,
 ) -> tuple[Factors, np.ndarray]:
     """Evaluate every factor on the rows in which all have a value, and say which those are."""
-    size, trees, needed = len(table.index), {}, set()
+    size, trees, needed = len(table.index), {}, set[str]()
     for expr in parsed.factors:
         _refuse_wide_basis(parsed.restore(expr), size)
         with _reading(parsed, expr):

@@ -34,7 +34,7 @@ class Timeline:
         index, guessed = data.index, time is None
         levels = [pd.Series(index.get_level_values(i)) for i in range(index.nlevels)]
         dated = [level for level in levels if _is_time(level, TIMES | SEASONS)]
-        if guessed and len(dated) == 1 and len(levels) < 3 and fold(dated[0].name) not in SEASONS:
+        if guessed and len(dated) == 1 and len(levels) < 3 and _is_time(dated[0], TIMES):
             time = dated[0]
         if unit is None and time is not None and not time.dropna().is_unique:
             others = [v for v in levels if not (_is_time(v, TIMES | SEASONS) or v.equals(time))]

@@ -178,7 +178,7 @@ def test_a_panel_index_orders_lags_and_windows(levels):
 
 
 def test_dates_in_the_index_order_the_lags():
-    data = D.set_axis(pd.date_range("1990", periods=60, freq="QS"))
+    data = D.set_axis(pd.date_range("1990", periods=60, freq="QS", name="quarter"))
     np.testing.assert_array_equal(column("lag(w)", data[::-1]), D.w.shift()[::-1])
     trading = D.set_axis(pd.bdate_range("2020", periods=61).delete(7))
     np.testing.assert_array_equal(column("lag(w)", trading), D.w.shift())
