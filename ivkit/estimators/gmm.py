@@ -65,7 +65,7 @@ def cue(model: Model, *, cov: str = ROBUST, lags: int | None = None, small: bool
 
 
 class _Moments:
-    """The moments Q'e, for an orthonormal basis Q of Z, as functions of the frame's coefficients."""
+    """The moments Q'e, for an orthonormal basis Q of Z, in the frame's coefficients."""
 
     def __init__(self, sample: Sample, covariance: Covariance, method: str) -> None:
         self.sample, self.covariance, self.method = sample, covariance, method

@@ -61,7 +61,7 @@ def hful(model: Model, *, c: float = 1, cov: str = ROBUST) -> Result:
 
 
 def distinct_cells(sample: Sample) -> tuple[np.ndarray, np.ndarray]:
-    """Group the rows that share their weighted controls and instruments, as `distinct_rows` does."""
+    """`distinct_rows` of the weighted controls and instruments."""
     parts = [sample.data.arrays[role] for role in ("exog", "instruments")]
     for j, part in enumerate(parts):
         if not isinstance(part, np.ndarray):  # three generic mixtures tell sparse rows apart

@@ -4,6 +4,7 @@ from collections.abc import Callable
 
 import numpy as np
 
+from ..core.arrays import Array
 from ..core.errors import IVError, check_choice, check_number, warn
 from ..model.abilities import ROBUST
 from ..model.covariance import Covariance
@@ -140,6 +141,13 @@ def b2sls(
     endogenous regressor; for p of them K - 2 becomes K - p - 1, which removes Nagar's bias.
     """
     return _fit(model, "b2sls", _nagar_kappa, cov, lags, small, sandwich)
+
+
+def tsls_residuals(sample: Sample) -> Array:
+    """The weighted residuals of 2SLS, for what starts from them."""
+    explained = sample.projection.rotation[: sample.projection.rank]
+    theta = solve_shifted(explained.T @ explained, 0.0, "tsls")[0]
+    return sample.columns(*REGRESSION).times(sample.projected_frame.to_residual(theta))
 
 
 def _nagar_kappa(sample: Sample) -> float:

@@ -173,7 +173,7 @@ class _Sandwich(RobustTest):
             near = [f_ratio_roots(form, value, self._rotation, self._free).real for value in values]
             return np.concatenate([*near, np.tan(np.linspace(-1.5, 1.5, 21))])
         check_cost(f"The Anderson-Rubin set for {rank:,} instruments", seconds=1e-7 * rank**3)
-        outer = np.einsum("ia,jb->abij", self._explained, self._explained)
+        outer = np.einsum("ia,jb->abij", form.explained, form.explained)
         pencil = critical * self._meat.transpose(0, 2, 1, 3) - outer
         square, linear, constant = in_powers(pencil / np.abs(pencil).max())
         zero, one = np.zeros((rank, rank)), np.eye(rank)

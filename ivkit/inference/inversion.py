@@ -42,6 +42,7 @@ class RobustTest(abc.ABC):
         self._free, self._rotation = 0, np.eye(len(form.triangle))
         if on is not None:
             self._select(on)
+        self._others = [name for name in form.model.param_names if name not in self._names]
         self._sets: dict[float, list[tuple[float, float]]] = {}
 
     @abc.abstractmethod
@@ -168,6 +169,8 @@ class RobustTest(abc.ABC):
     def _direction(self, beta: Any) -> Array:
         names = self._names
         if isinstance(beta, Mapping | pd.Series):
+            if self._others and set(beta.keys()) == {*self._others, *names}:  # a fit's `params`
+                beta = {name: beta[name] for name in names}
             beta = match_values(beta, names)
         elif isinstance(beta, numbers.Real) and beta == 0:
             beta = [beta] * len(names)

@@ -28,7 +28,7 @@ class ReducedForm:
     Attributes
     ----------
     sample, covariance : what `prepare` gives for the method.
-    rank, dof : the number of columns of Q, and nobs less the rank of effects, controls and instruments.
+    rank, dof : the number of columns of Q, and the first stage's degrees of freedom.
     triangle : T, with a positive diagonal.
     explained : Q'U.
     unexplained : a square factor of U'U - U'QQ'U.
@@ -123,7 +123,7 @@ class ReducedForm:
         doubt = (
             f"The instruments vary in, or single out, a handful of {unit} each, so the "
             f"{self.covariance.kind} covariance of {self.method} is unreliable and its size may be "
-            f"far from nominal. Merge such instruments{', or cluster otherwise' * (unit != 'rows')}."
+            "far from nominal. Merge such instruments, or choose another covariance."
         )
         warn(doubt)
         return [doubt]

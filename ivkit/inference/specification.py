@@ -9,6 +9,7 @@ from ..algebra.linalg import SINGULAR, orthonormalise, whitener
 from ..core.arrays import Array
 from ..core.errors import IVError, check_count, warn
 from ..estimators.jackknife import Jackknife
+from ..estimators.k_class import tsls_residuals
 from ..model.abilities import ROBUST
 from ..model.covariance import Covariance
 from ..model.model import Model
@@ -77,9 +78,7 @@ def overidentification(fit: Result, *, draws: int = 10_000, seed: int = 0) -> Te
         )
     errors, covariance = fit.raw.resids, form.covariance
     if fit.method in THROUGH_TSLS:
-        explained = form.explained
-        slopes = np.linalg.lstsq(explained[:, :-1], explained[:, -1])[0]
-        errors = form.rows[0] @ np.append(-slopes, 1.0) * form.triangle[-1, -1]
+        errors = tsls_residuals(form.sample)
     if fit.method in JACKKNIFED:
         statistic = _jackknife_j(form, errors)
         pvalue = float(chdtrc(df, max(statistic, 0.0)))

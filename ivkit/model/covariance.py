@@ -141,7 +141,7 @@ class Covariance:
         return [(way[0], self._windows(sums)) for way, sums in zip(self.ways, totals, strict=True)]
 
     def repaired(self, variance: Array) -> Array | None:
-        """A two-way `variance` with its negative eigenvalues set to zero, or None if it has none."""
+        """A two-way `variance` with negative eigenvalues set to zero, or None if it has none."""
         if not self.two_way:
             return None
         scale = np.sqrt(np.abs(variance.diagonal())) + np.finfo(float).tiny ** 0.25
@@ -236,7 +236,9 @@ class Covariance:
         two_way = " A two-way covariance can also be indefinite: then cluster one way."
         return IVError(
             f"{method} cannot invert the {self.label} covariance of the moment conditions: some "
-            f"instruments vary in too few rows or clusters. Remove or merge them.{two_way * self.two_way}"
+            "instruments vary in too few rows or clusters. Remove or merge them."
+            + two_way
+            * self.two_way
         )
 
     def _windows(self, rows: Array) -> Array:

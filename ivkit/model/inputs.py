@@ -39,9 +39,9 @@ class Source(NamedTuple):
 def align(inputs: Mapping[str, Any]) -> tuple[dict[str, Any], pd.Index | None]:
     """Check lengths, and put all pandas inputs in the row order of the first."""
     given = {role: value for role, value in inputs.items() if value is not None}
-    if all(type(value) is np.ndarray and value.ndim for value in given.values()):
-        if len(set(map(len, given.values()))) == 1:
-            return given, None
+    plain = all(type(value) is np.ndarray and value.ndim for value in given.values())
+    if plain and len(set(map(len, given.values()))) == 1:
+        return given, None
     lengths = {role: _length(role, value) for role, value in given.items()}
     if len(set(lengths.values())) > 1:
         listed = ", ".join(f"{role} has {length}" for role, length in lengths.items())

@@ -60,7 +60,7 @@ def test_ols_and_tsls_equal_linearmodels(real, cov):
 @pytest.mark.parametrize("kappa", [0, 0.4, 1, 1.03])
 @pytest.mark.parametrize("cov", ["robust", "clustered", "hac"])
 def test_the_sandwich_uses_the_k_class_instrument(kappa, cov, intercept, monkeypatch):
-    monkeypatch.setattr("ivkit.algebra.linalg.BLOCK_CELLS", 1)  # several blocks of rows
+    monkeypatch.setattr("ivkit.algebra.columns.BLOCK_CELLS", 1)  # several blocks of rows
     groups = np.arange(120) % 17
     model = ivkit.Model(**dense.draw(), clusters=groups, intercept=intercept)
     y, X, P = dense.matrices(model)

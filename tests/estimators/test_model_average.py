@@ -137,7 +137,7 @@ def test_liml_against_linearmodels():
 
 @pytest.mark.parametrize("cov", ["robust", "unadjusted"])
 def test_the_sandwich_in_several_blocks(cov, monkeypatch):
-    monkeypatch.setattr("ivkit.algebra.linalg.BLOCK_CELLS", 64)
+    monkeypatch.setattr("ivkit.algebra.columns.BLOCK_CELLS", 64)
     data = sample(endog=2)
     fit = model_average(Model(**data), weight_set="C", cov=cov)
     w, kappa = fit.details["weights"].to_numpy(), fit.details["kappa"]

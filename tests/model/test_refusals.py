@@ -243,5 +243,5 @@ def test_a_pairwise_fit_past_the_limit_is_refused_with_its_cost(name, monkeypatc
 
 
 def test_a_sparse_matrix_too_large_to_expand_is_refused():
-    with pytest.raises(IVError, match="dense copy of instruments.*IVKIT_MAX_GB"):
+    with pytest.raises(IVError, match="columns of instruments.*IVKIT_MAX_GB"):
         Model(Y, X, sparse.csr_array((120, 10**11)))

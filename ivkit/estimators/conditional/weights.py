@@ -9,7 +9,7 @@ from functools import cached_property
 
 import numpy as np
 
-from ...algebra.linalg import BLOCK_CELLS
+from ...algebra.columns import BLOCK_CELLS
 from ...core.arrays import Array
 
 

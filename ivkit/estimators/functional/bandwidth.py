@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from ...algebra.linalg import BLOCK_CELLS
+from ...algebra.columns import BLOCK_CELLS
 from ...core.arrays import Array
 
 TRIM = 0.05  # the share of rows at each end that the rule, and the default grid, leave out

@@ -5,11 +5,11 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from ...algebra.linalg import BLOCK_CELLS
+from ...algebra.columns import BLOCK_CELLS
 from ...core.arrays import Array
 from ...core.errors import IVError, check_count, warn
 from ...core.limits import check_cost
-from ...model.model import WIDE
+from ...model.identification import WIDE
 from ...results.wald import TestResult
 from .kernels import Dirac, Kernel
 

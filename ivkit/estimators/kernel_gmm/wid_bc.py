@@ -4,7 +4,7 @@ import math
 
 import numpy as np
 
-from ...algebra.linalg import BLOCK_CELLS
+from ...algebra.columns import BLOCK_CELLS
 from ...core.arrays import Array
 from ...core.errors import IVError, check_count, warn
 from ...core.limits import check_cost

@@ -21,9 +21,8 @@ def hful_with_both_variances(name: str, sample: Sample) -> dict[str, float]:
     assert fit.model is not None
     lam, frame = fit.details["lambda"], fit.model.sample.orthonormal[1]
     theta = Jackknife.of(fit.model.sample).solve(lam, name)
-    variance = frame.restore(theta, Jackknife.of(sample.expanded(9).sample).variance(theta, lam))[1][
-        -1, -1
-    ]
+    borrowed = Jackknife.of(sample.expanded(9).sample).variance(theta, lam)
+    variance = frame.restore(theta, borrowed)[1][-1, -1]
     return {
         "estimate": float(fit.raw.params[-1]),
         "std_error": float(fit.raw.std_errors[-1]),
