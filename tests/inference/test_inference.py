@@ -253,7 +253,7 @@ def test_beta_by_name():
         (lambda: ivkit.anderson_rubin("y ~ x"), "Expected an ivkit.Model"),
         (lambda: ivkit.clr(draw(1, endog=2)).confidence_set(), "one endogenous regressor"),
         (lambda: ivkit.clr(draw(1, endog=2)).pvalue(1), "one for each"),
-        (lambda: ivkit.clr(draw(1)).pvalue({"educ": 1}), "no value for 'endog'"),
+        (lambda: ivkit.clr(draw(1)).pvalue({"educ": 1}), "'educ' is not among 'endog'"),
         (lambda: ivkit.clr(draw(1)).pvalue(math.nan), "finite number"),
         (lambda: ivkit.clr(draw(1)).confidence_set(95), "between 0 and 1"),
     ],
