@@ -12,6 +12,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 from formulaic import Formula
+from formulaic.materializers import FactorValues
 from formulaic.utils.cast import as_columns
 
 from ..core.errors import IVError, check_choice, warn
@@ -200,7 +201,13 @@ def _value(
     total = repeats[rows].sum()
     check_cost(f"A statistic of {total:,.0f} repeated rows", gigabytes=64e-9 * total)
     counts = repeats[rows].astype(np.int64)
-    return evaluator.value(tree, rows.repeat(counts)).take(counts.cumsum() - 1)
+    value, once = evaluator.value(tree, rows.repeat(counts)), counts.cumsum() - 1
+    data, gaps = value.take(once)
+    if isinstance(data, Category):
+        data = data._replace(codes=data.codes[once])
+    elif isinstance(value.data, FactorValues) and isinstance(basis := as_columns(value.data), dict):
+        data = FactorValues({k: v[once] for k, v in basis.items()}, basis.__formulaic_metadata__)
+    return Value(data, gaps)
 
 
 def _warn_of_undefined(

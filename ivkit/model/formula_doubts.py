@@ -68,11 +68,13 @@ def _doubts(
 def warn_of_endogeneity(parsed: ParsedFormula, continuous: Callable[[str], bool]) -> None:
     """Warn of a control or instrument that is made from the outcome or an endogenous regressor."""
     uses = {expr: set(_uses(ast.parse(expr, mode="eval").body)) for expr in parsed.factors}
-    sources = []
+    sources, controls = [], set(map(str, parsed.parts["exog"]))
     for role, what in (("y", "the outcome"), ("endog", "the endogenous regressor")):
         for term in parsed.parts.get(role, ()):
             # In x:C(g) it is x that is endogenous, and in diff(x) the present x.
             exprs = [*filter(continuous, expressions(term))] or expressions(term)
+            if len(expressions(term)) > 1:
+                exprs = [expr for expr in exprs if expr not in controls]
             used = set().union(*(uses[expr] for expr in exprs))
             latest = {(alias, min(k for a, k in used if a == alias)) for alias, _ in used}
             sources += [(latest, what, str(term))] if latest else []

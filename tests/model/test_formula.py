@@ -295,7 +295,8 @@ def test_a_zero_weight_is_a_deleted_row():
 
 
 def test_statistics_count_frequency_weights():
-    data, formula = DATA.assign(n=DATA.h + 1), "y ~ scale(w) + bs(u, df=4) + [x ~ z]"
+    data = DATA.assign(n=DATA.h + 1)
+    formula = "y ~ scale(w) + bs(u, df=4) + poly(age, 2) + C(g > g.mean()) + [x ~ z]"
     repeated = data.loc[data.index.repeat(data.n)]
     found = fit(formula, data, weights="n", weight_type="frequency")
     pd.testing.assert_series_equal(found, fit(formula, repeated))
