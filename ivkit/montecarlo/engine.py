@@ -20,6 +20,7 @@ from tqdm import tqdm
 from ..core.errors import IVError, check_count, check_level, nearest, quoted, warn
 from ..results.result import Result
 from . import statistics, streams, workers
+from .statistics import Estimate
 from .work import Work, hand_over
 
 T = TypeVar("T")
@@ -70,7 +71,7 @@ class Simulation:
 
     def statistics(
         self, *, truth: float = 0.0, level: float = 0.95
-    ) -> dict[str, dict[str, statistics.Estimate]]:
+    ) -> dict[str, dict[str, Estimate]]:
         """The numbers of `summary`, as an `Estimate` by estimator and statistic."""
         critical = ndtri(0.5 + check_level(level) / 2)
         out = {}
