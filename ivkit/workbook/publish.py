@@ -26,12 +26,13 @@ def book(folder: Folder, notebooks: Sequence[Notebook]) -> None:
     write_csv(folder, "claims.csv", claims(records))
     write_manifest(folder, records)
     link(folder, records)
-    pages = findings.pages(records)
-    for name, (template, context) in pages.items():
-        folder.write(name, render.page(template, **context))
 
     built = {record["key"]: record for record in records}
     titles = {n.name: n.title for n in notebooks} | {r["key"]: r["title"] for r in records}
+    pages = findings.pages(records)
+    for name, (template, context) in pages.items():
+        if name.removesuffix(".html") not in titles:  # a user's notebook keeps its name
+            folder.write(name, render.page(template, **context))
     chapters = by_chapter(entry(key, title, built.get(key)) for key, title in titles.items())
     has_papers = bool(chapters.keys() & PAPERS.keys())
     index = render.page(

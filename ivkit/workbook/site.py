@@ -40,16 +40,20 @@ _UNSEARCHED = re.compile(
 
 def files(notebooks: Sequence[Notebook]) -> list[str]:
     """What a book holds besides its reports, index, tables and manifest."""
-    pages = [f"{key}.html" for key in [*FINDINGS, *shared_pages()]]
-    return [SEARCH, *pages, *(_copy_of(notebook.name) for notebook in notebooks)]
+    names = [notebook.name for notebook in notebooks]
+    pages = [f"{key}.html" for key in [*FINDINGS, *shared_pages()] if key not in names]
+    return [SEARCH, *pages, *map(_copy_of, names)]
 
 
 def publish(folder: Folder, notebooks: Sequence[Notebook]) -> None:
     """Add the manual and the reference to a book, and the sidebar and search to every page."""
-    records = [record for record in in_order(folder, notebooks) if not record["error"]]
-    keys = ["index", *(record["key"] for record in records), *FINDINGS]
+    records = in_order(folder, notebooks)
+    taken = {record["key"] for record in records} | {notebook.name for notebook in notebooks}
+    records = [record for record in records if not record["error"]]
+    findings = [key for key in FINDINGS if key not in taken]
+    keys = ["index", *(record["key"] for record in records), *findings]
     pages = {key: folder.report(key).read_bytes().decode() for key in keys}
-    added = shared_pages()
+    added = {key: text for key, text in shared_pages().items() if key not in taken}
     pages |= added
     labels = {key: html.escape(_title(text)) for key, text in pages.items()}
     labels |= {record["key"]: render.label(record["title"]) for record in records}
@@ -57,7 +61,7 @@ def publish(folder: Folder, notebooks: Sequence[Notebook]) -> None:
         chapter_title(name): [record["key"] for record in chapter]
         for name, chapter in by_chapter(records).items()
     }
-    groups["What replicates"] = list(FINDINGS)
+    groups["What replicates"] = findings
     for title, start in [("The manual", "docs/"), ("The reference", "reference/")]:
         groups[title] = [key for key in added if key.startswith(start)]
 

@@ -14,7 +14,7 @@ from PIL import Image
 
 from ivkit.workbook import catalog, prose, publish, records, reference, render, site
 
-NAMES = ["a #1", "50% & more/é's", "b"]
+NAMES = ["a #1", "50% & more/é's", "coverage", "docs/data", "b"]
 TITLE = "Is <b>$5</b> > $6, [x](y.html) & $z_1$?"
 
 
@@ -55,6 +55,7 @@ def test_odd_names_and_titles_arrive_whole_and_every_link_leads_somewhere(tmp_pa
     assert first.keys() == {*known, *site.files(notebooks), *(f"{name}.html" for name in NAMES)}
     for name in ["index", *NAMES]:
         text = first[f"{name}.html"].decode()
+        assert name == "index" or "overnight to $6</p>" in text
         assert "<b>$5" not in text and "Is <b>$5</b> > $6, x & z1?" in prose.plain(text)
         paths = [unquote(link.path) for link in Links(text).found if link.path and not link.scheme]
         here = folder.report(name).parent
