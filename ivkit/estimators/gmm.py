@@ -1,8 +1,10 @@
 """Efficient GMM for the linear model: in two steps, and continuously updated."""
 
+from functools import cached_property
+
 import numpy as np
 
-from ..algebra.linalg import whitener
+from ..algebra.linalg import invert_triangular, whitener
 from ..core.arrays import Array
 from ..core.errors import IVError
 from ..model.abilities import ROBUST
@@ -73,6 +75,11 @@ class _Moments:
         self.frame, self.explained = sample.projected_frame, projection.rotation[: projection.rank]
         self.to_basis = projection.combine(np.eye(projection.rank))
 
+    @cached_property
+    def u(self) -> Array:
+        """The rows of the frame's own U."""
+        return self.sample.columns(*REGRESSION).times(invert_triangular(self.frame.factor))
+
     def residuals(self, theta: Array) -> Array:
         return self.sample.columns(*REGRESSION).times(self.frame.to_residual(theta))
 
@@ -108,8 +115,7 @@ class _Moments:
         if self.covariance.kind == "unadjusted":
             spread = weighted @ weighted / self.sample.nobs * a
         else:
-            u = self.sample.orthonormal[0]
-            scores = u * self.projection.expand(weighted)[:, None]
+            scores = self.u * self.projection.expand(weighted)[:, None]
             spread = self.covariance.of_scores([scores]) @ a
         return float(weighted @ self.explained @ a), 2 * (spread - self.explained.T @ weighted)[:-1]
 

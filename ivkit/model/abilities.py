@@ -48,8 +48,9 @@ _GAUSSIAN = replace(_KERNEL, covs=("robust", "hac"), two_way=False, effects=Fals
 ABILITIES = {
     **dict.fromkeys(["ols", "tsls", "liml", "fuller", "b2sls", "gmm", "cue"], _LINEAR),
     "kclass": replace(_LINEAR, estimator=False),
-    **dict.fromkeys(["jive", "hlim", "hful"], replace(_LEAVE_OUT, covs=("robust",), effects=False)),
-    **dict.fromkeys(["wciv", "wcivf"], _GAUSSIAN),
+    **dict.fromkeys(["jive", "hlim", "hful", "ujive", "ijive"], _LEAVE_OUT),
+    "hybrid": replace(_LEAVE_OUT, options=("seed",)),
+    **dict.fromkeys(["wciv", "wcivf"], replace(_KERNEL, covs=("robust", "clustered", "hac"))),
     **dict.fromkeys(["md", "wmd", "wmdf"], _GAUSSIAN),
     "model_average": _LINEAR,
     "wid_2sls": _KERNEL,
@@ -59,8 +60,10 @@ ABILITIES = {
         _LEAVE_OUT, covs=("robust",), weights=False, effects=False, estimator=False
     ),
     **dict.fromkeys(["first_stage", "wu_hausman", "anderson_rubin"], _TEST),
-    "clr": replace(_TEST, covs=("unadjusted",), options=()),
-    "jackknife_ar": replace(_LEAVE_OUT, covs=("robust",), effects=False, estimator=False),
+    **dict.fromkeys(["clr", "kleibergen"], _TEST),
+    "tf": replace(_TEST, several=False),
+    "jackknife_ar": replace(_LEAVE_OUT, estimator=False),
+    "shift_share": replace(_TEST, covs=("robust",), several=False, options=()),
 }
 ESTIMATORS = tuple(name for name, ability in ABILITIES.items() if ability.estimator)
 
