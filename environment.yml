@@ -9,6 +9,7 @@ dependencies:
   - python>=3.11
   - c-compiler
   - pip
+  - cloudpickle>=3.0
   - distributed>=2024.8
   - filelock>=3.13
   - formulaic>=1.2
@@ -42,6 +43,7 @@ dependencies:
   - pytest-xdist>=3.6
   - pytest>=8
   - python-build>=1.2
+  - pyzmq>=25.1
   - rdata>=1.0
   - ruff>=0.6
   - scipy>=1.13
