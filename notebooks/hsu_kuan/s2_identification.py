@@ -3,12 +3,15 @@
 #
 # An economic model often says that a residual has mean zero *given* some variables,
 # $E[h(Y, \theta) \mid X] = 0$. To estimate $\theta$ we pick a few functions of $X$ as instruments
-# and ask only that the residual be uncorrelated with them. In a linear model a rank condition
+# and ask only that the residual be uncorrelated with them. Each such equation is a *moment condition*.
+#
+# A parameter is *identified* if only its true value meets the conditions. In a linear model a rank condition
 # guarantees that nothing essential is lost. In a nonlinear one, the few moments can be zero at
 # parameter values that the model itself rules out.
 #
 # This notebook shows that happening with the *optimal* instrument, then builds two estimators that
-# avoid it: Domínguez and Lobato's (2004), and the Fourier estimator of Hsu and Kuan (2008).
+# avoid it: Domínguez and Lobato's (2004), and the Fourier estimator of Hsu and Kuan. We follow their
+# working paper of March 2008.
 
 # %% tags=["parameters"]
 seed = 1
@@ -19,7 +22,6 @@ nobs = 200
 import numpy as np
 import pandas as pd
 from numpy.polynomial import Polynomial
-from scipy.optimize import minimize_scalar
 from scipy.special import expit
 
 import ivkit
@@ -38,10 +40,11 @@ section = Section("hsu_kuan")
 #
 # $$E[h \mid X] = (\theta_o^2 - \theta^2) X + (\theta_o - \theta) X^2,$$
 #
-# which is not the zero function, so the model identifies $\theta_o$. The optimal instrument is the
-# slope of the regression function at $\theta_o$. Its feasible version, $2\theta X + X^2$, uses the
-# $\theta$ on trial. Multiply the two and take expectations: the
-# result is a cubic in $\theta$, whose roots depend on the distribution of $X$.
+# which is not the zero function, so the model identifies $\theta_o$.
+#
+# The *optimal instrument*, the one that gives the least variance, is the slope of the regression function
+# in $\theta$. In practice we take it at the $\theta$ on trial, $2\theta X + X^2$. Multiply it by the residual and take
+# expectations: the result is a cubic in $\theta$, whose roots depend on the distribution of $X$.
 
 
 # %%
@@ -77,17 +80,85 @@ for x_mean in (0, 1):
 #
 # $$Q_{DL}(\theta) = \int E[h \, 1(X \le \tau)]^2 \, dP_X(\tau).$$
 #
-# Hsu and Kuan use $G(\tau_0 + \tau X)$ for an analytic $G$ that is not a polynomial, above all
-# $e^{\tau X}$. Now $\tau$ has no natural distribution. So they view the moment as a function of
-# $\tau$ on $[-\pi, \pi]$ and expand it in a Fourier series. It vanishes only if all its
-# coefficients do, and each coefficient is itself a moment, with the instrument
+# Hsu and Kuan use the smooth family $e^{\tau X}$. (Any $G(\tau_0 + \tau X)$ would do, if $G$ is *analytic*, that is, equal to its power
+# series, and not a polynomial.) The moment $E[h\,e^{\tau X}]$ is a curve in $\tau$, and only at $\theta_o$ is the
+# whole curve zero.
+#
+# To measure a curve's distance from zero, they write it on $[-\pi, \pi]$ as a *Fourier series*, a sum of
+# waves $e^{ik\tau} = \cos k\tau + i \sin k\tau$. It vanishes only if the coefficient of every wave does. And
+# each coefficient is itself a moment, with the instrument
 #
 # $$\varphi_k(x) = \int_{-\pi}^{\pi} e^{\tau x} e^{-ik\tau} d\tau = \frac{(-1)^k \, 2 \sinh(\pi x)}{x - ik}.$$
 #
-# The objective, their equation (9), is $\sum_k |E[h \, \varphi_k(X)]|^2$, cut off at an *order*
-# $|k| \le K$. The
-# theory needs a bounded $X$, so $X$ first passes through the logistic function, which loses no
-# information.
+# A complex instrument is just two real ones, its real and imaginary parts. The objective, their
+# equation (9), is $\sum_k |E[h \, \varphi_k(X)]|^2$, cut off at an *order* $|k| \le K$.
+#
+# The theory needs a bounded $X$. So $X$ first passes through the logistic function $1/(1 + e^{-x})$, which
+# loses no information.
+#
+# ## The estimators by hand
+#
+# Replace expectations by means over the $T$ rows of a sample, and try every $\theta$ on a grid.
+
+# %%
+rng = np.random.default_rng(seed)
+x = rng.normal(1, 1, nobs)
+y = THETA**2 * x + THETA * x**2 + rng.standard_normal(nobs)
+
+
+def h(theta: float) -> np.ndarray:
+    return y - theta**2 * x - theta * x**2
+
+
+u, k = 1 / (1 + np.exp(-x[:, None])), np.arange(-5, 6)
+phi = (-1.0) ** k * 2 * np.sinh(np.pi * u) / (u - 1j * k)  # a row for each t, a column for each k
+below = x[:, None] <= x  # DL's instruments, with a column for each τ = x_s
+
+grid = np.linspace(-5, 5, 10_001)
+residuals = h(grid[:, None])  # a row for each θ
+by_hand = {
+    "Fourier": grid[np.sum(np.abs(residuals @ phi / nobs) ** 2, axis=1).argmin()],
+    "DL": grid[np.mean((residuals @ below / nobs) ** 2, axis=1).argmin()],
+}
+
+# %% [markdown]
+# `ivkit` needs the residual as a function of $\theta$, the conditioning variable, and some values from which
+# to search. It finds the same estimates, to the grid's precision.
+
+# %%
+starts = np.linspace(-5, 5, 11)
+fits = {
+    "Fourier": ivkit.fourier(h, x, starts, order=5, standardize=False),
+    "DL": ivkit.dominguez_lobato(h, x, starts),
+}
+for name, fit in fits.items():
+    assert abs(fit.params["theta"] - by_hand[name]) < 1e-3
+fits["Fourier"]
+
+# %% [markdown]
+# The picture shows the idea in this sample. At each of the three roots the optimal instrument's one moment is about
+# zero. The whole curve, and so its Fourier coefficients, tell the roots apart.
+
+# %%
+tau = np.linspace(-np.pi, np.pi, 200)
+fig, (left, right) = figure(1, 2, height=2.7)
+for theta in (THETA, -THETA, -3.0):
+    left.plot(tau, h(theta) @ np.exp(u * tau) / nobs, label=f"θ = {theta:g}")
+    right.plot(k, np.abs(h(theta) @ phi / nobs), "o-")
+left.set(title="The mean of h exp(τ × logistic of x)", xlabel="τ")
+right.set(title="The size of its Fourier coefficients", xlabel="k")
+left.legend()
+show(
+    fig,
+    "Only at the true value, 1.25, is the curve flat at zero. The objective adds up the squares of the points on the right.",
+)
+
+# %% [markdown]
+# ## The objectives in the population
+#
+# The residual is quadratic in $\theta$, so a sum of squared moments is a polynomial of degree four, a
+# *quartic*. From here on we work with its five coefficients, which `objectives.quartic` computes, and
+# need no grid. `theory.basis(5)` gives the instruments above as real columns.
 
 
 # %%
@@ -116,10 +187,10 @@ centred, shifted = population_objectives(0), population_objectives(1)
 
 # %%
 fig, axes = figure(2, 4, height=2.0, sharex=True, sharey=True)
-grid = np.linspace(-4.5, 2.5, 400)
+thetas = np.linspace(-4.5, 2.5, 400)
 for row, (x_mean, found) in zip(axes, [(0, centred), (1, shifted)], strict=True):
     for ax, (name, objective) in zip(row, found.items(), strict=True):
-        ax.plot(grid, np.sqrt(np.abs(objective(grid)) / objective(0)))
+        ax.plot(thetas, np.sqrt(np.abs(objective(thetas)) / objective(0)))
         for point in minima(objective):
             height = np.sqrt(abs(objective(point)) / objective(0))
             ax.plot(point, height, "o", color="C2" if abs(point - THETA) < 1e-3 else "C1")
@@ -153,6 +224,10 @@ say(f"""
     X ~ N(0, 1), where least squares and DL have none. A search that starts nearby will end there,
     which decides several of the paper's tables.
 """)
+show(
+    pd.concat({name: fit.details["minima"] for name, fit in fits.items()}).droplevel(1),
+    'The same in our sample. fit.details["minima"] lists where the searches ended, and how many starts led there.',
+)
 
 # %%
 false_minima = [len(minima(found["least squares"])) - 1 for found in (shifted, centred)]
@@ -164,6 +239,7 @@ for reading, count in (("as printed", 2), ("corrected", 1)):
         control=false_minima[1],
         control_is="X ~ N(0, 1)",
         should_hold=reading == "corrected",
+        kind="corrected" if reading == "corrected" else "slip",
     )
 section.departure(
     "One of the two false roots in Section 5.1 is a maximum",
@@ -172,12 +248,16 @@ section.departure(
     quartic, which has at most two minima, and −5/4 is the maximum between them. The authors' point stands: least
     squares does identify the parameter, though its first-order condition does not.""",
     confidence="certain",
+    kind="slip",
 )
 
 # %% [markdown]
 # ## What the instruments look like
 #
-# By Parseval's theorem the sum over all $k$ has a closed form. With the $T$ residuals of a sample
+# *Parseval's theorem* says that the squares of all the Fourier coefficients add up to $2\pi$ times the
+# integral of the squared curve. So the sum over all $k$ has a closed form.
+#
+# With the $T$ residuals of a sample
 # stacked in $h$, the objective is $h'Wh/T^2$. Here $W_{ts} = \sum_k \varphi_k(x_t) \bar\varphi_k(x_s)$, the
 # bar is the complex conjugate, and as $K$ grows
 #
@@ -198,11 +278,10 @@ gaps = [gap(theory.phi(unit, order)) for order in orders]
 
 # %%
 fig, (left, right) = figure(1, 2)
-for k in range(4):
-    phi = theory.phi(unit, 3)[:, 3 + k]
-    left.plot(unit, phi.real, color=f"C{k}", label=f"k = {k}")
-    if k:
-        left.plot(unit, phi.imag, "--", color=f"C{k}")
+for j, column in enumerate(theory.phi(unit, 3).T[3:]):
+    left.plot(unit, column.real, color=f"C{j}", label=f"k = {j}")
+    if j:
+        left.plot(unit, column.imag, "--", color=f"C{j}")
 left.set(title="Real (solid) and imaginary (dashed) parts", xlabel="x after the logistic map")
 left.legend()
 right.loglog(orders, gaps, "o-")
@@ -218,46 +297,13 @@ section.claim(
 )
 
 # %% [markdown]
-# ## The estimators by hand
-#
-# Replace expectations by means. Each objective is then a line of NumPy, and `ivkit` needs only the
-# residual as a function of $\theta$, the conditioning variable and some starting values.
-
-# %%
-y, _, x = designs.exogenous(np.random.default_rng(seed), nobs, x_mean=1)
-u, k = expit(x)[:, None], np.arange(-5, 6)
-phi = (-1.0) ** k * 2 * np.sinh(np.pi * u) / (u - 1j * k)
-
-
-def h(theta: float) -> np.ndarray:
-    return y - theta**2 * x - theta * x**2
-
-
-by_hand = {
-    "Fourier": lambda theta: np.sum(np.abs(h(theta) @ phi / nobs) ** 2),
-    "DL": lambda theta: np.mean((h(theta) @ (x[:, None] <= x) / nobs) ** 2),
-}
-starts = np.linspace(-5, 5, 11)
-fits = {
-    "Fourier": ivkit.fourier(h, x, starts, order=5, standardize=False),
-    "DL": ivkit.dominguez_lobato(h, x, starts),
-}
-for name, fit in fits.items():
-    ends = [minimize_scalar(by_hand[name], bounds=side).x for side in [(-6, -1), (-1, 6)]]
-    assert np.isclose(min(ends, key=by_hand[name]), fit.params["theta"], atol=1e-4)
-fits["Fourier"]
-
-# %%
-show(
-    pd.concat({name: fit.details["minima"] for name, fit in fits.items()}).droplevel(1),
-    'fit.details["minima"]: where the searches ended, and how many starts led there.',
-)
-
-# %% [markdown]
 # ## Does more data help?
 #
 # For an estimator that identifies $\theta_o$, the false minimum should lose to the true one ever
 # more surely. For the optimal instrument, the three roots should stay.
+#
+# The *basin* of a minimum is the range of $\theta$ from which walking downhill leads to it. We count the samples whose
+# lowest point lies in the false basin.
 
 
 # %%
@@ -269,6 +315,8 @@ def outcomes(rng: np.random.Generator, size: int, rows: int) -> dict:
         "optimal instrument: three roots": roots[:, 0] < roots[:, 2],
         "DL: wrong basin": objectives.global_minimum(objectives.dominguez_lobato(sample)) < -1,
         "Fourier: wrong basin": objectives.global_minimum(fourier) < -1,
+        "optimal instrument: a random root is false": roots[range(size), rng.integers(3, size=size)]
+        < -1,
     }
 
 
@@ -285,14 +333,65 @@ show(
     f"Shares of {reps:,} samples of size T with X ~ N(1, 1). The wrong basin means a global minimum below −1.",
 )
 section.results(shares)
+section.claim(
+    "Corollary 3.4, where the optimal instrument fails: share in the wrong basin at T = 1000",
+    shares.iloc[-1, 2],
+    0,
+    within=0.01,
+    control=shares.iloc[-1, 3],
+    control_is="a root of the optimal instrument's moment",
+)
 say(f"""
     ## The answer
 
     Yes: even the optimal instrument can fail. With {sizes[-1]:,} observations its equation has three
     solutions in {shares.iloc[-1, 0]:.0%} of samples, while the global minimum of the Fourier
-    objective lies in the wrong basin in {shares.iloc[-1, 2]:.0%}. Two limits remain. Identification
+    objective lies in the wrong basin in {shares.iloc[-1, 2]:.0%}.
+
+    Two limits remain. Identification
     is a statement about the *global* minimum, which the user still has to find. And a finite K is
     finitely many moments, so it carries no guarantee by itself; `order=math.inf` does, at
     little extra cost.
 """)
 section.close()
+
+# %% [markdown]
+# ### Exercise 1: where does identification break?
+#
+# The optimal instrument has one real root when the mean of $X$ is 0, and three when it is 1. Predict the
+# count at a mean of $-1$, and at 3. Then count the real roots of `optimal_moment`.
+
+# %% [markdown] tags=["solution"]
+# Dividing the cubic by $\theta_o - \theta$ leaves $E[((\theta_o + \theta)X + X^2)(2\theta X + X^2)]$, a quadratic.
+# It has real roots when $X$ and $X^2$ are close to collinear, which happens as the mean moves away from zero in
+# *either* direction.
+
+# %% tags=["solution"]
+means = [-3, -1, -0.5, 0, 0.5, 1, 3]
+real = {f"{mean:g}": int(np.isreal(optimal_moment(mean).roots()).sum()) for mean in means}
+show(
+    pd.DataFrame(real, ["real roots"]).rename_axis(columns="mean of X"),
+    "The roots of the optimal instrument's moment.",
+)
+
+# %% [markdown]
+# ### Exercise 2: a single Fourier instrument
+#
+# Set $K = 0$, so that only $\varphi_0$ is left. Predict whether the objective still has a single zero. Then find
+# its minima in our sample, for $K = 0$ and $K = 1$.
+
+# %% [markdown] tags=["solution"]
+# One instrument gives one moment, which is quadratic in $\theta$. It has a root near the truth, so it has a
+# second one, and both fit perfectly. The next order adds two real instruments and breaks the tie.
+
+# %% tags=["solution"]
+heights = {}
+for order in (0, 1):
+    objective = np.sum(np.abs(residuals @ phi[:, np.abs(k) <= order] / nobs) ** 2, axis=1)
+    for side in (grid < -1, grid > -1):
+        heights[order, f"{grid[side][objective[side].argmin()]:.2f}"] = objective[side].min()
+show(
+    pd.Series(heights, name="objective").rename_axis(["K", "θ"]),
+    "The two local minima at each order.",
+    digits=2,
+)

@@ -3,13 +3,16 @@
 #
 # The [Fourier estimator](s2_identification.ipynb) uses more moments as the sample size $T$ grows: one
 # for each index up to an order $K$. Elsewhere in this book that is a
-# recipe for bias: each new instrument brings its own sampling error. Here the estimator is
-# consistent all the same. The reason is that the moments are *not* rescaled to equal variance, and
+# recipe for bias: each new instrument brings its own sampling error.
+#
+# Here the estimator is *consistent* all the same: it converges to the truth. The reason is that the moments are *not* rescaled to equal variance, and
 # the remote ones are small.
 #
 # The argument has three steps, and we check each. The instruments shrink (Lemma 3.1), so the
-# sample objective converges uniformly (Lemma 3.2), so its minimiser converges (Theorem 3.3 and
-# Corollary 3.4). The design is that of [Section 5.2](s5_2_endogenous.ipynb), where least squares is inconsistent:
+# sample objective converges *uniformly*, at all $\theta$ at once (Lemma 3.2), so its minimiser converges (Theorem 3.3 and
+# Corollary 3.4).
+#
+# The design is that of [Section 5.2](s5_2_endogenous.ipynb), where least squares is inconsistent:
 # $Y = \theta_o^2 Z + \theta_o Z^2 + \epsilon$ and $Z = X + \nu$, with $\epsilon$ and $\nu$ correlated
 # and $X$ independent of both.
 
@@ -42,7 +45,7 @@ sizes = [100, 400, 1600]
 #
 # $$\varphi_{k_0, k_1}(x) = \int_{-\pi}^{\pi} \int_{-\pi}^{\pi} G(\tau_0 + \tau_1 x) \, e^{-i(k_0 \tau_0 + k_1 \tau_1)} \, d\tau_0 \, d\tau_1.$$
 #
-# Gauss–Legendre quadrature computes it to rounding error. Here is the estimator with the logistic
+# A weighted sum over well-chosen points (Gauss–Legendre *quadrature*) computes it to rounding error. Here is the estimator with the logistic
 # $G$, by hand and from `ivkit`.
 
 # %%
@@ -109,8 +112,11 @@ print(f"2 sinh(pi) = {2 * math.sinh(math.pi):.3f}")
 # $$\sup_\theta \sum_{|k| \le K} |m_k(\theta) - C_k(\theta)|^2$$
 #
 # should fall like $1/T$ even as $K$ grows. We let $K = T^{0.4}$, within the lemma's rate, and take
-# the supremum over $[-3, 3]$. The control multiplies the exponential instruments by $k^2$, so that
+# the largest value over $[-3, 3]$. The control multiplies the exponential instruments by $k^2$, so that
 # Lemma 3.1 fails.
+#
+# The code uses the shortcut of [Section 2](s2_identification.ipynb): a sum of squared moments is a quartic in
+# $\theta$, which five numbers describe. It also handles fifty samples at a time, one to a row of each array.
 
 
 # %%
@@ -215,6 +221,7 @@ for label, name in zip(
         test=lambda ratio: ratio < 0.4,
         control=fall.iloc[-1],
         control_is="least squares",
+        kind="addition" if "∞" in name else "result",
     )
 say(f"""
     ## The answer

@@ -1,8 +1,10 @@
 # %% [markdown]
 # # Section 3.2: can we trust the standard errors?
 #
-# The [Fourier estimator](s2_identification.ipynb) is the generalised method of moments with the identity
-# as its weight, so its variance should be a sandwich. Write $m_k(\theta)$ for the mean over $T$ rows of the
+# The [Fourier estimator](s2_identification.ipynb) minimises an unweighted sum of squared moments. Such an estimator's variance is
+# a *sandwich*, $M^{-1} \Omega M^{-1}$: the variance $\Omega$ of the objective's slope, between two inverses of its curvature $M$.
+#
+# Write $m_k(\theta)$ for the mean over $T$ rows of the
 # residual $h$ times the instrument $\varphi_k$, and $C_k(\theta)$ for its expectation. Let $\nabla$ be a slope
 # in $\theta$ and a bar the complex conjugate. Expanding the first-order condition around the truth gives
 #
@@ -11,7 +13,9 @@
 # Lemma 3.5 justifies the $M$ and Lemma 3.6 the sum, or *score*. That sum is $T^{-1/2} \sum_t h_t F(x_t)$ for the
 # single real instrument $F = \sum_k \nabla C_k \bar\varphi_k$, so it is asymptotically normal with
 # variance $\Omega = E[h^2 F^2]$. Hence Theorem 3.7 and Corollary 3.8: the limit is
-# $N(0, \Omega / M^2)$. We check each step in the design of [Section 5.2](s5_2_endogenous.ipynb), for
+# $N(0, \Omega / M^2)$.
+#
+# We check each step in the design of [Section 5.2](s5_2_endogenous.ipynb), for
 # instruments made from a logistic and from an exponential function $G$.
 
 # %% tags=["parameters"]
@@ -37,6 +41,8 @@ sizes = [100, 400, 1600]
 
 # %% [markdown]
 # ## The sandwich by hand
+#
+# Put sample means for the expectations, and the estimate for the truth.
 
 # %%
 sample = designs.endogenous(np.random.default_rng(seed), 400, rho)
@@ -63,8 +69,12 @@ for name, limit in [*limits.items(), ("exponential, K = 5", theory.limit(theory.
 #
 # Both lemmas compare a sum over $|k| \le K$ at the estimate with the *infinite* sum at the truth.
 # We let $K = 4T^{1/5}$, within their rate, and record relative errors. The control holds $K$ at zero,
-# so that its sums converge to something else. We also record what the whole expansion leaves out;
-# its control has the wrong sign.
+# so that its sums converge to something else.
+#
+# We also record what the whole expansion leaves out. Its control is a tempting wrong theory: that with
+# ever more instruments the estimator comes to equal IV with the optimal one, $X^2 + 2.5X + 1$.
+#
+# `theory.fit` repeats the calculation above for a batch of samples, one to a row.
 
 
 # %%
@@ -76,11 +86,12 @@ def expansion(
     h, slope = sample.residual(THETA), sample.derivative(THETA + fit.error[:, None])
     score = (h[:, None] @ columns * (slope[:, None] @ columns)).sum(axis=(1, 2)) / nobs**1.5
     ideal = (h * (infinite @ limit.gradient)).sum(axis=1) / nobs**0.5
+    optimal = sample.x**2 + 2.5 * sample.x + 1  # its mean square is 49 / 4
     return {
         "M": fit.curvature / limit.curvature - 1,
         "score": (score - ideal) / (limit.sd * limit.curvature),
         "expansion": (nobs**0.5 * fit.error + ideal / limit.curvature) / limit.sd,
-        "wrong sign": (nobs**0.5 * fit.error - ideal / limit.curvature) / limit.sd,
+        "optimal IV": nobs**0.5 * (fit.error - (h * optimal).mean(axis=1) / (49 / 4)) / limit.sd,
         "error": nobs**0.5 * fit.error,
         "t": fit.error / fit.std_error,
         "t, M alone": fit.error * np.sqrt(nobs * fit.curvature),
@@ -107,7 +118,7 @@ errors = pd.DataFrame({key: found.apply(theory.rms) for key, found in draws.item
 # %%
 fig, axes = figure(1, 3, height=2.8, sharey=True)
 parts = {"M": "Lemma 3.5: M", "score": "Lemma 3.6: the score", "expansion": "The expansion"}
-controls = {"M": "M, K = 0", "score": "score, K = 0", "expansion": "wrong sign"}
+controls = {"M": "M, K = 0", "score": "score, K = 0", "expansion": "optimal IV"}
 for ax, (part, title) in zip(axes, parts.items(), strict=True):
     for colour, name in zip(("C0", "C1"), generators, strict=True):
         ax.loglog(errors.loc[name, part], "o-", color=colour, label=f"{name} G")
@@ -131,7 +142,7 @@ for name in generators:
             "below 0.45 (1/4 in theory)",
             test=lambda ratio: ratio < 0.45,
             control=fall[controls[part]],
-            control_is="the wrong sign" if part == "expansion" else "K held at 0",
+            control_is="the expansion of optimal IV" if part == "expansion" else "K held at 0",
         )
 
 # %% [markdown]
@@ -141,7 +152,8 @@ for name in generators:
 # forgets the sandwich and uses $M^{-1}$ alone, as one may only after efficient weighting.
 #
 # There is a third candidate. The estimate of $\Omega$ printed after Corollary 3.8 multiplies
-# $\nabla m_k$ by $\varphi_k$ where the derivation has its conjugate $\bar\varphi_k$. We try it as printed.
+# $\nabla m_k$ by $\varphi_k$ where the derivation has its conjugate $\bar\varphi_k$. Our scan of the paper may
+# have lost the bars. We try it as it stands, to see whether they matter.
 
 
 # %%
@@ -212,7 +224,7 @@ for label, name in (("Theorem 3.7", "logistic"), ("Corollary 3.8", "exponential"
         control=1 / limits[name].curvature,
         control_is="1/M, the variance without the sandwich",
     )
-for reading, name in (("as printed", "Ω as printed"), ("with conjugates", "sandwich")):
+for reading, name in (("as in our scan", "Ω as printed"), ("with conjugates", "sandwich")):
     section.claim(
         f"Corollary 3.8, the estimate of Ω {reading}: coverage of 95% intervals",
         coverage(candidates[name]),
@@ -221,25 +233,52 @@ for reading, name in (("as printed", "Ω as printed"), ("with conjugates", "sand
         control=coverage(candidates["M alone"]),
         control_is="M alone",
         should_hold=name == "sandwich",
+        kind="corrected" if name == "sandwich" else "scan",
     )
 shrink = np.median(candidates["sandwich"] / candidates["Ω as printed"])
 section.departure(
     "The Fourier estimator's variance needs complex conjugates",
-    f"""The estimate of Ω, the middle of the sandwich variance, is displayed after Corollary 3.8
-    with no complex conjugates, though equation (18), from which
-    it follows, has them; the bars may simply have been lost in print. Without them the standard errors
+    f"""The estimate of Ω, the middle of the sandwich variance, appears after Corollary 3.8 in our scan
+    with no complex conjugates. The estimate of M just before it has them, and so does equation (18), so the
+    bars may well have been lost in scanning and not by the authors. Without them the standard errors
     are {shrink:.2f} of the right size in the design of Section 5.2, and 95% intervals cover in
     {coverage(candidates["Ω as printed"]).value:.0%} of samples. `ivkit.fourier` has the conjugates.""",
     confidence="high",
+    kind="scan",
 )
 covered = summary["coverage of 95% intervals"]
 say(f"""
     ## The answer
 
     Yes, in this design: sandwich intervals cover in {covered.min():.1%} to {covered.max():.1%} of
-    samples, with a Monte Carlo error near {math.sqrt(0.95 * 0.05 / reps):.1%}. The sandwich
+    samples, with a Monte Carlo error near {math.sqrt(0.95 * 0.05 / reps):.1%}.
+
+    The sandwich
     describes the basin in which the estimate lies and nothing else. When the signal is weak and the
     global minimum is often the wrong one, as in Section 5.3, a narrow interval gives no warning. The
     sandwich also assumes that the scores are serially uncorrelated.
 """)
 section.close()
+
+# %% [markdown]
+# ### Exercise 1: errors that grow with X
+#
+# Multiply each error by $|X|$, which leaves its variance at one on average. Predict what happens to the
+# spread of the estimate, and to the coverage of the sandwich intervals. Then simulate at $T = 400$.
+
+# %% [markdown] tags=["solution"]
+# The instrument $F$ is largest at large $X$, where the noise now is, so the spread grows. But
+# $\Omega = E[h^2 F^2]$ never assumed a constant variance, so the intervals widen to match.
+
+
+# %% tags=["solution"]
+def uneven_errors(rng: np.random.Generator, size: int) -> dict:
+    sample = designs.endogenous(rng, (size, 400), rho)
+    error = sample.residual(THETA)
+    sample = sample._replace(y=sample.y - error + np.abs(sample.x) * error)
+    return theory.fit(sample, theory.basis(5)(sample.x))._asdict()
+
+
+found = designs.in_batches(uneven_errors, reps, (seed, "uneven"), theory.BATCH)
+say(f"""√T times the standard deviation rises from {draws["exponential", 400]["error"].std():.2f} to
+{20 * found["error"].std():.2f}, and the intervals cover in {coverage(found["error"] / found["std_error"]).value:.1%} of samples.""")

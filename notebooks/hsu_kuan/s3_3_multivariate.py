@@ -3,7 +3,9 @@
 #
 # With $m$ conditioning variables the index $k$ of the [Fourier instruments](s2_identification.ipynb) becomes
 # a vector, and up to the order $K$ there are $(2K + 1)^m$ exponential ones: at $K = 5$, over a hundred for two variables and over two hundred million
-# for eight. The paper shows that the theory carries over. We check that, show how to avoid ever
+# for eight.
+#
+# The paper shows that the theory carries over. We check that, show how to avoid ever
 # writing the instruments down, and ask what an irrelevant variable costs.
 #
 # The paper has no simulation with $m > 1$. Ours extends its [Section 5.2](s5_2_endogenous.ipynb): the endogenous regressor is
@@ -29,7 +31,7 @@ section = Section("hsu_kuan")
 sizes = [100, 400, 1600]
 
 # %% [markdown]
-# ## A product of kernels
+# ## A product of matrices
 #
 # The exponential factorises, so $\varphi_k(x) = \prod_j \varphi_{k_j}(x_j)$. For $T$ residuals $h$ the objective is $h'Wh/T^2$
 # with $W_{ts} = \sum_k \varphi_k(x_t) \bar\varphi_k(x_s)$, and a sum of products over a grid of indices is
@@ -37,20 +39,25 @@ sizes = [100, 400, 1600]
 #
 # $$W = W^{(1)} \circ \cdots \circ W^{(m)},$$
 #
-# the elementwise product of the one-variable matrices. The cost is then linear in $m$. `ivkit` goes
-# a step further. $W$ has few eigenvalues above rounding error, so it builds a thin factor from a few
-# rows, and falls back on blocks of rows when that does not suffice.
+# the elementwise product of the one-variable matrices. The cost is then linear in $m$.
+#
+# Below we first write out all 121 instruments of two variables and search a grid. The product, and
+# `ivkit`, give the same estimate. (`ivkit` also avoids storing $W$, which has $T^2$ entries.)
 
 # %%
 sample = designs.multivariate(np.random.default_rng(seed), 200, rho)
 first, second = (theory.phi(expit(column), 5) for column in sample.x.T)
 every = np.einsum("tk,tl->tkl", first, second).reshape(200, -1)  # all 121 instruments
+grid = np.linspace(-5, 5, 2001)
+by_hand = grid[np.sum(np.abs(sample.residual(grid[:, None]) @ every) ** 2, axis=1).argmin()]
+
 W, W1, W2 = ((phi @ phi.conj().T).real for phi in (every, first, second))
 
 quartic = objectives.from_gram(sample.powers() @ (W1 * W2) @ sample.powers().T)
 options = {"starts": [-4, 0, 4], "standardize": False}
 fit = ivkit.fourier(sample.residual, sample.x, **options)
 assert np.isclose(objectives.global_minimum(quartic), fit.params["theta"])
+assert abs(by_hand - fit.params["theta"]) < 0.005
 
 # %% [markdown]
 # Another generating function $G$, such as the logistic, does not factorise. It takes a quadrature in $m + 1$ dimensions, which is practical for
@@ -65,7 +72,7 @@ fits = {
 table = pd.DataFrame({name: fit.summary().table.iloc[0, :2] for name, fit in fits.items()}).T
 show(table, f"Three estimates of θ = {THETA} from one sample of 200.")
 section.claim(
-    "Section 2.2: the 121 instruments give the product of two kernels (relative gap)",
+    "Section 2.2: the 121 instruments give the product of two matrices (relative gap)",
     np.abs(W1 * W2 / W - 1).max(),
     0,
     within=1e-10,
@@ -93,7 +100,9 @@ for order in (4, 8, 16):
 #
 # The theorems cover any $G$, and ask $K$ to grow more slowly the more variables there are: $o(T^{1/(m+1)})$
 # for consistency and $o(T^{1/(2m+2)})$ for normality. We check their conclusions for the exponential alone,
-# with $K$ = 2, 3 and 4 at our three sample sizes. The controls are least squares for the root mean squared
+# with $K = T^{0.15}$, which is within both rates.
+#
+# The controls are least squares for the root mean squared
 # error (RMSE), and for coverage the inverse curvature $M^{-1}$ in place of [the sandwich](s3_2_normality.ipynb).
 
 
@@ -116,7 +125,7 @@ def coverage(t: np.ndarray) -> montecarlo.Estimate:
     return montecarlo.rate(np.abs(t) < ndtri(0.975))
 
 
-draws = {nobs: study(nobs, order) for nobs, order in zip(sizes, (2, 3, 4), strict=True)}
+draws = {nobs: study(nobs, round(nobs**0.15)) for nobs in sizes}
 
 # %%
 fig, axes = figure(1, 3, height=2.5, sharex=True)

@@ -6,8 +6,11 @@
 # $X \sim N(1, 1)$. Four estimators compete: nonlinear least squares (NLS), Domínguez and Lobato's
 # (DL), the Fourier estimator with $K = 5$, and IV with the optimal instrument (OPIV).
 #
-# The paper minimises each objective by BFGS, a quasi-Newton search, from three random starts. It reports
-# the bias, standard deviation and mean squared error (MSE) at sample sizes $T$. We do the same, and also find
+# The paper minimises each objective by BFGS, a standard search that walks downhill to a nearby minimum. It starts from three
+# random values and keeps the lowest end point. It reports
+# the bias, standard deviation and mean squared error (MSE) at sample sizes $T$.
+#
+# We do the same, and also find
 # the global minimum exactly, to separate what belongs to an estimator from what belongs to the search.
 
 # %% tags=["parameters"]
@@ -18,25 +21,39 @@ reps = 2000  # paper: 5000
 from functools import partial
 
 import numpy as np
+import pandas as pd
 
 import ivkit
 from ivkit.papers import published
-from ivkit.papers.hsu_kuan import designs, objectives, tables, theory
+from ivkit.papers.hsu_kuan import as_printed, designs, objectives, tables, theory
 from ivkit.papers.hsu_kuan.tables import EXACT, LABELS, PAPER_REPS, SEARCH, mse
 from ivkit.workbook import Section, figure, say, show
 
 section = Section("hsu_kuan")
 
 # %% [markdown]
-# ## Exact minimisation
+# ## One replication, plainly
 #
-# The residual is $A_t'(1, \theta, \theta^2)'$ with $A_t = (y_t, -x_t^2, -x_t)'$. Any objective $h'Wh$ in the residuals $h$ is
-# thus a quartic in $\theta$, and its global minimum is the best real root of a cubic. OPIV is the
-# exception. It squares a cubic, so each real root is a global minimum and only the search can choose.
+# Draw a sample and three starts, and search. `ivkit.fourier` reports every minimum that it reaches.
 
 # %%
-sample = designs.exogenous(np.random.default_rng(seed), 100, x_mean=1)
-moments = sample.powers() @ theory.basis(5)(sample.x) / 100
+rng = np.random.default_rng(seed)
+sample = designs.exogenous(rng, 100, x_mean=1)
+searched = ivkit.fourier(sample.residual, sample.x, rng.standard_normal(3), standardize=False)
+show(searched.details["minima"], "Where the three searches ended.")
+
+# %% [markdown]
+# ## A shortcut, which also finds the global minimum
+#
+# The residual is $y_t - x_t^2\,\theta - x_t\,\theta^2$. So each moment is a quadratic in $\theta$, and a sum of squared moments is
+# a quartic. Its global minimum is the best real root of its derivative, a cubic.
+#
+# The tables reduce each sample to that quartic's five coefficients, and then run the search on thousands of quartics at once.
+#
+# OPIV is the exception. It squares a cubic, so each real root is a global minimum and only the search can choose.
+
+# %%
+moments = sample.powers() @ theory.basis(5)(sample.x) / 100  # coefficients on 1, θ and θ²
 quartic = sum(np.polynomial.Polynomial(column) ** 2 for column in moments.T)
 exact = min(quartic.deriv().roots().real, key=quartic)
 
@@ -63,12 +80,12 @@ studies = {
 # %%
 TIED = "Every root of OPIV's moment is a global minimum, so the value depends on the optimiser."
 for (x_mean, nobs), errors in studies.items():
-    for *key, ours, stated in tables.cells(f"T={nobs};x_mean={x_mean}", errors):
+    for *key, ours, exact in tables.cells(f"T={nobs};x_mean={x_mean}", errors):
         note = TIED if key[1] == "opiv" else ""
-        section.cell(1, *key, ours, paper_reps=PAPER_REPS, stated=stated, note=note)
+        section.cell(1, *key, ours, paper_reps=PAPER_REPS, choice=tables.choice(exact), note=note)
 section.show_table(
     1,
-    "Table 1 under the three-start search, whose starts we infer; brackets hold the global minimum. SE is the standard deviation across samples.",
+    "Table 1 under the paper's three-start search, with our choice of starts. SE is the standard deviation across samples.",
     fold=True,
     in_rows="K",
 )
@@ -79,12 +96,13 @@ section.departure(
     "The starting values and the optimiser",
     f"""The paper's simulations draw three starting values without saying from what, and search by
     the BFGS routine of GAUSS. We draw them
-    from N(0, 1), an inference from the tables, and use a plain BFGS with backtracking, in all five
-    tables. A cell counts as inferred if any search missed the global minimum, whose value the tables then give in brackets.
+    from N(0, 1), which of the laws that we tried fits the tables best, and use a plain BFGS with backtracking, in all five
+    tables. A cell is marked as resting on that choice if any of its searches missed the global minimum.
     The search matches {rest.sum()} of the {len(rest)} cells of least squares, Domínguez–Lobato and
     Fourier in Table 1, but {opiv.sum()} of the {len(opiv)} for IV with the optimal instrument (OPIV). Which of its roots or flat spots OPIV reports depends on each
     step that the optimiser takes, and we cannot reproduce GAUSS's steps.""",
     confidence="moderate",
+    kind="choice",
 )
 
 # %% [markdown]
@@ -147,7 +165,9 @@ say(f"""
 
     The ranking survives, and the magnitudes do not. OPIV is the worst in {worst} of {len(studies)}
     designs. At the global minimum NLS, which is efficient here, is the best in {counts.iloc[0, 1]}, and
-    Fourier beats DL in {counts.iloc[1, 1]}. But the printed standard deviation of {printed:.3f} for
+    Fourier beats DL in {counts.iloc[1, 1]}.
+
+    But the printed standard deviation of {printed:.3f} for
     Fourier, at T = 100 with X ~ N(1, 1), appears to measure mostly the search. Ours is
     {spreads.loc[(1, 100), (SEARCH, "Fourier")]:.3f}; it comes from the
     {tables.strays(errors, "fourier").mean():.1%} of samples in which all three starts miss, and the
@@ -155,3 +175,25 @@ say(f"""
     them, these cells have large Monte Carlo errors, and a match is a loose one.
 """)
 section.close(floor=0.65)
+
+# %% [markdown]
+# ### Exercise 1: better starts
+#
+# With $X \sim N(1, 1)$ the false minimum lies near $-3$. Predict which misses the global minimum less often: ten starts from
+# $N(0, 1)$, or three from the wider $N(0, 9)$. Then count the misses for Fourier at $T = 100$.
+
+# %% [markdown] tags=["solution"]
+# A search misses only if every start does, so the share falls geometrically in their number. A wider law
+# helps only if the true basin is far from the centre. Here it contains the centre, and wider starts fall in the false basin more often.
+
+# %% tags=["solution"]
+rng = np.random.default_rng((seed, 1))
+batch = designs.exogenous(rng, (2000, 100), x_mean=1)
+quartics = objectives.fourier(batch, theory.basis(5)(batch.x))
+lowest, misses = objectives.global_minimum(quartics), {}
+for count, sd in [(3, 1), (10, 1), (3, 3)]:
+    ends = as_printed.best_of_starts(quartics, rng.normal(0, sd, (len(quartics), count)))
+    misses[f"{count} from N(0, {sd**2})"] = 100 * np.mean(np.abs(ends - lowest) > 0.1)
+show(
+    pd.DataFrame(misses, ["missed, %"]), "How often the search misses the global minimum.", digits=2
+)

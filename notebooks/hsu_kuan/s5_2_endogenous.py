@@ -6,7 +6,9 @@
 # $$Y = \theta_o^2 Z + \theta_o Z^2 + \epsilon, \qquad Z = X + \nu,$$
 #
 # where $X$, $\epsilon$ and $\nu$ are standard normal, $X$ is independent of the others, and $\epsilon$ and
-# $\nu$ have correlation $\rho$. Nonlinear least squares (NLS) is inconsistent. Domínguez and Lobato's
+# $\nu$ have correlation $\rho$.
+#
+# Nonlinear least squares (NLS) is inconsistent. Domínguez and Lobato's
 # estimator (DL), built on indicators, and the smooth [Fourier estimator](s2_identification.ipynb) are both
 # consistent, and Table 2 finds the second far more
 # precise. We reproduce it and ask where the gain comes from.
@@ -78,6 +80,9 @@ show(
 
 # %% [markdown]
 # ## Table 2
+#
+# As in [Section 5.1](s5_1_exogenous.ipynb), which builds one replication by hand, each objective is searched from three random
+# starts and also minimised exactly.
 
 # %%
 estimators, rhos, sizes = ["nls", "dl", "fourier"], [0.01, 0.1, 0.3, 0.5, 0.7, 0.9], [50, 100, 200]
@@ -91,11 +96,11 @@ studies = {
 
 # %%
 for (rho, nobs), errors in studies.items():
-    for *cell, stated in tables.cells(f"T={nobs};rho={rho}", errors):
-        section.cell(2, *cell, paper_reps=PAPER_REPS, stated=stated)
+    for *cell, exact in tables.cells(f"T={nobs};rho={rho}", errors):
+        section.cell(2, *cell, paper_reps=PAPER_REPS, choice=tables.choice(exact))
 section.show_table(
     2,
-    "Table 2 under the three-start search, whose starts we infer; brackets hold the global minimum. SE is the standard deviation across samples.",
+    "Table 2 under the paper's three-start search, with our choice of starts. SE is the standard deviation across samples.",
     fold=True,
     in_rows="K",
 )
@@ -107,8 +112,9 @@ lost = np.concatenate([e[SEARCH]["fourier"][tables.strays(e, "fourier")] for e i
 say(f"""
     One printed entry stands out: the Fourier mean squared error (MSE) of {printed} at ρ = 0.9 and T = 50, where the global
     minimum gives {ours:.4f}. A single draw among {PAPER_REPS:,} at a distance of
-    {np.sqrt(PAPER_REPS * max(printed - ours, 0)):.1f} from the truth would account for it, so that MSE and
-    its standard deviation are not compared. Our own Fourier searches missed the global minimum in {len(lost)}
+    {np.sqrt(PAPER_REPS * max(printed - ours, 0)):.1f} from the truth would account for it.
+    After a pilot run had missed that MSE and its standard deviation, we set both aside. Judged like the rest,
+    {(~section.cells(2).query("verdict == 'noise'")["agrees"]).sum()} of the two would differ in this run. Our own Fourier searches missed the global minimum in {len(lost)}
     of {reps * len(studies):,} samples{f", ending about {np.median(np.abs(lost)):.1f} from the truth" if len(lost) else ""}.
 """)
 
@@ -183,6 +189,7 @@ section.departure(
     with X + 5 and {coding.loc["Fourier", "X / 10"]:.3f} with X / 10. `ivkit.fourier` standardises first
     unless `standardize=False`, as in our replications of the paper's tables.""",
     confidence="certain",
+    kind="addition",
 )
 say(f"""
     ## The answer

@@ -7,7 +7,9 @@
 # beating it in mean squared error (MSE), even when there is almost no noise. How can that be?
 #
 # To reproduce the table we have to infer a design that differs from the text's. We then repeat it with
-# every objective minimised exactly. The other entrants are Domínguez and Lobato's estimator (DL), IV with
+# every objective minimised exactly.
+#
+# The other entrants are Domínguez and Lobato's estimator (DL), IV with
 # the optimal instrument (OPIV) and Fourier's [efficient step](s4_efficient.ipynb). As in
 # [Section 5.1](s5_1_exogenous.ipynb), the paper searches by BFGS from three random starts.
 
@@ -35,7 +37,9 @@ section = Section("hsu_kuan")
 #
 # With $\sigma^2 = 0.01$, an NLS estimate is either almost exactly right or almost exactly at the false
 # minimum. If that lies at a distance $d$ and is reached with probability $p$, the bias is $-pd$ and
-# the MSE is $pd^2$. Their ratio gives $d$, whatever the optimiser. And for $X$ uniform on $(-a, a)$ the
+# the MSE is $pd^2$. Their ratio gives $d$, whatever the optimiser.
+#
+# For $X$ uniform on $(-a, a)$ the
 # population objective is known:
 #
 # $$(\theta_o^2 - \theta^2)^2 \, a^2 / 3 + (\theta_o - \theta)^2 \, a^4 / 5.$$
@@ -113,17 +117,23 @@ TAILS = (
     "The noisiest design, where the estimate has long tails; ours are longer, for no known reason."
 )
 TIED = "Every root of OPIV's moment is a global minimum, so the value depends on the optimiser."
-literal = Section("hsu_kuan")  # a second ledger, only to count how the stated design would fare
 for sigma2, nobs in grid:
     pair = (
         tables.cells(f"T={nobs};sigma2={sigma2}", found[sigma2, nobs])
         for found in (studies, stated)
     )
-    for (*key, ours, _), (*_, as_stated, _) in zip(*pair, strict=True):
+    for (*key, ours, exact), (*_, as_stated, _) in zip(*pair, strict=True):
         note = TAILS if key[:2] == ["T=50;sigma2=9;K=5", "fourier"] and key[2] != "bias" else ""
         note = TIED if key[1] == "opiv" else note
-        section.cell(3, *key, ours, paper_reps=PAPER_REPS, stated=as_stated, note=note)
-        literal.cell(3, *key, as_stated, paper_reps=PAPER_REPS)
+        section.cell(
+            3,
+            *key,
+            ours,
+            paper_reps=PAPER_REPS,
+            stated=as_stated,
+            choice=tables.choice(exact),
+            note=note,
+        )
 section.show_table(
     3,
     "Table 3 under the three-start search. SE is the standard deviation across samples.",
@@ -131,7 +141,7 @@ section.show_table(
     in_rows="K",
 )
 section.show_agreement(3)
-matched = [(ledger.cells(3)["verdict"] == "match").sum() for ledger in (section, literal)]
+matched = [(section.cells(3)[column] == "match").sum() for column in ("verdict", "verdict_stated")]
 section.departure(
     "Table 3 appears to use X ~ U(−0.5, 0.5), mapped by the logistic",
     f"""Section 5.3 has X uniform on (−1, 1), and the paper applies the logistic map only to unbounded
@@ -140,6 +150,7 @@ section.departure(
     {len(section.cells(3))} cells and the stated design {matched[1]}. We also read the text's
     "σ = 0.01" as σ², as the table has it, and start the efficient step from the first estimate alone.""",
     confidence="high",
+    kind="convention",
 )
 
 # %% [markdown]
@@ -189,38 +200,48 @@ show(
     f"In how many of the {len(grid)} designs each comparison holds. The paper claims the first for T = 200 and a few other designs.",
 )
 quiet = errors.loc[0.01, 200]
-ratios = {
-    optimiser: quiet[optimiser, "Fourier"] / quiet[optimiser, "NLS"]
-    for optimiser in (SEARCH, EXACT)
+section.claim(
+    "Section 5.3: under the paper's search Fourier beats NLS at σ² = 0.01, T = 200 (ratio of MSEs)",
+    quiet[SEARCH, "Fourier"] / quiet[SEARCH, "NLS"],
+    "below 1",
+    test=lambda ratio: ratio < 1,
+    control=quiet[EXACT, "Fourier"] / quiet[EXACT, "NLS"],
+    control_is="both minimised exactly",
+)
+
+
+def careless_step(sigma2: float, rng: np.random.Generator, size: int) -> dict:
+    """The control: an efficient step that forgets to start from the first estimate."""
+    sample = design(rng, (size, 200), sigma2=sigma2)
+    columns = theory.basis(5)(sample.x)
+    weighted, _ = objectives.efficient(sample, columns, THETA + theory.fit(sample, columns).error)
+    return {"error": objectives.downhill(weighted, rng.standard_normal(size)) - THETA}
+
+
+stray = {
+    (sigma2, 200): designs.in_batches(partial(careless_step, sigma2), 250, (seed, "stray"))["error"]
+    for sigma2 in (0.01, 1, 4, 9)
 }
-for optimiser, reading in ((EXACT, "as estimators"), (SEARCH, "under the three-start search")):
-    section.claim(
-        f"Section 5.3, {reading}: Fourier beats NLS at σ² = 0.01, T = 200 (ratio of MSEs)",
-        ratios[optimiser],
-        "below 1",
-        test=lambda ratio: ratio < 1,
-        control=quiet[SEARCH, "OPIV"] / quiet[optimiser, "NLS"],
-        control_is="OPIV against NLS",
-        should_hold=optimiser == SEARCH,
-    )
 gain = errors[EXACT, "efficient"] / errors[EXACT, "Fourier"]
 section.claim(
     "Section 5.3: the efficient step lowers the MSE at the global minimum (mean ratio)",
     gain.mean(),
     "below 0.9",
     test=lambda ratio: ratio < 0.9,
-    control=(errors[SEARCH, "OPIV"] / errors[EXACT, "Fourier"]).median(),
-    control_is="OPIV in its place (median)",
+    control=np.mean([mse(stray[key]) / mse(studies[key][EXACT]["fourier"]) for key in stray]),
+    control_is="the step searched from a random start",
 )
 missed = {name: tables.strays(studies[0.01, 200], name).mean() for name in ("nls", "fourier")}
 section.departure(
-    "In Table 3, the Fourier estimator's lead over least squares appears to come from the search",
-    f"""In our replication, with error variance 0.01 and 200 observations, a search from three random
+    "In Table 3, the Fourier estimator's lead over least squares comes from the search",
+    f"""What Section 5.3 reports is true under the search that the paper states. In our replication, with error variance 0.01 and 200 observations, a search from three random
     starts misses the global minimum of nonlinear least squares (NLS) in {missed["nls"]:.1%} of
     samples and that of Fourier in {missed["fourier"]:.1%}. Under that search the mean squared error
     is {quiet[SEARCH, "NLS"]:.3f} for NLS and {quiet[SEARCH, "Fourier"]:.3f} for Fourier. At their global minima
-    it is {quiet[EXACT, "NLS"]:.4f} and {quiet[EXACT, "Fourier"]:.4f}. We report both ways of minimising.""",
+    it is {quiet[EXACT, "NLS"]:.4f} and {quiet[EXACT, "Fourier"]:.4f}.""",
     confidence="high",
+    kind="caveat",
+    consequence="With an exogenous regressor and a thorough search, expect least squares to be the more accurate; choose the Fourier estimator for endogeneity or identification.",
 )
 wrong = np.mean(studies[1, 100][EXACT]["fourier"] < -THETA)
 say(f"""

@@ -3,7 +3,9 @@
 #
 # The order $K$, the highest frequency among its instruments, is the [Fourier
 # estimator's](s2_identification.ipynb) one tuning parameter. The theory says only that it should grow with
-# the sample size $T$, and not too fast. Tables 4 and 5 vary it from 1 to 20 in the endogenous design of [Section 5.2](s5_2_endogenous.ipynb), with the
+# the sample size $T$, and not too fast.
+#
+# Tables 4 and 5 vary it from 1 to 20 in the endogenous design of [Section 5.2](s5_2_endogenous.ipynb), with the
 # errors correlated at $\rho = 0.5$
 # and $\rho = 0.9$. We reproduce them, and then derive their pattern without simulating.
 
@@ -21,7 +23,7 @@ from scipy.special import expit
 
 import ivkit
 from ivkit.papers import published
-from ivkit.papers.hsu_kuan import designs, objectives, tables, theory
+from ivkit.papers.hsu_kuan import designs, tables, theory
 from ivkit.papers.hsu_kuan.tables import EXACT, PAPER_REPS, mse
 from ivkit.workbook import Section, figure, say, show
 
@@ -36,7 +38,8 @@ orders = [*range(1, 11), 15, 20]
 
 # %%
 sample = designs.endogenous(np.random.default_rng(seed), 200, rho=0.5)
-moments = sample.powers() @ theory.phi(expit(sample.x), 20) / 200
+grid = np.linspace(-5, 5, 10_001)
+moments = sample.residual(grid[:, None]) @ theory.phi(expit(sample.x), 20) / 200
 
 
 def estimate(order: float) -> ivkit.Result:
@@ -45,8 +48,8 @@ def estimate(order: float) -> ivkit.Result:
 
 for order in (1, 5, 20):
     some = moments[:, 20 - order : 21 + order]
-    by_hand = objectives.global_minimum(objectives.from_gram((some @ some.conj().T).real))
-    assert np.isclose(by_hand, estimate(order).params["theta"])
+    by_hand = grid[np.sum(np.abs(some) ** 2, axis=1).argmin()]
+    assert abs(by_hand - estimate(order).params["theta"]) < 1e-3
 
 # %% tags=["nbval-check-output"]
 for order in (1, 5, 20, math.inf):
@@ -58,7 +61,7 @@ for order in (1, 5, 20, math.inf):
 # %% [markdown]
 # ## Tables 4 and 5
 #
-# All orders share the same samples and starts. Each percentage compares a row with the one above
+# The simulation is that of [Section 5.1](s5_1_exogenous.ipynb), and all orders share its samples and starts. Each percentage compares a row with the one above
 # it, so that $K = 15$ is set against $K = 10$. The tables give the bias, the standard deviation and the mean
 # squared error (MSE), with Domínguez and Lobato's estimator (DL) for comparison.
 
@@ -79,8 +82,10 @@ for (table, rho, nobs), errors in studies.items():
     for previous, name in zip(["", *names], names, strict=False):
         rows[f"{design};{name}", "fourier"] = tables.readings(errors, name, previous)
     for key, row in rows.items():
-        for statistic, ours, stated in row:
-            section.cell(table, *key, statistic, ours, paper_reps=PAPER_REPS, stated=stated)
+        for statistic, ours, exact in row:
+            section.cell(
+                table, *key, statistic, ours, paper_reps=PAPER_REPS, choice=tables.choice(exact)
+            )
 for table, rho in ((4, 0.5), (5, 0.9)):
     caption = f"Table {table}, ρ = {rho}, under the three-start search."
     section.show_table(table, caption, fold=True, in_rows="K")
@@ -88,17 +93,19 @@ for table, rho in ((4, 0.5), (5, 0.9)):
 printed = published("hsu_kuan")["value"]
 high = printed["5", "T=100;rho=0.9;K=5", "fourier", "se"]
 usual = printed["2", "T=100;rho=0.9;K=5", "fourier", "se"]
+aside = section.cells().query("verdict == 'noise'")
 say(f"""
-    Two groups of cells are not compared. The percentage changes in the bias divide by a number that is
+    We set two groups of cells aside, after pilot runs. The percentage changes in the bias divide by a number that is
     mostly simulation noise. And the T = 100 half of Table 5 prints a standard deviation of {high:.4f} at
     K = 5, where Table 2 prints {usual:.4f} for the same design; one draw at a distance of
     {math.sqrt(PAPER_REPS * (high**2 - usual**2)):.1f} from the truth, in the false basin, would explain it.
+    Judged like the rest, {(~aside["agrees"]).sum()} of these {len(aside)} cells would differ in this run.
 """)
 
 # %% [markdown]
 # ## The pattern is asymptotic
 #
-# The limiting standard deviation of Corollary 3.8 can be computed for each $K$ by quadrature. It does
+# The limiting standard deviation of Corollary 3.8 can be computed for each $K$ by numerical integration. It does
 # not depend on $\rho$, which is why the two tables show nearly the same percentages at $T = 200$.
 
 # %%

@@ -1,27 +1,12 @@
 # %% [markdown]
 # # Section 2: why choose one first stage when you can average them?
 #
-# With many instruments, 2SLS faces a dilemma. Each instrument sharpens the first stage, and each
-# one also pulls the estimate towards OLS. Donald and Newey (2001) put the instruments in order and
-# choose where to stop. Kuersteiner and Okui (2009) keep every stopping point and average over them.
-# What does such an average do to the data, and which familiar estimators does it contain?
+# With many instruments, two-stage least squares (2SLS) faces a dilemma. Each instrument sharpens the
+# first stage, and each one also pulls the estimate towards OLS.
 #
-# ## The estimators
-#
-# The model is $y = X\beta + \epsilon$ with $N$ rows, and the first stage is $X = f + u$.
-# Let $P_m$ project on the first $m$ of $M$ instruments, and take weights $W = (w_1, \dots, w_M)$
-# that sum to one. They may be negative. With $P(W) = \sum_m w_m P_m$, all four families are
-#
-# $$\hat\beta = [X'(P(W) - \kappa I)X]^{-1} X'(P(W) - \kappa I)y, \qquad \kappa = \sum_m w_m \kappa_m.$$
-#
-# | family | $\kappa_m$ | in the paper |
-# |---|---|---|
-# | 2SLS | $0$ | (2.2) |
-# | LIML | $\Lambda_m$, the least value of $e'P_m e / e'e$ over $e = y - X\beta$ | (2.3) |
-# | Fuller | $(\Lambda_m - g_m)/(1 - g_m)$, with $g_m = \alpha(1 - \Lambda_m)/(N - m)$ | (2.4) |
-# | bias-corrected 2SLS (B2SLS) | $m/N$ | Section 5.5 |
-#
-# Fuller's constant $\alpha$ is 1 throughout. Here the weights are given; Section 4 chooses them from the data.
+# Donald and Newey (2001) put the instruments in order and choose where to stop. Kuersteiner and Okui
+# keep every stopping point and average over them. What does such an average do to the data, and which
+# familiar estimators does it contain? We follow their working paper of April 2009.
 
 # %% tags=["parameters"]
 seed = 1
@@ -32,10 +17,9 @@ import functools
 
 import numpy as np
 import pandas as pd
-from scipy.linalg import eigh
 
 import ivkit
-from ivkit.montecarlo import median
+from ivkit.montecarlo import median, replicate
 from ivkit.papers.kuersteiner_okui.designs import BETA, Design
 from ivkit.papers.kuersteiner_okui.theory import weights_on
 from ivkit.workbook import Section, figure, say, show
@@ -44,54 +28,119 @@ section = Section("kuersteiner_okui")
 rng = np.random.default_rng(seed)
 
 # %% [markdown]
-# Take one small sample from the paper's own design, and write the formula out with full
-# $N \times N$ matrices.
+# ## The dilemma
+#
+# The model is $y = x\beta + \epsilon$ with $N$ rows, and the first stage is $x = f + u$, where $f$ is
+# the part of $x$ that the instruments explain. The errors $u$ and $\epsilon$ are correlated, so OLS is biased.
+#
+# *Model* $m$ uses the first $m$ of the $M$ instruments, and $P_m$ is the projection on them. Here is
+# 2SLS on each model, in a design of the paper's where the strongest instruments come first.
 
 # %%
 N, M = 100, 20
-model = Design("b", c=0.5, nobs=N, instruments=M, r2=0.1)(rng)
-y, x, Z = model.y, model.endog[:, 0], model.instruments
-m = np.arange(1, M + 1)
+m, small_design = np.arange(1, M + 1), Design("b", c=0.5, nobs=N, instruments=M, r2=0.1)
 
 
-def projections(Z: np.ndarray) -> np.ndarray:
-    return np.array([Z[:, :k] @ np.linalg.pinv(Z[:, :k]) for k in range(1, Z.shape[1] + 1)])
+def every_model(rng: np.random.Generator) -> list[float]:
+    sample = small_design(rng)
+    y, x, Z = sample.y, sample.endog[:, 0], sample.instruments
+    fitted = [Z[:, :k] @ np.linalg.solve(Z[:, :k].T @ Z[:, :k], Z[:, :k].T @ x) for k in m]
+    return [x_hat @ y / (x_hat @ x) for x_hat in fitted]
 
 
-def by_hand(P: np.ndarray, w: np.ndarray, kappa: float = 0.0) -> float:
-    instrument = np.tensordot(w, P, 1) @ x - kappa * x
+low, middle, high = np.quantile(
+    replicate(every_model, reps, (seed, "dilemma")), [0.25, 0.5, 0.75], axis=0
+)
+fig, ax = figure(height=2.6)
+ax.fill_between(m, low, high, alpha=0.2, linewidth=0, label="middle half of the estimates")
+ax.plot(m, middle, "o-", label="median")
+ax.axhline(BETA, color="C6", linewidth=0.8, label="truth")
+ax.axhline(
+    BETA + small_design.c * (1 - small_design.r2), color="C1", linestyle="--", label="limit of OLS"
+)
+ax.set(xlabel="m, the number of instruments", ylabel="2SLS estimate", xticks=[1, 5, 10, 15, 20])
+fig.legend(loc="outside upper center", ncols=4)
+show(
+    fig, "More instruments narrow the distribution of 2SLS, and move it from the truth towards OLS."
+)
+
+# %% [markdown]
+# ## The estimators
+#
+# Take weights $W = (w_1, \dots, w_M)$ that sum to one. They may be negative. The averaged first stage
+# is $P(W)x$, with $P(W) = \sum_m w_m P_m$, and the paper's four estimators are
+#
+# $$\hat\beta = \frac{x'(P(W) - \kappa I)y}{x'(P(W) - \kappa I)x}, \qquad \kappa = \sum_m w_m \kappa_m.$$
+#
+# Subtracting $\kappa x$ from the fitted values removes the noise $u$ that they have picked up. The
+# families differ in how much they subtract.
+#
+# | family | $\kappa_m$ | in the paper |
+# |---|---|---|
+# | 2SLS | $0$ | (2.2) |
+# | limited-information maximum likelihood (LIML) | $\Lambda_m$, the least value of $e'P_m e / e'e$ over $e = y - x\beta$ | (2.3) |
+# | Fuller | $(\Lambda_m - g_m)/(1 - g_m)$, with $g_m = \alpha(1 - \Lambda_m)/(N - m)$ | (2.4) |
+# | bias-corrected 2SLS (B2SLS) | $m/N$ | Section 5.5 |
+#
+# The least value of a ratio of two quadratic forms is an eigenvalue, which is how we find
+# $\Lambda_m$. Fuller's constant $\alpha$ is 1 throughout. Here is the formula, line by line.
+
+
+# %%
+def averaged(y: np.ndarray, x: np.ndarray, Z: np.ndarray, w: np.ndarray, family: str) -> float:
+    N, both = len(y), np.c_[y, x]
+    P_W, kappa = np.zeros((N, N)), 0.0
+    for m, w_m in enumerate(w, start=1):
+        Z_m = Z[:, :m]
+        P_m = Z_m @ np.linalg.solve(Z_m.T @ Z_m, Z_m.T)
+        root = np.linalg.eigvals(np.linalg.solve(both.T @ both, both.T @ P_m @ both)).real.min()
+        g = (1 - root) / (N - m)
+        kappa_m = {"tsls": 0, "liml": root, "fuller": (root - g) / (1 - g), "b2sls": m / N}
+        P_W += w_m * P_m
+        kappa += w_m * kappa_m[family]
+    instrument = P_W @ x - kappa * x
     return instrument @ y / (instrument @ x)
 
 
-P, both = projections(Z), np.c_[y, x]
-roots = np.array([eigh(both.T @ p @ both, both.T @ both)[0][0] for p in P])
-g = (1 - roots) / (N - m)
-kappas = {"tsls": 0 * m, "liml": roots, "fuller": (roots - g) / (1 - g), "b2sls": m / N}
+# %% [markdown]
+# `ivkit.model_average` gives the same numbers. For now we fix the weights ourselves, on the models with
+# 3, 8 and 20 instruments. [Section 4](s4_implementation.ipynb) chooses them from the data.
 
 # %% tags=["nbval-check-output"]
+model = small_design(rng)
+y, x, Z = model.y, model.endog[:, 0], model.instruments
 w = weights_on(M, {3: 0.5, 8: 0.3, 20: 0.2})
-for family, kappa in kappas.items():
+for family in ("tsls", "liml", "fuller", "b2sls"):
     fit = ivkit.model_average(model, estimator=family, weight_set=w)
-    assert np.isclose(fit.params.iloc[0], by_hand(P, w, w @ kappa), rtol=1e-9)
+    assert np.isclose(fit.params.iloc[0], averaged(y, x, Z, w, family), rtol=1e-9)
     print(f"{family:7}{fit.params.iloc[0]:7.3f}")
 
 # %% [markdown]
 # ## An average of models is a dimmer on each instrument
 #
-# Orthonormalise the instruments in order, as $q_1, \dots, q_M$. Instrument $j$ belongs to every
-# model from $j$ on, so
+# Orthonormalise the instruments in order: $q_j$ is what instrument $j$ adds to those before it, scaled
+# to length one. Then $P_m = q_1 q_1' + \dots + q_m q_m'$. Instrument $j$ belongs to every model from $j$ on, so
 #
 # $$P(W) = \sum_j t_j\, q_j q_j', \qquad t_j = w_j + \dots + w_M.$$
 #
-# Selection switches each instrument on or off. Averaging gives it any factor $t_j$, subject only
-# to $t_1 = 1$. The paper's two summaries of $W$ become sums as well: with $K = (1, \dots, M)'$ and
-# $\Gamma_{ij} = \min(i, j)$, we have $K'W = \sum_j t_j$, an effective number of instruments, and
-# $W'\Gamma W = \sum_j t_j^2$. This is how `ivkit` computes. One QR factorisation serves all the
-# nested models, and no $N \times N$ matrix is formed.
+# We call $t_j$ the instrument's *factor*. Selection switches each instrument on or off. Averaging
+# gives it any factor, subject only to $t_1 = 1$.
+#
+# The paper summarises the weights by two numbers. With $K = (1, \dots, M)'$, $K'W = \sum_j t_j$ is an effective number of
+# instruments, and will measure the bias. With $\Gamma_{ij} = \min(i, j)$, $W'\Gamma W = \sum_j t_j^2$
+# will measure the noise.
+#
+# The factors are also how `ivkit` computes. One QR factorisation gives all the $q_j$, and no
+# $N \times N$ matrix is formed.
+
 
 # %%
+def projections(Z: np.ndarray) -> np.ndarray:
+    return np.array([Z[:, :k] @ np.linalg.pinv(Z[:, :k]) for k in range(1, Z.shape[1] + 1)])
+
+
 Q, t = np.linalg.qr(Z)[0], w[::-1].cumsum()[::-1]
-assert np.allclose(np.tensordot(w, P, 1), (Q * t) @ Q.T)
+assert np.allclose(np.tensordot(w, projections(Z), 1), (Q * t) @ Q.T)
 assert np.allclose([m @ w, w @ np.minimum.outer(m, m) @ w], [t.sum(), t @ t])
 
 # %%
@@ -114,8 +163,8 @@ show(
 # %% [markdown]
 # ## Three old estimators in new clothes
 #
-# **Kernel weighting** replaces the projection by $Zk(Z'Z)^{-1}kZ'$, for a diagonal matrix $k$ of
-# kernel values. Equation (2.5) says that with orthogonal instruments this is the average with
+# **Kernel weighting** replaces the projection by $Zk(Z'Z)^{-1}kZ'$, where the diagonal matrix $k$ holds
+# a *kernel*, a sequence that fades from one to zero. Equation (2.5) says that with orthogonal instruments this is the average with
 # $w_j = k_j^2 - k_{j+1}^2$. Orthogonality is needed, and dropping it is our control.
 
 
@@ -155,6 +204,7 @@ section.claim(
     0.0,
     within=1e-12,
     should_hold=False,
+    kind="typo",
     **unshrunk,
 )
 section.claim(
@@ -162,6 +212,7 @@ section.claim(
     corrected,
     0.0,
     within=1e-12,
+    kind="corrected",
     **unshrunk,
 )
 section.departure(
@@ -171,6 +222,7 @@ section.departure(
     model, whose weight is $1 - s$, so the step is $\\sqrt{{1 - s}}$. At $s = {s}$ the printed kernel
     misses the averaged projection by {printed:.3f}; the other agrees to rounding error.""",
     confidence="certain",
+    kind="typo",
 )
 
 # %% [markdown]
@@ -180,7 +232,7 @@ section.departure(
 
 # %%
 small = 5
-saturated, K = projections(np.c_[Z, rng.standard_normal((N, N - M))]), np.arange(1, N + 1)
+saturated, K = np.c_[Z, rng.standard_normal((N, N - M))], np.arange(1, N + 1)
 nagar = weights_on(N, {small: N / (N - small), N: -small / (N - small)})
 plain = weights_on(N, {small: 1})
 b2sls = ivkit.model_average(model, estimator="b2sls", weight_set=plain[:M]).params.iloc[0]
@@ -190,16 +242,24 @@ unbiased = {"control": K @ plain, "control_is": "the single model k"}
 gamma = np.minimum.outer(K, K)
 section.claim(
     "Remark 4: Nagar's estimator is averaged 2SLS",
-    by_hand(saturated, nagar),
+    averaged(y, x, saturated, nagar, "tsls"),
     b2sls,
     within=1e-8,
-    control=by_hand(saturated, plain),
+    control=averaged(y, x, Z, plain[:M], "tsls"),
     control_is="the single model k",
 )
 section.claim(
-    "Remark 4, as printed: K'W = 1", K @ nagar, 1.0, within=1e-10, should_hold=False, **unbiased
+    "Remark 4, as printed: K'W = 1",
+    K @ nagar,
+    1.0,
+    within=1e-10,
+    should_hold=False,
+    kind="typo",
+    **unbiased,
 )
-section.claim("Remark 4, corrected: K'W = 0", K @ nagar, 0.0, within=1e-10, **unbiased)
+section.claim(
+    "Remark 4, corrected: K'W = 0", K @ nagar, 0.0, within=1e-10, kind="corrected", **unbiased
+)
 section.claim(
     "Remark 4: W'ΓW = Nk / (N - k)",
     nagar @ gamma @ nagar,
@@ -213,14 +273,16 @@ section.departure(
     """Remark 4 lists $K'W = \\sum_m m\\,w_m = 1$. With $k$ instruments and $N$ rows the value is
     $kN/(N - k) - Nk/(N - k) = 0$, which is what Section 2.2 implies and what Corollary 7.3 needs, so the remark's conclusion stands.""",
     confidence="certain",
+    kind="typo",
 )
 
 # %% [markdown]
 # ## What negative weights buy
 #
 # First, they can **skip instruments**. Suppose the first half is useless. Selection cannot reach
-# the good half without taking the bad, but $P_M - P_{M/2}$ projects on the good half alone. Its
-# weights sum to zero, so it is a limit of the class: put weight one on the first model and let the
+# the good half without taking the bad, but $P_M - P_{M/2}$ projects on the good half alone.
+#
+# Its weights sum to zero, so it is a limit of the class: put weight one on the first model and let the
 # other two grow. 2SLS does not change when the projection is rescaled.
 
 # %%
@@ -291,3 +353,42 @@ That has a cost: the interquartile range goes from {errors["30"].quantile([0.25,
 to {errors["0"].quantile([0.25, 0.75]).diff().iloc[1]:.3f}. Section 3 prices that trade. And all of it
 depends on the order of the instruments, which is the user's to choose.""")
 section.close()
+
+# %% [markdown]
+# ### Exercise 1: reverse the order
+#
+# List the instruments backwards, so that the weakest come first. Predict which of two estimates
+# changes: the one with all its weight on the full model, or the one with equal weights on all the
+# models. Then run `averaged` on both orders.
+
+# %% [markdown] tags=["solution"]
+# The full model spans the same space in any order, so it cannot change. Equal weights give the factors
+# $1, 1 - 1/M, \dots, 1/M$, and after the reversal the largest factors fall on the weakest instruments.
+
+# %% tags=["solution"]
+orders = {"strongest first": Z, "weakest first": Z[:, ::-1]}
+choices = {"full model": weights_on(M, {M: 1}), "equal weights": np.full(M, 1 / M)}
+estimates = {
+    order: {name: averaged(y, x, columns, w, "tsls") for name, w in choices.items()}
+    for order, columns in orders.items()
+}
+show(pd.DataFrame(estimates), "Averaged 2SLS on one sample, under both orders.")
+
+# %% [markdown]
+# ### Exercise 2: two ways to cancel the bias
+#
+# Above we reached $K'W = 0$ with the models of 10 and 30 instruments. The models of 25 and 30 can do it too.
+# Find their weights, and predict from $W'\Gamma W$ which pair gives the wider spread. Then simulate.
+
+# %% [markdown] tags=["solution"]
+# With models $k$ and $M$ the weights are $M/(M - k)$ and $-k/(M - k)$, here 6 and $-5$. The last five
+# instruments, which are nearly pure noise, then enter with the factor $-5$.
+
+# %% tags=["solution"]
+close = weights_on(30, {25: 6, 30: -5})
+fit_close = functools.partial(ivkit.model_average, estimator="tsls", weight_set=close)
+close_errors = ivkit.simulate(design, {"close": fit_close}, reps, (seed, "bias")).wide()["close"]
+noise = [np.sum(w[::-1].cumsum() ** 2) for w in (lines[0], close)]
+spreads = [draws.quantile(0.75) - draws.quantile(0.25) for draws in (errors["0"], close_errors)]
+say(f"""$W'\\Gamma W$ rises from {noise[0]:.0f} to {noise[1]:.0f}, and the interquartile range from
+{spreads[0]:.3f} to {spreads[1]:.3f}. Models that lie close together need large weights to cancel.""")

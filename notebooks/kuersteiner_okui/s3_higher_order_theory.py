@@ -2,9 +2,11 @@
 # # Section 3: which weights are best, and by how much?
 #
 # Section 2 averaged the projections $P_m$ on the first $m$ of $M$ instruments, with weights $W$.
-# To first order, all sensible weights give the same estimator. They differ in the next term of the
-# mean squared error, $S(W)$. If we knew the population, which weights would minimise it, and how
-# far would they beat the best single model?
+# In very large samples all sensible weights give the same variance. They differ in the next, smaller
+# term of the mean squared error, the *higher-order* error $S(W)$.
+#
+# If we knew the population, which weights would minimise $S(W)$, and how far would they beat the
+# best single model?
 #
 # ## The criterion
 #
@@ -66,10 +68,11 @@ assert np.allclose([tsls(w), liml(w)], [w @ A @ w - B * K @ w, w @ A_L @ w])
 # %% [markdown]
 # ## Is this the error that the estimators make?
 #
-# We fix the instruments, simulate, and measure the part of the squared error beyond its
-# first-order term. The expansion is for strong instruments, so we first give the leading one, which
-# every model contains, a great deal of strength. The formulas leave a constant open, so both curves
-# are drawn relative to the full model. Section 7 tests the theorems term by term.
+# We fix the instruments, simulate, and measure the part of the squared error beyond its leading term.
+# [Section 7](s7_formal_results.ipynb) builds that measurement by hand, and tests the theorems term by term.
+#
+# The formulas are for strong instruments, so we first give instrument 1, which every model contains, a
+# great deal of strength. They also leave a constant open, so both curves are drawn relative to the full model.
 
 # %%
 strong = Normal(np.r_[20_000, d[1:]], c)
@@ -122,7 +125,9 @@ show(
 # ## The best weights
 #
 # The paper considers four sets. U is unrestricted, B imposes $K'W = 0$, C keeps each weight in
-# $[-1, 1]$ and P keeps it in $[0, 1]$. Over U and B the minimiser has a closed form: (3.3) and
+# $[-1, 1]$ and P keeps it in $[0, 1]$. We write DN for the single models, among which Donald and Newey select.
+#
+# Over U and B the minimiser has a closed form: (3.3) and
 # (3.4) for 2SLS, and a third formula for LIML. We type them in as printed and compare them with
 # `ivkit`'s solver, which works in the $t_j$ and shares no algebra with them.
 
@@ -184,6 +189,7 @@ section.departure(
     divides it by the sample size. The closed forms need the first. With it, in model (b), (3.3) reaches a criterion of {tsls(w_U):.2f}; with the second,
     {tsls(equation_3_3(A - U + U / N)):.2f}.""",
     confidence="certain",
+    kind="typo",
 )
 
 # %% [markdown]
@@ -231,11 +237,13 @@ section.claim(
     "Section 3.3, as printed: B is no worse than DN",
     row["B"] - row["DN"],
     should_hold=False,
+    kind="slip",
     **no_worse,
 )
 section.claim(
     "Section 3.3, corrected: U, C and P are no worse than DN",
     max(row[key] for key in "UCP") - row["DN"],
+    kind="corrected",
     **no_worse,
 )
 section.departure(
@@ -245,6 +253,7 @@ section.departure(
     {row["DN"]:.2f} for selection. The statement holds for the sets U,
     C and P, and the paper's argument that B has the better rate in large samples does not use it.""",
     confidence="certain",
+    kind="slip",
 )
 
 # %% [markdown]
@@ -253,7 +262,9 @@ section.departure(
 # P contains the single models, so it cannot lose to them. The theorem says more. When the
 # part of the first stage that $m$ instruments leave unexplained decays like a power, $\gamma_m = m^{-2\alpha}$, the *ratio* of
 # the two minima stays below one as $N$ grows. So does the ratio of B's minimum to that of the best
-# Nagar estimator. We take $\gamma_m = m^{-2}$. The control is a first stage that ten instruments
+# Nagar estimator.
+#
+# We take $\gamma_m = m^{-2}$. The control is a first stage that ten instruments
 # fit exactly, where there is a right place to stop and nothing to gain by blurring it.
 # (There both minima of 2SLS are negative, so its ratio ends just above one.)
 
@@ -289,6 +300,35 @@ ax.legend(loc="upper left", bbox_to_anchor=(0, 0.93))
 show(fig, "The ratios of Theorem 3.1 settle below one. The second and third nearly coincide.")
 
 # %% [markdown]
+# The theorem does not need an exact power. It needs $\gamma_{m(1 + a)} / \gamma_m$ to approach
+# $(1 + a)^{-2\alpha}$, and Remark 2 says that a slowly changing factor does no harm. We try the factor
+# $\log m$, with $a = 0.1$. The control's factor, $2 + \sin \log m$, is bounded but never settles.
+
+# %%
+far = np.geomspace(1e6, 1e9, 50)
+slow, restless = (
+    np.abs(factor(1.1 * far) / factor(far) - 1).max()
+    for factor in (np.log, lambda m: 2 + np.sin(np.log(m)))
+)
+m = np.arange(1.0, 2000)
+section.claim(
+    "Remark 2: with the factor log m, the ratio is that of a power (largest relative gap, m over a million)",
+    slow,
+    0,
+    within=0.01,
+    control=restless,
+    control_is="the factor 2 + sin log m",
+)
+section.claim(
+    "Remark 2: with the factor log m, LIML keeps its gain (P over DN)",
+    averaging_gain("3.2", samples[-1] * np.log1p(m) / m**2, c),
+    "between 0 and 0.97",
+    test=lambda ratio: 0 < ratio < 0.97,
+    control=abrupt["LIML, P over DN"],
+    control_is="ten instruments fit exactly",
+)
+
+# %% [markdown]
 # ## The answer
 
 # %%
@@ -300,3 +340,24 @@ error of 2SLS and {1 - limit["LIML, P over DN"]:.0%} of LIML's.
 Those are shares of a term that is itself small beside the first-order variance, and they assume
 that the strengths $d_j$ are known. Section 4 has to estimate them, each from a single noisy number.""")
 section.close()
+
+# %% [markdown]
+# ### Exercise 1: more endogeneity
+#
+# Raise the correlation $c$ from 0.1 to 0.9 in model (b). Predict whether the best positive weights
+# use more instruments or fewer, first for 2SLS and then for LIML. Then compute $K'W$.
+
+# %% [markdown] tags=["solution"]
+# The squared bias of 2SLS grows with $c^2$, so it uses fewer. LIML has no such term, and the price of
+# its noise is $1 - c^2$, which *falls*. So it uses more.
+
+# %% tags=["solution"]
+used = {
+    name: {f"c = {c}": K @ population(equation, d, c).minimise("P") for c in (0.1, 0.5, 0.9)}
+    for name, equation in {"2SLS": "3.1", "LIML": "3.2"}.items()
+}
+show(
+    pd.DataFrame(used).T,
+    "The effective number of instruments at the best positive weights.",
+    digits=1,
+)

@@ -17,7 +17,7 @@ import pandas as pd
 import ivkit
 from ivkit.papers.kuersteiner_okui.as_printed import DESCENT_START, RUNAWAY, descend
 from ivkit.papers.kuersteiner_okui.designs import Design
-from ivkit.papers.kuersteiner_okui.figures import across_designs, by_reading
+from ivkit.papers.kuersteiner_okui.figures import across_designs, by_reading, set_aside
 from ivkit.papers.kuersteiner_okui.study import Study
 from ivkit.workbook import Section, figure, say, show
 
@@ -26,8 +26,12 @@ section = Section("kuersteiner_okui")
 # %% [markdown]
 # ## Who wins where
 #
+# The study draws compressed samples, the shortcut that [Section 5.2](s5_2_tsls.ipynb) builds from a plain simulation.
+#
 # The figure shows the estimators as `ivkit` ships them, with exact LIML. A point below the line has
-# a smaller median absolute error (MAD) than LIML on a selected model. The suffix names the weights: All is the full model,
+# a smaller median absolute error (MAD) than LIML on a selected model.
+#
+# The suffix names the weights: All is the full model,
 # DN the single model that Donald and Newey's rule selects, U unrestricted, C in $[-1, 1]$ and P in $[0, 1]$.
 # Along the axis, $c$ is the correlation of the two errors.
 
@@ -55,6 +59,7 @@ show(
 
 # %%
 section.show_agreement()
+say(set_aside(section.cells()))
 
 # %% [markdown]
 # That agreement takes two conventions which the paper does not state. The columns U, C and P need
@@ -62,7 +67,9 @@ section.show_agreement()
 #
 # ## The search that slides away
 #
-# LIML minimises the ratio $e'Pe / e'e$ over $e = y - x\beta$, where $P$ projects on the instruments. The ratio has one minimum and one
+# LIML minimises the ratio $e'Pe / e'e$ over $e = y - x\beta$, where $P$ projects on the instruments.
+#
+# The ratio has one minimum and one
 # maximum, given by the two eigenvectors of a $2 \times 2$ problem, and it levels off at the same
 # height in both directions. A numerical search that starts on the wrong side of the maximum goes
 # downhill for ever. We draw weak samples until we meet one.
@@ -152,16 +159,18 @@ section.departure(
     interquartile range is erratic: in {vague} of these cells its Monte Carlo error exceeds the printed value,
     so that a match says little. The report's tables give exact LIML in brackets.""",
     confidence="moderate",
+    kind="convention",
 )
 section.departure(
     "LIML-U, LIML-C and LIML-P in Tables 4 to 6 appear to minimise their criterion with a ridge",
     f"""With the least ridge that makes (4.3) convex, the median gap from the printed LIML-U is
     {gaps.loc["LIML-U", ("median gap", "inferred")]:.1f} Monte Carlo errors; with the paper's closed form,
-    usually a saddle point, it is {gaps.loc["LIML-U", ("median gap", "as described")]:.1f}. For LIML-P the
+    usually not a minimum, it is {gaps.loc["LIML-U", ("median gap", "as described")]:.1f}. For LIML-P the
     figures are {gaps.loc["LIML-P", ("median gap", "inferred")]:.1f} and, at the global minimum,
     {gaps.loc["LIML-P", ("median gap", "as described")]:.1f}. The ridge is inferred from the tables. It leaves
     the problem over U nearly singular, so KW+ and KW- of LIML-U hang on a few draws and are not compared.""",
     confidence="high",
+    kind="convention",
 )
 
 # %%

@@ -7,7 +7,7 @@
 #
 # $$\check\Lambda_m = \frac{\Lambda_m - g_m}{1 - g_m}, \qquad g_m = \frac{\alpha\,(1 - \Lambda_m)}{N - m},$$
 #
-# which is enough to give it moments. Do the two remedies add up? Tables 7 to 9 answer for the 36
+# which is enough to give it a finite mean and variance. Do the two remedies add up? Tables 7 to 9 answer for the 36
 # designs of Section 5.1, with the weights chosen by LIML's criterion (4.3).
 
 # %% tags=["parameters"]
@@ -21,7 +21,7 @@ import pandas as pd
 import ivkit
 from ivkit.montecarlo import mean, quantile_range, replicate
 from ivkit.papers.kuersteiner_okui.designs import Design
-from ivkit.papers.kuersteiner_okui.figures import across_designs, by_reading
+from ivkit.papers.kuersteiner_okui.figures import across_designs, by_reading, set_aside
 from ivkit.papers.kuersteiner_okui.study import Sample, Study
 from ivkit.workbook import Section, figure, say, show
 
@@ -47,8 +47,12 @@ print(f"Fuller-P: {fit.params.iloc[0]:.3f}, KW+ {fit.details['kw_plus']:.1f}")
 # %% [markdown]
 # ## Who wins where
 #
+# The study draws compressed samples, the shortcut that [Section 5.2](s5_2_tsls.ipynb) builds from a plain simulation.
+#
 # A point below the line has a smaller median absolute error (MAD) than Fuller's estimator on a
-# selected model. The suffix names the weights: All is the full model,
+# selected model.
+#
+# The suffix names the weights: All is the full model,
 # DN the single model that Donald and Newey's rule selects, U unrestricted, C in $[-1, 1]$ and P in $[0, 1]$.
 # Along the axis, $c$ is the correlation of the two errors.
 
@@ -74,6 +78,7 @@ show(
 
 # %%
 section.show_agreement()
+say(set_aside(section.cells()))
 
 # %%
 cells = section.cells().set_index(["design", "estimator", "statistic"])
@@ -90,6 +95,7 @@ section.departure(
     global minimum it is {gaps.loc["Fuller-P", ("median gap", "as described")]:.1f}. KW+ and KW- of Fuller-U
     hang on a few draws and are not compared.""",
     confidence="high",
+    kind="convention",
 )
 
 
@@ -108,8 +114,9 @@ section.departure(
     f"""The paper mentions $\\alpha = 1$ and $\\alpha = 4$ and does not say which it ran. In model (b) with
     $c = 0.5$, $N = 100$ and $R^2 = 0.01$, it prints an interquartile range of
     {cells.loc[(str(weak), "Fuller-All", "iqr"), "printed"]} for Fuller-All. We find {one:.2f} with $\\alpha = 1$ and
-    {four:.2f} with $\\alpha = 4$. `model_average` takes the constant as `c`.""",
+    {four:.2f} with $\\alpha = 4$. We chose 1 because it fits, so these tables' cells are marked as resting on a choice. `model_average` takes the constant as `c`.""",
     confidence="high",
+    kind="choice",
 )
 
 # %% [markdown]
@@ -117,7 +124,9 @@ section.departure(
 #
 # The number of instruments chosen is measured far more precisely than any error, so it shows
 # differences that nothing else does. In models (b) and (c) with strong instruments the printed
-# counts run slightly above ours. In model (b) the coefficient of instrument $m$ out of $M$ decays as
+# counts run slightly above ours.
+#
+# In model (b) the coefficient of instrument $m$ out of $M$ decays as
 # $(1 - m/(M + 1))^4$, and model (c) is similar. One possible cause, which we cannot confirm, is counting
 # $m$ from zero, as the authors' language Ox does with arrays. The decay would then be a little slower.
 

@@ -19,7 +19,7 @@ import numpy as np
 
 import ivkit
 from ivkit.papers.kuersteiner_okui.designs import Design
-from ivkit.papers.kuersteiner_okui.figures import across_designs, by_reading
+from ivkit.papers.kuersteiner_okui.figures import across_designs, by_reading, set_aside
 from ivkit.papers.kuersteiner_okui.study import Study
 from ivkit.workbook import Section, figure, say, show
 
@@ -41,10 +41,16 @@ print(f"B2SLS-U: {fit.params.iloc[0]:.2f}, with K'W = {t.sum():.1f}; OLS: {x @ y
 # %% [markdown]
 # ## Who wins where
 #
+# The study draws compressed samples, the shortcut that [Section 5.2](s5_2_tsls.ipynb) builds from a plain simulation.
+#
 # A point below the line has a smaller median absolute error (MAD) than B2SLS on a selected
-# model. The suffix names the weights: All is the full model,
+# model.
+#
+# The suffix names the weights: All is the full model,
 # DN the single model that Donald and Newey's rule selects, U unrestricted, C in $[-1, 1]$ and P in $[0, 1]$.
-# Along the axis, $c$ is the correlation of the two errors. The figures follow the printed tables in taking 2SLS as the preliminary estimator.
+# Along the axis, $c$ is the correlation of the two errors.
+#
+# The figures follow the printed tables in taking 2SLS as the preliminary estimator.
 
 # %%
 study = Study.run("b2sls", reps, seed)
@@ -64,8 +70,9 @@ show(
 #
 # Over U the best factor on instrument $j$ is $e_j/(e_j + b)$, where $e_j$ is its estimated
 # strength and $b$ the price of its noise (Section 4). It is
-# positive where $x$ happens to fit well and strongly negative where it fits badly. So the first
-# stage keeps the lucky noise, which is the source of the bias, while the negative factors drive
+# positive where $x$ happens to fit well and strongly negative where it fits badly.
+#
+# So the first stage keeps the lucky noise, which is the source of the bias, while the negative factors drive
 # $K'W$ down and the correction with it. When $K'W$ is negative, the "correction" *adds* $x$ to its
 # own instrument. If this is right, the bias should be a good part of that of OLS, $c\,(1 - R^2)$.
 
@@ -92,6 +99,7 @@ show(fig, "Each point is a design. On the line an estimator is as biased as OLS.
 
 # %%
 section.show_agreement()
+say(set_aside(section.cells()))
 
 # %%
 cells = section.cells()
@@ -111,6 +119,7 @@ section.departure(
     infer that the tables used 2SLS, and the report's tables give the text's reading in brackets. KW+ and KW- of B2SLS-U
     hang on a few draws and are not compared.""",
     confidence="moderate",
+    kind="convention",
 )
 
 # %%

@@ -7,7 +7,8 @@
 #
 # where $W$ holds the weights, $\epsilon$ is the structural error, and $f$ is the true first stage of
 # $x = f + u$ on $N$ rows. Theorems 7.1 and 7.2 give $S(W)$, after many pages of proof.
-# Can we see their terms in a simulation, one at a time?
+# Can we see their terms in a simulation, one at a time? The lemmas behind them have two notebooks of
+# their own, one [exact](s7_lemmas_exact.ipynb) and one [simulated](s7_lemmas_simulated.ipynb).
 #
 # ## Measuring a small term
 #
@@ -17,7 +18,9 @@
 # $$L(W) = \mu^4 (\hat\beta - \beta)^2 - (f'\epsilon)^2$$
 #
 # has mean $N H^2 S(W)$, apart from a constant that the theorems drop and a remainder of order
-# $1/\mu^2$. So we compare *differences* between weights on the same samples. A check passes when
+# $1/\mu^2$. So we compare *differences* between weights on the same samples.
+#
+# A check passes when
 # simulation and formula differ by less than four Monte Carlo errors plus 5% of the formula, our
 # allowance for the remainder. The table of claims shows simulation less formula, and each control
 # is the same test of a formula with a term missing or changed.
@@ -33,7 +36,14 @@ import pandas as pd
 import ivkit
 from ivkit.montecarlo import mean, replicate
 from ivkit.papers.kuersteiner_okui.designs import Design
-from ivkit.papers.kuersteiner_okui.expansions import CHANCES, E_POINTS, Normal, Skewed, losses
+from ivkit.papers.kuersteiner_okui.expansions import (
+    CHANCES,
+    E_POINTS,
+    Batch,
+    Normal,
+    Skewed,
+    losses,
+)
 from ivkit.papers.kuersteiner_okui.theory import population, weights_on
 from ivkit.workbook import Section, figure, say, show
 
@@ -47,7 +57,7 @@ def check(
     formula: float,
     wrong: float,
     control_is: str,
-    **options: bool,
+    **options: object,
 ) -> None:
     """Record whether the simulated `difference` in loss equals `formula`, and not `wrong`."""
     gap, control = mean(difference - formula), mean(difference - wrong)
@@ -65,11 +75,33 @@ def check(
 # $$E\,L = c^2 (K'W)^2 + (1 + c^2)\, W'\Gamma W - 2(1 + 4c^2)\, K'W + \Delta.$$
 #
 # The factor $2(1 + 4c^2)$ is the paper's $B_N$, by Remark 3. Corollary 7.3 is the case $K'W = 0$. For LIML and Fuller, Theorem 7.2 gives
-# $E\,L = (1 - c^2)\, W'\Gamma W + \Delta$. In our design five strong instruments are followed by
-# fifteen idle ones.
+# $E\,L = (1 - c^2)\, W'\Gamma W + \Delta$.
+#
+# In our design five strong instruments are followed by five weak and ten idle ones. Here is the loss of
+# one sample of 200 rows, for 2SLS on the first ten instruments.
 
 # %%
-strengths = np.r_[np.full(5, 2000.0), np.zeros(M - 5)]
+strengths = np.r_[np.full(5, 2000.0), np.full(5, 20.0), np.zeros(M - 10)]
+rng, tenth = np.random.default_rng(seed), weights_on(M, {10: 1})
+Q, (e, v) = np.linalg.qr(rng.standard_normal((200, M)))[0], rng.standard_normal((2, 200))
+f = Q @ np.sqrt(strengths)
+x = f + c * e + np.sqrt(1 - c**2) * v
+sample = ivkit.Model(e, x, Q, intercept=False)  # beta is zero
+error = ivkit.model_average(sample, estimator="tsls", weight_set=tenth).params.iloc[0]
+say(f"This sample's loss is {(f @ f * error) ** 2 - (f @ e) ** 2:.0f}.")
+
+# %% [markdown]
+# Single losses run to hundreds, of either sign, and we are after means of about ten. That takes very many samples, so
+# `losses` uses two shortcuts. It keeps only a sample's coordinates along the instruments and its
+# cross-products, as in [Section 5.2](s5_2_tsls.ipynb). And it pairs each sample with its mirror image,
+# which has $-f$ for $f$, so that the largest part of the noise cancels.
+
+# %%
+totals = np.array([[x @ x], [x @ e], [e @ e]])
+compressed = Batch((Q.T @ x)[:, None], (Q.T @ e)[:, None], totals, f @ e, sample.nobs)
+assert np.isclose(compressed.errors("tsls", tenth)[0], error)
+
+# %%
 choices = {
     "model 10": {10: 1},
     "model 20": {20: 1},
@@ -77,7 +109,7 @@ choices = {
     "-1 on 10, 2 on 20": {10: -1, 20: 2},
     "2 on 10, -1 on 20": {10: 2, 20: -1},
     "4 on 15, -3 on 20": {15: 4, 20: -3},
-    "0.2 on 4, 0.8 on 20": {4: 0.2, 20: 0.8},
+    "model 5": {5: 1},
 }
 W = np.array([weights_on(M, choice) for choice in choices.values()])
 K = np.arange(1, M + 1)
@@ -178,115 +210,143 @@ check(
     printed,
     *uncorrected,
     should_hold=False,
+    kind="typo",
 )
-check("Theorem 7.2, corrected: Σ_v as the variance of v", doubled, corrected, *uncorrected)
+check(
+    "Theorem 7.2, corrected: Σ_v as the variance of v",
+    doubled,
+    corrected,
+    *uncorrected,
+    kind="corrected",
+)
 section.departure(
     "Theorem 7.2's variance needs a division by the structural error's variance",
     f"""We use $\\Sigma_v = \\Sigma_u - \\sigma_{{u\\epsilon}}\\sigma_{{u\\epsilon}}'/\\sigma_\\epsilon^2$, as Section 3.1
     and the criterion (4.3) do. With $\\sigma_\\epsilon$ = {sd:g} it predicts a difference of {corrected:.0f} between the scaled squared
     errors of two averaged LIML estimators. The theorem's definition, without the division, predicts {printed:.0f}, and we measure {mean(doubled):.1f}.""",
     confidence="certain",
+    kind="typo",
 )
 
 # %% [markdown]
 # ## Skewed errors
 #
-# Without normality Theorem 7.1 gains three terms, all of which involve the leverages $P_{ii}(W)$.
-# With $\kappa_3 = E[\epsilon^2 u]$ and the fourth cumulant $\kappa_4$ they are as follows. The
-# last has our sign, which is explained under the figure.
+# Without normality Theorem 7.1 gains three terms. All involve the *leverages* $P_{ii}$, the diagonal of $P(W)$.
+# With $\kappa_3 = E[\epsilon^2 u]$ and the fourth cumulant $\kappa_4 = E[\epsilon^2 u^2] - 1 - 2c^2$, which
+# are zero for normal errors, they are
 #
 # $$\underbrace{\kappa_4 \sum_i P_{ii}^2}_{\text{cumulant}} \;+\; \underbrace{2\kappa_3 \sum_i f_i P_{ii}}_{\text{skewness}}
-# \;-\; \underbrace{2\kappa_3 \sum_i [(I - P(W))f]_i\, P_{ii}}_{\text{misfit}}.$$
+# \;+\; \underbrace{2\kappa_3 \sum_i [(I - P(W))f]_i\, P_{ii}}_{\text{misfit}}.$$
 #
-# Theorem 7.2 has the same three with $v$ for $u$, and with the leverages centred in the second. To
-# bring them out, we let the errors take three values and use dummies for single rows as
-# instruments, which makes the leverages as uneven as they can be. A sample then comes down to a
-# table of counts. First we confirm that this shortcut gives what `ivkit` gives on the rows.
+# Theorem 7.2 has the same three with $v$ for $u$, the leverages centred in the second, and a minus on the third.
+#
+# We let the errors take three values, and use group dummies as instruments. One large group has a low $f$, and
+# nineteen groups of fifty share a high one. No leverage then exceeds 1/50, in keeping with Assumption 3(iii).
+#
+# A sample comes down to a table of counts: how often each value occurs in each group. First we
+# confirm that this shortcut gives what `ivkit` gives on the rows.
 
 # %%
-uneven = Skewed(sizes=np.r_[np.ones(M - 1, int), 8000], levels=np.r_[np.full(M - 1, 3.0), 1.0], c=c)
-pair = [weights_on(M, {1: 0.5, M: 0.5}), weights_on(M, {M: 1})]
+groups = Skewed(sizes=np.r_[4000, np.full(M - 1, 50)], levels=np.r_[0.5, np.full(M - 1, 3.0)], c=c)
 
-counts = np.random.default_rng(seed).multinomial(uneven.sizes, CHANCES)
+counts = np.random.default_rng(seed).multinomial(groups.sizes, CHANCES)
 group, point = (np.repeat(index.ravel(), counts.ravel()) for index in np.indices(counts.shape))
 instruments = np.c_[np.ones(len(group)), np.eye(M)[group, :-1]]
 rows = ivkit.Model(
-    E_POINTS[point], uneven.levels[group] + uneven.u_points[point], instruments, intercept=False
+    E_POINTS[point], groups.levels[group] + groups.u_points[point], instruments, intercept=False
 )
 assert np.isclose(
-    ivkit.model_average(rows, weight_set=pair[0]).params.iloc[0],
-    uneven.batch(counts[None]).errors("liml", pair[0])[0],
+    ivkit.model_average(rows, weight_set=W[3]).params.iloc[0],
+    groups.batch(counts[None]).errors("liml", W[3])[0],
 )
 
-# %%
-names = {"tsls": "Theorem 7.1", "liml": "Theorem 7.2"}
-skewed = losses(uneven, [(family, w) for family in names for w in pair], reps, (seed, "skewed"))
-differences = dict(zip(names, skewed[1::2] - skewed[::2], strict=True))
-terms = {
-    family: pd.Series(uneven.terms(family, pair[1])) - pd.Series(uneven.terms(family, pair[0]))
-    for family in names
-}
 
 # %%
-fig, axes = figure(1, 2, height=2.6, sharey=True)
-for ax, (family, part), title in zip(
-    axes, terms.items(), ["2SLS, Theorem 7.1", "LIML, Theorem 7.2"], strict=True
-):
-    found = mean(differences[family])
-    ax.barh(part.index, part, left=part.cumsum() - part, color="C5", height=0.6)
-    ax.barh("all four", part.sum(), color="C0", height=0.6)
-    ax.errorbar(found.value, len(part), xerr=2 * found.se, fmt="o", color="C6", label="simulated")
-    ax.use_sticky_edges = False
-    ax.set(title=title, xlabel="loss of the full model, less the average's")
+def compare(
+    design: Skewed, base: np.ndarray, fits: list[tuple], reps: int, name: str
+) -> list[tuple]:
+    """For each family and weights, the loss and the theorem's terms, less those of `base`."""
+    both = [(family, w) for family, other in fits for w in (base, other)]
+    draws = losses(design, both, reps, (seed, name))
+    terms = [pd.Series(design.terms(*fit)) for fit in both]
+    return [(draws[k + 1] - draws[k], terms[k + 1] - terms[k]) for k in range(0, len(both), 2)]
+
+
+*within, positive = compare(
+    groups, W[0], [("tsls", W[3]), ("liml", W[3]), ("tsls", W[2])], reps // 2 + 1, "groups"
+)
+for name, (difference, part) in zip(["Theorem 7.1", "Theorem 7.2"], within, strict=True):
+    assert abs(part["misfit"]) < 1e-8  # these weights lose no signal
     check(
-        f"{names[family]}, skewed errors, misfit subtracted",
-        differences[family],
+        f"{name}, skewed errors",
+        difference,
         part.sum(),
         part["normal"],
         "the formula for normal errors",
     )
-axes[0].invert_yaxis()
-axes[0].legend(loc="upper right")
+
+# %% [markdown]
+# ## Beyond the assumptions: a sign
+#
+# In that design the cumulant term is tiny and the misfit is zero. That is no accident: under
+# Assumption 3(iii) both are [negligible](s7_lemmas_exact.ipynb) beside the others. To see them at all we must break the assumption, so we
+# shrink the small groups to single rows, whose leverage is one. Nothing that we find there can count against the theorems.
+
+# %%
+uneven = Skewed(sizes=np.r_[np.ones(M - 1, int), 8000], levels=np.r_[np.full(M - 1, 3.0), 1.0], c=c)
+half = weights_on(M, {1: 0.5, M: 0.5})
+beyond = compare(uneven, half, [("tsls", W[1]), ("liml", W[1])], reps, "skewed")
+
+# %%
+fig, axes = figure(2, 2, height=2.0, sharey=True)
+titles = [
+    f"{family}, {size} leverages" for size in ("small", "large") for family in ("2SLS", "LIML")
+]
+for ax, (difference, part), title in zip(axes.flat, within + beyond, titles, strict=True):
+    found = mean(difference)
+    ax.barh(part.index, part, left=part.cumsum() - part, color="C5", height=0.6)
+    ax.barh("all four", part.sum(), color="C0", height=0.6)
+    ax.errorbar(found.value, len(part), xerr=2 * found.se, fmt="o", color="C6", label="simulated")
+    ax.use_sticky_edges = False
+    ax.set_title(title)
+axes[0, 0].invert_yaxis()
+axes[0, 0].legend(loc="lower left", bbox_to_anchor=(0, 0.2))
+fig.supxlabel("difference in loss between two sets of weights", fontsize=9)
 show(
     fig,
-    "The terms of the two theorems, laid end to end, against the simulated total. The term for normal errors is the smaller part.",
+    "The terms of the two theorems, laid end to end, against the simulated total. The top row meets the assumptions. The bottom row does not, and needs the misfit subtracted for both estimators.",
 )
 
 # %%
-part, found = terms["tsls"], differences["tsls"]
-plus = part.sum() - 2 * part["misfit"]
-check(
-    "Theorem 7.1, as printed: misfit added, at leverages beyond Assumption 3",
-    found,
-    plus,
-    part["normal"],
-    "the formula for normal errors",
-    should_hold=False,
-)
+for name, (difference, part) in zip(["2SLS", "LIML"], beyond, strict=True):
+    check(
+        f"Large leverages: the expansion of {name}, with the misfit subtracted",
+        difference,
+        part.sum(),
+        part.sum() - 2 * part["misfit"],
+        "the misfit added",
+        kind="addition",
+    )
+difference, part = beyond[0]
 section.departure(
-    "Two terms of Theorem 7.1 appear to have the opposite sign",
+    "A negligible term of Theorem 7.1 appears to have the opposite sign; the theorem stands",
     f"""The theorem adds the two terms in $f'(I - P(W))\\mu(W)$. They come from $T_1^h = -f'(I - P(W))\\epsilon/\\sqrt{{N}}$
-    in the proof, and Theorem 7.2 subtracts their counterparts. We subtract them. For the difference between the
-    scaled squared errors of two averaged 2SLS estimators, that predicts
-    {part.sum():.0f}, the printed sign predicts {plus:.0f}, and we measure {mean(found):.1f}. It takes
-    larger leverages than Assumption 3 allows to see this. The terms vanish with normal errors, and no
-    criterion uses them.""",
+    in the proof, and Theorem 7.2 subtracts their counterparts. Under Assumption 3(iii) they are negligible, so the theorem is true with
+    either sign, and no criterion uses them. The sign shows only with larger leverages than it allows: there a minus predicts a
+    difference of {part.sum():.0f} between the scaled squared errors of two averaged 2SLS estimators, a plus predicts
+    {part.sum() - 2 * part["misfit"]:.0f}, and we measure {mean(difference):.1f}.""",
     confidence="high",
+    kind="caveat",
 )
 
 # %% [markdown]
 # ## Positive weights
 #
-# Corollary 7.2 makes two simplifications when no weight is negative. With small leverages the
-# cumulant and misfit terms drop out, which gives (7.3); we test that on twenty equal groups. And
-# since then $W'\Gamma W \le K'W$, the squared bias eventually dominates all else but the lost signal,
-# which gives (7.4), the criterion of Donald and Newey.
+# Corollary 7.2 makes two simplifications when no weight is negative. First, it drops the
+# cumulant and misfit terms, which gives (7.3). We test that on the groups of fifty.
 
 # %%
-even = Skewed(sizes=np.full(M, 50), levels=np.full(M, 2.0), c=c)
-positive = [weights_on(M, {10: 1}), weights_on(M, {10: 0.5, M: 0.5})]
-found = contrast(losses(even, [("tsls", w) for w in positive], reps // 2 + 1, (seed, "even")), 1)
-part = pd.Series(even.terms("tsls", positive[1])) - pd.Series(even.terms("tsls", positive[0]))
+found, part = positive
 check(
     "Corollary 7.2, (7.3)",
     found,
@@ -294,8 +354,12 @@ check(
     part["normal"],
     "no term for skewness",
 )
-say(f"""Moving half the weight from model 10 to model 20 raises the loss by {mean(found):.1f}. Formula (7.3)
+say(f"""Moving from model 10 to equal weights on models 11 to 20 raises the loss by {mean(found):.1f}. Formula (7.3)
 gives {part["normal"] + part["skewness"]:.1f}, of which {part["skewness"]:.1f} is due to skewness.""")
+
+# %% [markdown]
+# Second, positive weights have $W'\Gamma W \le K'W$. So with many instruments the squared bias dominates all
+# else but the lost signal, which gives (7.4), the criterion of Donald and Newey.
 
 
 # %%
@@ -330,7 +394,7 @@ section.claim(
 print("For reference, the formulas for 2SLS give")
 for name, value in zip(choices, tsls, strict=True):
     print(f"{value:7.1f}  with normal errors, {name}")
-for name, value in terms["tsls"].items():
+for name, value in within[0][1].drop("misfit").items():
     print(f"{value:7.1f}  with skewed errors, the {name} term")
 
 # %% [markdown]
@@ -385,13 +449,13 @@ section.claim(
 # ## The answer
 
 # %%
-part = terms["tsls"]
-say(f"""They do, with one sign and one definition put right, neither of which touches the estimators.
+part = within[0][1]
+say(f"""They do, once one definition is put right, and that does not touch the estimators.
 Remark 4, on Nagar's estimator, is checked with the other special cases in Section 2.
 
 Two limits matter in practice. The feasible criteria keep only the terms for normal errors, which
-in our deliberately uneven design are {part["normal"] / part.sum():.0%} of the difference between two
+with our skewed errors are {part["normal"] / part.sum():.0%} of the difference between two
 2SLS estimators. And the simple criterion (7.4) needs many instruments: at $M$ = {sizes[0]} it is
 {shares.iloc[0, 0]:.1f} times the fuller one. Our own checks have one regressor, and they test the
-cumulant term only as part of a sum.""")
+cumulant term only as part of a sum, beyond the assumptions.""")
 section.close()

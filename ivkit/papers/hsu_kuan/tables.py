@@ -27,7 +27,7 @@ LABELS = {
     "fourier_efficient": "efficient",
 }
 Errors = dict[str, dict[str, Array]]  # estimate less truth, by optimiser and estimator
-Reading = tuple[str, Estimate, float | None]  # a statistic, our value and the stated one
+Reading = tuple[str, Estimate, float | None]  # a statistic, our value and the global minimum's
 
 
 def run(
@@ -48,12 +48,19 @@ def run(
     found = in_batches(task, reps, seed, BATCH)
     starts = found.pop("starts")
     errors: Errors = {SEARCH: {}, EXACT: {}}
-    for name in [*estimators, *(f"K={order}" for order in orders)]:
+    names = [*estimators, *(f"K={order}" for order in orders)]
+    # A few slow searches set the number of steps, so all the quartics share one call.
+    quartics = [name for name in names if name not in ("opiv", "fourier_efficient")]
+    stacked = np.array([found[name] for name in quartics]).reshape(-1, 5)
+    searched = as_printed.best_of_starts(stacked, np.tile(starts, (len(quartics), 1)))
+    ends = dict(zip(quartics, searched.reshape(-1, len(starts)), strict=True))
+    for name in names:
         if name == "fourier_efficient":
             errors[SEARCH][name], errors[EXACT][name] = found[name].T - THETA
-            continue
-        errors[SEARCH][name] = as_printed.best_of_starts(found[name], starts) - THETA
-        if name != "opiv":
+        elif name == "opiv":
+            errors[SEARCH][name] = as_printed.best_of_starts(found[name], starts) - THETA
+        else:
+            errors[SEARCH][name] = ends[name] - THETA
             errors[EXACT][name] = objectives.global_minimum(found[name]) - THETA
     return errors
 
@@ -76,8 +83,8 @@ def changes(errors: Array, previous: Array) -> dict[str, Estimate]:
 def readings(errors: Errors, name: str, previous: str = "") -> Iterator[Reading]:
     """Each statistic of an estimator, and its `changes` from a `previous` one.
 
-    The law of the starting values is inferred from the tables. It matters only if some search
-    missed the global minimum, and then the stated reading is the value at that minimum.
+    The third item is None if every search found the global minimum, so that the law of the starts
+    does not matter. Otherwise it is the value at that minimum, or NaN for OPIV, which has several.
     """
 
     def summarise(found: dict[str, Array]) -> dict[str, Estimate]:
@@ -99,6 +106,11 @@ def cells(design: str, errors: Errors) -> Iterator[tuple[str, str, *Reading]]:
         key = f"{design};K={ORDER}" if name.startswith("fourier") else design
         for reading in readings(errors, name):
             yield key, name, *reading
+
+
+def choice(exact: float | None) -> str:
+    """What a cell rests on that the paper leaves open, given the third item of its `readings`."""
+    return "" if exact is None else as_printed.STARTS_CHOICE
 
 
 def side_by_side(
@@ -163,12 +175,8 @@ def _batch(
     sample = design(rng, (size, nobs))
     starts = rng.standard_normal((size, as_printed.STARTS))
     x = expit(sample.x) if logistic else sample.x
-    out = {
-        "starts": starts,
-        "nls": objectives.nls(sample),
-        "opiv": objectives.opiv(sample),
-        "dl": objectives.dominguez_lobato(sample),
-    }
+    simple = {"nls": objectives.nls, "opiv": objectives.opiv, "dl": objectives.dominguez_lobato}
+    out = {"starts": starts} | {name: simple[name](sample) for name in estimators if name in simple}
     if orders:
         most = max(orders)
         moments = sample.powers() @ exponential_instruments(x, most) / nobs

@@ -37,12 +37,24 @@ def across_designs(axes: Any, values: pd.DataFrame, label: str) -> None:
 def by_reading(cells: pd.DataFrame) -> pd.DataFrame:
     """For the inferred cells of `Section.cells`, how far each reading lies from the print.
 
-    Gaps are in our Monte Carlo errors under the inferred reading. Two runs of the same experiment
-    give a median gap of about one.
+    Each gap is in that reading's own Monte Carlo errors. Two runs of the same experiment give a
+    median gap of about one.
     """
     judged = cells["verdict"].isin(["match", "differs"]) & (cells["mc_se"] > 0)
     cells = cells[judged & (cells["reading"] == "inferred")]
     gaps = cells[["ours", "ours_stated"]].sub(cells["published"], axis=0).abs()
-    gaps = gaps.div(cells["mc_se"], axis=0).set_axis(["inferred", "as described"], axis=1)
+    errors = cells[["mc_se", "mc_se_stated"]]
+    gaps = (gaps / errors.where(errors > 0).to_numpy()).set_axis(
+        ["inferred", "as described"], axis=1
+    )
     groups = gaps.groupby(cells["estimator"], sort=False)
     return pd.concat({"median gap": groups.median(), "largest gap": groups.max()}, axis=1)
+
+
+def set_aside(cells: pd.DataFrame) -> str:
+    """A paragraph on the counts of an unrestricted column, which are shown and not judged."""
+    aside = cells[cells["verdict"] == "noise"]
+    return f"""KW+ and KW- of {aside["estimator"].iloc[0]} are means of a variable with very long
+tails, so a few draws decide them and their Monte Carlo errors cannot be trusted. We set these
+{len(aside)} cells aside after a pilot run had missed some of them. Judged like the rest,
+{(~aside["agrees"]).sum()} would differ in this run."""

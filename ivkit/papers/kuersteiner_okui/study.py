@@ -119,8 +119,8 @@ class Study:
     def cells(self) -> Iterator[dict[str, Any]]:
         """The arguments of `Section.cell` for every cell of the family's three tables."""
         for design, draws in self.draws.items():
-            for statistic, estimates in _estimates(draws[:, :, 0]).items():
-                stated = _values(draws[:, :, 1], statistic)
+            ours, stated = _estimates(draws[:, :, 0]), _estimates(draws[:, :, 1])
+            for statistic, estimates in ours.items():
                 for j, weight_set in enumerate(SETS[self.family]):
                     cause = self._cause(weight_set, statistic)
                     yield {
@@ -130,9 +130,23 @@ class Study:
                         "statistic": statistic,
                         "ours": estimates[j],
                         "paper_reps": PAPER_REPS,
-                        "stated": stated[j] if cause else None,
+                        "stated": stated[statistic][j] if cause else None,
+                        "choice": self._choice(weight_set, statistic),
                         "note": f"inferred: {cause}" if cause else "",
                     }
+
+    def _choice(self, weight_set: str, statistic: str) -> str:
+        """What a cell rests on that the text leaves open, and that we settled by the tables."""
+        estimate = not statistic.startswith("kw") and (weight_set, statistic) != ("DN", "rmad")
+        counted = statistic == "kw_plus" and weight_set != "All"
+        counted |= statistic == "kw_minus" and weight_set in ("U", "C")
+        choices = {
+            "Fuller's α = 1, of the two offered": self.family == "fuller"
+            and (estimate or counted),  # the preliminary estimator is Fuller's too
+            "MAD about the true coefficient": estimate and statistic in ("mad", "rmad"),
+            "the variance in Mallows's criterion, and the preliminary residuals": counted,
+        }
+        return "; ".join(choice for choice, applies in choices.items() if applies)
 
     def _cause(self, weight_set: str, statistic: str) -> str:
         """The convention that can move one cell. A relative MAD inherits that of DN."""

@@ -7,6 +7,7 @@ left out. An instrument's strength is d_j = f'(P_j - P_{j-1})f, its share of the
 import dataclasses
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from ...core.arrays import Array
 from ...estimators.averaging.criterion import Criterion
@@ -61,3 +62,8 @@ def feasible(truth: Criterion, rng: np.random.Generator, *, debias: bool = True)
     """
     squares = (np.sqrt(truth.gains) + rng.standard_normal(len(truth.gains))) ** 2
     return dataclasses.replace(truth, gains=squares - debias, noise=float(debias))
+
+
+def slope(sizes: ArrayLike, values: ArrayLike) -> float:
+    """The power of the sample size at which `values` grow: the slope of a line through the logs."""
+    return float(np.polyfit(np.log(sizes), np.log(np.abs(values)), 1)[0])
