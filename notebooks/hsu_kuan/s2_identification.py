@@ -22,7 +22,6 @@ nobs = 200
 import numpy as np
 import pandas as pd
 from numpy.polynomial import Polynomial
-from scipy.special import expit
 
 import ivkit
 from ivkit.papers.hsu_kuan import designs, objectives, theory
@@ -359,15 +358,15 @@ section.close()
 # ### Exercise 1: where does identification break?
 #
 # The optimal instrument has one real root when the mean of $X$ is 0, and three when it is 1. Predict the
-# count at a mean of $-1$, and at 3. Then count the real roots of `optimal_moment`.
+# count at means of 3, $-1$ and $-8$. Then count the real roots of `optimal_moment`.
 
 # %% [markdown] tags=["solution"]
 # Dividing the cubic by $\theta_o - \theta$ leaves $E[((\theta_o + \theta)X + X^2)(2\theta X + X^2)]$, a quadratic.
-# It has real roots when $X$ and $X^2$ are close to collinear, which happens as the mean moves away from zero in
-# *either* direction.
+# If $X$ were constant at $\mu$, its roots would be $-\theta_o - \mu$ and $-\mu/2$. The spread of $X$ turns them complex unless they
+# lie far enough apart. Their distance is $|\theta_o + \mu/2|$, so a negative mean has to be much larger to break identification.
 
 # %% tags=["solution"]
-means = [-3, -1, -0.5, 0, 0.5, 1, 3]
+means = [-8, -3, -1, 0, 0.5, 1, 3]
 real = {f"{mean:g}": int(np.isreal(optimal_moment(mean).roots()).sum()) for mean in means}
 show(
     pd.DataFrame(real, ["real roots"]).rename_axis(columns="mean of X"),

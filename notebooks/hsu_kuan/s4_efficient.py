@@ -40,16 +40,15 @@ sizes = [100, 400, 1600]
 # $Z = X + \nu$ endogenous. Following the formula meets an obstacle at once. The instruments are smooth
 # functions on a short interval, and so nearly collinear that $V$ has no usable inverse.
 
-# %%
+# %% tags=["show-input"]
 sample = designs.endogenous(np.random.default_rng(seed), 400, rho)
 fit = ivkit.fourier(sample.residual, sample.x, [-4, 0, 4], efficient=True, standardize=False)
 first = fit.details["first_step"]["theta"]
 
 Phi = theory.basis(5)(sample.x)
 q = sample.residual(first)[:, None] * Phi
-say(
-    f"To machine precision, the 11 × 11 matrix $V$ has rank {np.linalg.matrix_rank(q.T @ q / 400)}."
-)
+usable = np.linalg.matrix_rank(q.T @ q / 400)
+say(f"To machine precision, the 11 × 11 matrix $V$ has rank {usable}.")
 
 # %% [markdown]
 # So we invert $V$ only in the directions in which it is clearly not zero. The *singular value decomposition* of the matrix
@@ -200,7 +199,7 @@ section.departure(
     "The efficient step uses a rank cut-off in place of an inverse",
     f"""Section 4 inverts the moments' covariance matrix, and counts $(4K + 1)^{{m + 1}}$ instruments
     for order $K$ and $m$ variables. For the exponential and one variable only $2K + 1$ are distinct,
-    since the instruments at $k$ and $-k$ are conjugates. In a sample of 400 with $K = 5$, just {(values**2 > np.finfo(float).eps * values[0] ** 2).sum()} of the 11 eigenvalues
+    since the instruments at $k$ and $-k$ are conjugates. In a sample of 400 with $K = 5$, just {usable} of the 11 eigenvalues
     exceed rounding error. We keep the directions above 1e-12 of the largest, and give the J test,
     which the paper does not discuss, the degrees of freedom of that rank. Across the cut-offs tried,
     the root mean squared error at T = 100 lies between {cutoffs["RMSE"].min():.4f} and {cutoffs["RMSE"].max():.4f}.""",

@@ -115,6 +115,7 @@ def row(fit: ivkit.Result) -> dict[str, object]:
     }
 
 
+# %% tags=["show-input"]
 if months is not None:
     monthly = {
         (f"{lags} lag{'s' * (lags > 1)}", name): ivkit.fourier(
@@ -232,7 +233,7 @@ show(
 
 # %%
 gammas = [fit.params["gamma"] for fit in fits.values()]
-say(f"""Not for these assets, and the richer instruments agree with the usual ones on that. On the quarterly data the efficient step
+say(f"""Not for the equally weighted portfolio, on which the richer instruments agree with the usual ones, nor for bills. On the quarterly data the efficient step
 gives a risk aversion of {gamma:.2f} (standard error {bills.std_errors["gamma"]:.2f}), but the J test
 has a p-value of {bills.details["j_test"].pvalue:.1g}: the residuals can be forecast. The table's
 rows put γ anywhere from {min(gammas):.1f} to {max(gammas):.1f}, the high values with wide errors, and a

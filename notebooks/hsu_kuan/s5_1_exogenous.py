@@ -36,7 +36,7 @@ section = Section("hsu_kuan")
 #
 # Draw a sample and three starts, and search. `ivkit.fourier` reports every minimum that it reaches.
 
-# %%
+# %% tags=["show-input"]
 rng = np.random.default_rng(seed)
 sample = designs.exogenous(rng, 100, x_mean=1)
 searched = ivkit.fourier(sample.residual, sample.x, rng.standard_normal(3), standardize=False)

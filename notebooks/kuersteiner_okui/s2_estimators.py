@@ -51,6 +51,8 @@ def every_model(rng: np.random.Generator) -> list[float]:
 low, middle, high = np.quantile(
     replicate(every_model, reps, (seed, "dilemma")), [0.25, 0.5, 0.75], axis=0
 )
+
+# %%
 fig, ax = figure(height=2.6)
 ax.fill_between(m, low, high, alpha=0.2, linewidth=0, label="middle half of the estimates")
 ax.plot(m, middle, "o-", label="median")
@@ -235,6 +237,7 @@ small = 5
 saturated, K = np.c_[Z, rng.standard_normal((N, N - M))], np.arange(1, N + 1)
 nagar = weights_on(N, {small: N / (N - small), N: -small / (N - small)})
 plain = weights_on(N, {small: 1})
+fitted = np.tensordot(nagar, projections(saturated), 1) @ x
 b2sls = ivkit.model_average(model, estimator="b2sls", weight_set=plain[:M]).params.iloc[0]
 
 # %%
@@ -242,7 +245,7 @@ unbiased = {"control": K @ plain, "control_is": "the single model k"}
 gamma = np.minimum.outer(K, K)
 section.claim(
     "Remark 4: Nagar's estimator is averaged 2SLS",
-    averaged(y, x, saturated, nagar, "tsls"),
+    fitted @ y / (fitted @ x),
     b2sls,
     within=1e-8,
     control=averaged(y, x, Z, plain[:M], "tsls"),

@@ -215,7 +215,7 @@ def regrets(
 
 
 sizes = [10**3, 10**4, 10**5, 10**6]
-further = [*sizes, 10**8, 10**10]
+further = [*sizes, 10**9, 10**12]
 found = {
     "2SLS over P": {N: regrets(N, "3.1", "P") for N in sizes},
     "LIML over P, global": {N: regrets(N, "3.2", "P") for N in further},
@@ -339,7 +339,7 @@ section.departure(
 # %%
 say(f"""Yes, if the weights are kept positive. Over P the estimated weights are nearly as good as the
 best, with either remedy for non-convexity. With negative weights they chase noise: over U, 2SLS loses
-{losses["2SLS over U"]:.1f} times as much as it need. Sections 5.2 to 5.5 try small samples, with everything estimated.
+{losses["2SLS over U"]:.1f} times as much as at the best weights. Sections 5.2 to 5.5 try small samples, with everything estimated.
 
 The criterion assumes valid instruments and homoskedastic errors, and it aims at a good point estimate.
 For intervals prefer LIML, and with weak instruments use `ivkit.anderson_rubin` or `ivkit.jackknife_ar`.""")
@@ -348,18 +348,36 @@ section.close()
 # %% [markdown]
 # ### Exercise 1: pad the list with noise
 #
-# Append 30 columns of pure noise to the 20 instruments of the first sample. Predict what happens to KW+
-# of LIML over P under each remedy, `"global"` and `"ridge"`. Then fit both.
+# Append 30 columns of pure noise to the 20 instruments. Predict whether KW+ of LIML over P stays where it was, rises
+# by 30, or lands in between, under each remedy and with 1,000 or 100 rows. Then fit some samples.
 
 # %% [markdown] tags=["solution"]
-# The new $e_j$ have mean zero, so pooling flattens them to nearly zero and the global minimum all but
-# ignores them. The ridge pulls towards equal weights on all 50 models, and so lets some of the noise in.
+# In between. The new $e_j$ have a mean near zero, but a stretch of them is often a little above it. With $c = 0.9$ the price
+# of noise $b$ is low, so even a small $e_j$ earns a sizeable factor $e_j/(e_j + b)$.
+#
+# It is worse with 100 rows. Fifty instruments fit half of the noise, so $\hat\sigma_u^2$ is too small and idle
+# instruments look strong. Averaging is no licence to add instruments freely.
+
 
 # %% tags=["solution"]
-padding = np.random.default_rng((seed, 1)).standard_normal((N, 30))
-padded = ivkit.Model(y, x, np.c_[model.instruments, padding], intercept=False)
+def padded(nobs: int, rng: np.random.Generator) -> dict[tuple[str, str], float]:
+    short = Design("b", c=0.9, nobs=nobs, instruments=M, r2=0.1)(rng)
+    Z = np.c_[short.instruments, rng.standard_normal((nobs, 30))]
+    lists = {
+        "20 instruments": short,
+        "padded": ivkit.Model(short.y, short.endog, Z, intercept=False),
+    }
+    return {
+        (name, label): ivkit.model_average(data, nonconvex=name).details["kw_plus"]
+        for name in remedies
+        for label, data in lists.items()
+    }
+
+
 counts = {
-    label: {name: ivkit.model_average(data, nonconvex=name).details["kw_plus"] for name in remedies}
-    for label, data in {"20 instruments": model, "with 30 of noise": padded}.items()
+    f"N = {nobs}": pd.DataFrame(
+        map(pd.Series, replicate(functools.partial(padded, nobs), 15, (seed, "pad")))
+    ).median()
+    for nobs in (1000, 100)
 }
-show(pd.DataFrame(counts), "KW+ of LIML over P.", digits=1)
+show(pd.DataFrame(counts).T, "Median KW+ of LIML over P, in 15 samples.", digits=1)

@@ -2,7 +2,7 @@
 # # Beyond the paper: what does averaging do on real data?
 #
 # The paper has no application, so we supply two. The demand for cars lets us check `ivkit` against
-# another team's program. The return to schooling has enough idle instruments for the weights to matter.
+# another team's program. The return to schooling has enough weak instruments for the weights to matter.
 #
 # The names are those of [Section 4](s4_implementation.ipynb). All uses every instrument, DN is the single
 # model that Donald and Newey's rule selects, and P is the best average with positive weights. KW+ is
@@ -124,8 +124,9 @@ if cars is not None:
 # %%
 def by_hand(model: ivkit.Model, *, charge: bool = True, count_controls: bool = False) -> float:
     """2SLS over P. The target is the mean of the coefficients, as in Lee and Shin's code."""
-    X, y, k = np.c_[model.endog, model.exog], model.y, model.exog.shape[1]
-    Q = np.linalg.qr(np.c_[model.exog, model.instruments])[0]
+    controls = np.c_[np.ones(model.nobs), model.exog]
+    X, y, k = np.c_[model.endog, controls], model.y, controls.shape[1]
+    Q = np.linalg.qr(np.c_[controls, model.instruments])[0]
     if not count_controls:
         X, y = (a - Q[:, :k] @ (Q[:, :k].T @ a) for a in (model.endog, y))
     N, d = len(y) - (0 if count_controls else k), X.shape[1]
@@ -184,7 +185,7 @@ if cars is not None:
 # Where the census files are absent we use Card's data, with nearness to a college and its products
 # with race and place.
 
-# %%
+# %% tags=["show-input"]
 census = section.load(ivkit.data.angrist_krueger)
 if census is None:
     models = {"Card": applications.college_proximity(ivkit.data.card())}
@@ -256,8 +257,8 @@ The standard error was {forward.std_errors.iloc[-1]:.3f}.""")
 
 # %%
 widest = table.loc[list(models)[-1]]
-say(f"""Where most instruments are useful, averaging changes almost nothing. Where most are idle, it sets
-them aside. Of {widest.loc["LIML-All", "KW+"]:.0f} instruments for schooling, LIML-P uses the equivalent of
+say(f"""Where most instruments are useful, averaging changes almost nothing. Where many add little, it fades
+them out. Of {widest.loc["LIML-All", "KW+"]:.0f} instruments for schooling, LIML-P uses the equivalent of
 {widest.loc["LIML-P", "KW+"]:.0f} and puts the return at {widest.loc["LIML-P", "return"]:.3f}
 ({widest.loc["LIML-P", "std. error"]:.3f}), against {widest.loc["LIML-All", "return"]:.3f}
 ({widest.loc["LIML-All", "std. error"]:.3f}) with all of them.

@@ -99,6 +99,8 @@ def from_coordinates(rng: np.random.Generator) -> list[float]:
 
 
 fast = np.array(replicate(from_coordinates, 400, (seed, "coordinates")))
+
+# %%
 routes = {
     f"{len(draws)} samples of {name}": [
         f"{median(np.abs(column - BETA)):.3f}" for column in draws.T
@@ -200,8 +202,8 @@ section.close(floor=0.96)
 # still differ from All. Then simulate.
 
 # %% [markdown] tags=["solution"]
-# $\pi'\pi = R^2/(1 - R^2)$ rises ninefold, so the bias should fall to about a ninth. Each instrument is now
-# worth more than the bias that it brings, so both rules keep nearly all of them.
+# $\pi'\pi = R^2/(1 - R^2)$ rises ninefold, so the leading term falls to a ninth. The bias falls a little less, since that term
+# overstates a large one. Each instrument is now worth far more, so both rules keep most of them, and the three estimators draw together.
 
 
 # %% tags=["solution"]

@@ -80,7 +80,7 @@ def check(
 # In our design five strong instruments are followed by five weak and ten idle ones. Here is the loss of
 # one sample of 200 rows, for 2SLS on the first ten instruments.
 
-# %%
+# %% tags=["show-input"]
 strengths = np.r_[np.full(5, 2000.0), np.full(5, 20.0), np.zeros(M - 10)]
 rng, tenth = np.random.default_rng(seed), weights_on(M, {10: 1})
 Q, (e, v) = np.linalg.qr(rng.standard_normal((200, M)))[0], rng.standard_normal((2, 200))

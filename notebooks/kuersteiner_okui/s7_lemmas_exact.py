@@ -71,6 +71,8 @@ def lemma_7_6(third: float, fourth: float) -> np.ndarray:
 
 third = CHANCES @ (points["e"] ** 2 * points["u"])
 fourth = CHANCES @ (points["e"] * points["u"]) ** 2 - 1 - 2 * c**2
+
+# %%
 section.claim(
     "Lemma 7.6: parts 3, 4, 5 and 8 over all possible samples (largest gap)",
     np.abs(listed - lemma_7_6(third, fourth)).max(),
@@ -358,6 +360,7 @@ def rate(*arguments: object, **options: object) -> float:
     return slope(sizes, [least(N, *arguments, **options)[0] for N in sizes])
 
 
+# %%
 K = np.arange(1, 201)
 section.claim(
     "Lemma 7.2: the least eigenvalue of Γ, for 200 models",
@@ -393,6 +396,7 @@ def early_weight(**options: object) -> float:
     return slope(sizes, [np.abs(total).max() for total in totals])
 
 
+# %%
 section.claim(
     "Remark 1: one redundant instrument leaves the rate of LIML's least criterion (slope)",
     rate("3.2", idle=lambda m: m == 3),

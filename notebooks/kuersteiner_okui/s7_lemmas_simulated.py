@@ -108,6 +108,7 @@ def medians(draws: dict[int, dict]) -> pd.DataFrame:
     return pd.DataFrame(rows).T
 
 
+# %%
 def check(name: str, gap: pd.Series, control: pd.Series, why: str, below: float = -0.1) -> None:
     section.claim(
         f"{name} (slope)",

@@ -9,6 +9,7 @@ from scipy.special import expit
 import ivkit
 from ivkit import montecarlo
 from ivkit.estimators.conditional.fourier_basis import quadrature_instruments
+from ivkit.papers import published
 from ivkit.papers.hsu_kuan import as_printed, designs, objectives, tables, theory
 from ivkit.papers.hsu_kuan.designs import THETA, Sample
 
@@ -91,7 +92,7 @@ def test_monte_carlo_errors_agree_with_the_bootstrap():
     assert_allclose(tables.statistics(a)["se"][:2], spread[:2], rtol=0.1)
 
 
-def test_a_cell_is_inferred_only_where_the_starts_matter():
+def test_a_cell_rests_on_a_choice_only_where_the_starts_matter():
     exact = np.random.default_rng(0).normal(0.01, 0.03, 50)
     lost = np.r_[-4.0, exact[1:]]
     errors = {
@@ -107,3 +108,18 @@ def test_a_cell_is_inferred_only_where_the_starts_matter():
     assert np.isnan(stated("opiv")["mse"])
     after = stated("sure", "lost")
     assert after["mse"] is None and after["mse_change_pct"] == 0
+    assert [bool(tables.choice(stated(name)["mse"])) for name in errors[tables.SEARCH]] == [0, 1, 1]
+
+
+def test_a_search_does_not_depend_on_the_others_in_its_call():
+    def run(names):
+        return tables.run(designs.exogenous, 30, names, 60, 1)[tables.SEARCH]
+
+    for name, together in run(["nls", "opiv", "dl", "fourier"]).items():
+        assert_array_equal(run([name])[name], together)
+
+
+def test_every_cell_set_aside_has_its_reason():
+    for paper in ("hsu_kuan", "kuersteiner_okui"):
+        notes = published(paper).query("status == 'noise'")["note"]
+        assert len(notes) and notes.str.match("set aside after a pilot run: .").all()

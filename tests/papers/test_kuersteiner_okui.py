@@ -53,6 +53,27 @@ def test_the_studies_cover_every_printed_cell_once():
     assert all(np.isfinite(cell["ours"].value) for cell in cells)
 
 
+def test_a_stated_value_has_its_own_error_and_a_choice_is_named():
+    study, design = Study.run("fuller", 8, seed=1), DESIGNS[0]
+    cells = {
+        (c["estimator"], c["statistic"]): c for c in study.cells() if c["design"] == str(design)
+    }
+    assert cells["Fuller-P", "median_bias"]["stated"] == pytest.approx(
+        ivkit.montecarlo.median(study.errors(design, stated=True)["Fuller-P"])
+    )
+    assert cells["Fuller-All", "iqr"]["stated"] is None
+    assert cells["Fuller-All", "mad"]["choice"].split("; ") == [
+        "Fuller's α = 1, of the two offered",
+        "MAD about the true coefficient",
+    ]
+    assert cells["Fuller-All", "kw_plus"]["choice"] == cells["Fuller-DN", "rmad"]["choice"] == ""
+
+
+def test_a_slope_is_a_power_whatever_the_sign():
+    sizes = np.array([10.0, 300.0, 5000.0])
+    assert theory.slope(sizes, -7 * sizes**-0.4) == pytest.approx(-0.4)
+
+
 def test_descend_against_a_walk_downhill():
     design, rng = Design("a", 0.9, 100, 20, 0.01), np.random.default_rng(1)
     grid = np.tan(np.linspace(-1.57, 1.57, 20_001))
