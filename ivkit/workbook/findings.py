@@ -30,7 +30,7 @@ def pages(records: Records) -> dict[str, tuple[str, dict[str, Any]]]:
     card = scorecard.cells(records, "rounding", "printed", "report")
     cards = {paper: card[card["paper"] == paper] for paper in PAPERS}
     claims, totals = scorecard.claim_rows(records), summary(records)
-    own = {
+    own: dict[str, dict[str, Any]] = {
         "scorecard": {
             "title": "How well the printed numbers replicate",
             "details": {paper: _details(cards[paper]) for paper in PAPERS},

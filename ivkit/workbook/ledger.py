@@ -102,7 +102,8 @@ def _write(path: str) -> None:
 
 
 def _after_cell(result: Any) -> None:
-    failures, shell = list(dict.fromkeys(_pending)), get_ipython()
+    shell: Any = get_ipython()
+    failures = list(dict.fromkeys(_pending))
     _pending.clear()
     if path := os.environ.get(RECORD_FILE):
         _write(path)

@@ -127,6 +127,8 @@ def replication(rng: np.random.Generator, n: int, strength: float) -> dict[tuple
         for label, meat in meats.items():
             found[name, "Omega" + label] = np.linalg.norm(meat / n**2 / np.outer(R, R) - V)
             found[name, "Wald" + label] = bread @ beta @ np.linalg.solve(meat, bread @ beta)
+            slope_variance = np.linalg.solve(bread, np.linalg.solve(bread, meat).T)[1, 1]
+            found[name, "nonlinear" + label] = np.expm1(-beta[1]) ** 2 / slope_variance
         found |= {
             (name, "error"): np.linalg.norm([alpha, *(R * beta / R[1])]),
             (name, "strong"): R[0] * beta[0] / np.sqrt(limit[0, 0]),
@@ -295,7 +297,7 @@ section.claim(
 # errors should again have a slope between $-1/3$ and $-2/3$.
 #
 # It follows that the Wald statistic for both coefficients is $\chi^2_2$, whose mean is two. The user needs neither rate to
-# compute it.
+# compute it. The theorem allows nonlinear restrictions too, so we also test $e^{\beta_2} = 1$, whose statistic should have mean one.
 #
 # The control is a mistake that a programmer could make: a meat that assumes homoskedastic errors.
 
@@ -332,6 +334,13 @@ for name in ("WCIV", "WCIVF"):
         control=mean(large[name, "Wald, homoskedastic"]),
         control_is="the homoskedastic variance",
     )
+section.claim(
+    "Theorem 4.3: the mean of WCIV's Wald statistic for a nonlinear restriction",
+    mean(large["WCIV", "nonlinear"]),
+    1,
+    control=mean(large["WCIV", "nonlinear, homoskedastic"]),
+    control_is="the homoskedastic variance",
+)
 section.claim(
     "Our standard error for the intercept: the mean of its squared t-statistic",
     mean(large["WCIV", "intercept"]),
