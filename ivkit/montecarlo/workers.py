@@ -152,8 +152,9 @@ def _on_cluster(run: Callable[[Any], Any], pieces: Sequence[Any], address: str) 
                     if waiting and not (sent and sent[0].done()):
                         break
     except (OSError, CancelledError, KilledWorker) as error:
+        reason = str(error).strip().partition("\n")[0].rstrip(".")
         raise WorkersLost(
-            f"The Dask scheduler at {address} cannot finish the work ({error}). Check it and its "
+            f"The Dask scheduler at {address} cannot finish the work ({reason}). Check it and its "
             "workers, then build again."
         ) from error
     finally:

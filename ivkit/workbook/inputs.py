@@ -94,7 +94,9 @@ def _reached(name: str) -> Iterator[str]:
 
 
 def _is_cache(name: str) -> bool:
-    return name.startswith(str(files.cache_folder())) or Path(name).match("fontlist-v*.json*")
+    """ivkit's cache, matplotlib's, or the build's note of how many cores a notebook may use."""
+    ours = name.startswith(os.path.join(files.cache_folder(), ""))
+    return ours or any(map(Path(name).match, ("fontlist-v*.json*", "ivkit-*/cores")))
 
 
 def _state(name: str) -> str | None:

@@ -46,6 +46,9 @@ def attach(shell: Any) -> None:
     _logged.clear()
     output = shell.kernel.iopub_thread
     output.schedule(lambda: output.socket.set_hwm(0))
+    # A message for each flushed print is slow. IPython still flushes often, and before a display.
+    flush, kernel = sys.stdout.flush, os.getpid()
+    vars(sys.stdout)["flush"] = lambda: flush() if _caller() or os.getpid() != kernel else None
     if _settings["before_libraries"]:  # as in Jupyter, but never before the standard library
         sites = [*site.getsitepackages(), site.getusersitepackages(), _settings["folder"]]
         sys.path.insert(min(sys.path.index(p) for p in sites if p in sys.path), sites[-1])

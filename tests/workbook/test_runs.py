@@ -10,6 +10,7 @@ import pandas as pd
 import pytest
 
 from ivkit.workbook import catalog, inputs
+from ivkit.workbook.build import shared_cores
 from ivkit.workbook.run import Run
 
 ODD = "pair = (1, 2)\nby = {1: 'a', (2, 3): {4}}\nfull = None\nbig = 1e999"
@@ -18,6 +19,7 @@ import glob, os, pathlib, sqlite3
 import pyarrow.parquet
 from joblib.externals.loky import ProcessPoolExecutor
 from lib import deep
+from ivkit.montecarlo import replicate
 
 name = lambda stem, suffix: os.path.join("data", f"{stem}.{suffix}")
 pathlib.Path(name("plain", "txt")).read_text()
@@ -25,6 +27,7 @@ pyarrow.parquet.read_table(name("native", "parquet"))
 sqlite3.connect(name("base", "db")).close()
 os.path.exists(name("optional", "txt"))
 glob.glob("waves/*.txt")
+replicate(lambda rng: 0, 2, 0)
 with ProcessPoolExecutor(1) as pool:
     pool.submit(pathlib.Path(name("worker", "txt")).read_text).result()
 try:
@@ -55,7 +58,9 @@ def test_a_run_depends_on_what_it_read_listed_and_imported(tmp_path, monkeypatch
     monkeypatch.chdir(tmp_path)
     pd.DataFrame({"a": [1]}).to_parquet("data/native.parquet")
     sqlite3.connect("data/base.db").close()
-    record = {"data": {}} | Run(catalog.Notebook("a", source), {}, {}).execute()[1]
+    with shared_cores() as (environment, share):
+        share(1)
+        record = {"data": {}} | Run(catalog.Notebook("a", source), {}, environment(1)).execute()[1]
     assert not record["unseen"] and not list(filter(os.path.isabs, record["inputs"]))
     read += ["data/native.parquet", "data/base.db"]
     missed = ["data/optional.txt", "waves/2.txt", "notebooks/not_there_yet.py"]
