@@ -12,7 +12,7 @@ import functools
 import numbers
 import operator
 from collections.abc import Callable, Iterator
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, TypeGuard
 
 import numpy as np
 import pandas as pd
@@ -60,8 +60,8 @@ class Value(NamedTuple):
     def take(self, rows: np.ndarray) -> Value:
         if not isinstance(self.data, pd.Series | np.ndarray) or not self.data.ndim:
             return self
-        labelled = isinstance(self.data, pd.Series)
-        data = pd.Series(self.data.array.take(rows), copy=False) if labelled else self.data[rows]
+        data = self.data
+        data = data[rows] if isinstance(data, np.ndarray) else pd.Series(data.array.take(rows))
         return Value(data, None if self.gaps is None else _either(self.gaps[rows]))
 
     def masked(self) -> Any:
@@ -145,7 +145,7 @@ class Evaluator:
             code = compile(ast.fix_missing_locations(ast.Expression(node)), "<formula>", "eval")
             data, gaps = eval(code, scope), _either(*(v.gaps for v in values.values()))
         size = self._rows if rows is None else len(rows)
-        if isinstance(data, pd.Series | np.ndarray | np.generic | numbers.Number):
+        if isinstance(data, pd.Series | np.ndarray | np.generic | float | int):
             whole = np.shape(data)[:1] == (size,)
             gaps = _either(gaps, _holes(data)) if whole else None
         return Value(data, gaps)
@@ -215,7 +215,7 @@ def _lag(timeline: Timeline, name: str, value: Value, steps: Value | None = None
     data = value.data.series() if isinstance(value.data, Category) else value.data
     if not isinstance(data, pd.Series | np.ndarray) or not data.ndim:
         raise TypeError(f"{name} takes a column")
-    before = _gather(Value(data, value.gaps), timeline.earlier(-int(k) if name == "lead" else k))
+    before = _gather(Value(data, value.gaps), timeline.earlier(int(-k if name == "lead" else k)))
     if name not in ("diff", "pct_change"):
         return before
     now, then = _number(data, exact=True), _number(before.data, exact=True)
@@ -232,9 +232,8 @@ def _operate(node: Any, operands: list[Value]) -> Value:
     """Apply an operator. Conditions count as 0 and 1, and 0 and 1 as conditions."""
     data, gaps = [v.data for v in operands], _either(*(v.gaps for v in operands))
     if isinstance(node, ast.Compare):
-        for side in (node.left, *node.comparators):
-            bare = _is_logical(side) and not all(map(_is_condition, (side.left, side.right)))
-            if bare:
+        for side in filter(_is_logical, (node.left, *node.comparators)):
+            if not (_is_condition(side.left) and _is_condition(side.right)):
                 raise TypeError("& and | bind before a comparison; write (a > 0) & (b > 0)")
         if any(type(op) not in OPERATORS for op in node.ops):
             raise TypeError("for membership write x.isin([1, 2]), and for missing values x.isna()")
@@ -260,7 +259,7 @@ def _operate(node: Any, operands: list[Value]) -> Value:
     return Value(functools.reduce(operator.or_ if decisive else operator.and_, truths), gaps)
 
 
-def _is_logical(node: ast.AST) -> bool:
+def _is_logical(node: ast.AST) -> TypeGuard[ast.BinOp]:
     return isinstance(node, ast.BinOp) and isinstance(node.op, ast.BitAnd | ast.BitOr)
 
 
@@ -294,7 +293,9 @@ def _truth(data: Any, strict: bool = True) -> Any:
 
 
 def _holes(data: pd.Series | np.ndarray) -> np.ndarray | None:
-    holes = np.asarray(pd.isna(data.array if isinstance(data, pd.Series) else np.asarray(data)))
+    holes: Any = np.asarray(
+        pd.isna(data.array if isinstance(data, pd.Series) else np.asarray(data))
+    )
     return _either(holes if holes.ndim == 1 else holes.reshape(len(holes), -1).any(axis=1))
 
 

@@ -206,7 +206,9 @@ def _value(
     if isinstance(data, Category):
         data = data._replace(codes=data.codes[once])
     elif isinstance(value.data, FactorValues) and isinstance(basis := as_columns(value.data), dict):
-        data = FactorValues({k: v[once] for k, v in basis.items()}, basis.__formulaic_metadata__)
+        data = FactorValues(
+            {k: v[once] for k, v in basis.items()}, value.data.__formulaic_metadata__
+        )
     return Value(data, gaps)
 
 

@@ -21,15 +21,15 @@ def warn_of_operators(parsed: ParsedFormula, continuous: Callable[[str], bool]) 
     """Warn where an operator on terms was probably meant as arithmetic."""
     texts = [text for text in parsed.texts.values() if re.search(r"[-*:/^]", text)]
     trees: list[tuple[Any, bool]] = [(DefaultFormulaParser().get_ast(t), False) for t in texts]
-    doubts = []
+    doubts: list[str] = []
     while trees:
         node, crossed = trees.pop()
         if isinstance(node, ASTNode):
             symbol = node.operator.symbol
             trees += [(child, crossed or symbol not in "+-") for child in node.args]
             if symbol != "+":
-                sides = [_terms(child) for child in node.args]
-                doubts += _doubts(symbol, *[[], *sides][-2:], crossed, continuous)
+                left, right = [[], *map(_terms, node.args)][-2:]  # a sign has no left
+                doubts += _doubts(symbol, left, right, crossed, continuous)
     for doubt in dict.fromkeys(doubts):
         warn(parsed.restore(f"In a formula, {doubt}."))
 
