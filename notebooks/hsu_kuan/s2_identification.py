@@ -11,7 +11,7 @@
 #
 # This notebook shows that happening with the *optimal* instrument, then builds two estimators that
 # avoid it: Domínguez and Lobato's (2004), and the Fourier estimator of Hsu and Kuan. We follow their
-# working paper of March 2008.
+# working paper of March 2008. The [primer](../guide/primer.ipynb) introduces conditional moments.
 
 # %% tags=["parameters"]
 seed = 1
@@ -149,7 +149,7 @@ right.set(title="The size of its Fourier coefficients", xlabel="k")
 left.legend()
 show(
     fig,
-    "Only at the true value, 1.25, is the curve flat at zero. The objective adds up the squares of the points on the right.",
+    "Only at the true value, 1.25, does the curve stay near zero. The objective adds up the squares of the points on the right.",
 )
 
 # %% [markdown]

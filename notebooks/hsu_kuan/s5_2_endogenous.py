@@ -114,7 +114,7 @@ say(f"""
     minimum gives {ours:.4f}. A single draw among {PAPER_REPS:,} at a distance of
     {np.sqrt(PAPER_REPS * max(printed - ours, 0)):.1f} from the truth would account for it.
     After a pilot run had missed that MSE and its standard deviation, we set both aside. Judged like the rest,
-    {(~section.cells(2).query("verdict == 'noise'")["agrees"]).sum()} of the two would differ in this run. Our own Fourier searches missed the global minimum in {len(lost)}
+    {(~section.cells(2).query("verdict == 'noise'")["agrees"]).sum()} of these cells would differ in this run. Our own Fourier searches missed the global minimum in {len(lost)}
     of {reps * len(studies):,} samples{f", ending about {np.median(np.abs(lost)):.1f} from the truth" if len(lost) else ""}.
 """)
 

@@ -6,7 +6,8 @@
 #
 # Donald and Newey (2001) put the instruments in order and choose where to stop. Kuersteiner and Okui
 # keep every stopping point and average over them. What does such an average do to the data, and which
-# familiar estimators does it contain? We follow their working paper of April 2009.
+# familiar estimators does it contain? We follow their working paper of April 2009. The
+# [primer](../guide/primer.ipynb) introduces 2SLS and its bias.
 
 # %% tags=["parameters"]
 seed = 1
@@ -390,7 +391,7 @@ show(pd.DataFrame(estimates), "Averaged 2SLS on one sample, under both orders.")
 # %% tags=["solution"]
 close = weights_on(30, {25: 6, 30: -5})
 fit_close = functools.partial(ivkit.model_average, estimator="tsls", weight_set=close)
-close_errors = ivkit.simulate(design, {"close": fit_close}, reps, (seed, "bias")).wide()["close"]
+close_errors = ivkit.simulate(design, {"close": fit_close}, 200, (seed, "bias")).wide()["close"]
 noise = [np.sum(w[::-1].cumsum() ** 2) for w in (lines[0], close)]
 spreads = [draws.quantile(0.75) - draws.quantile(0.25) for draws in (errors["0"], close_errors)]
 say(f"""$W'\\Gamma W$ rises from {noise[0]:.0f} to {noise[1]:.0f}, and the interquartile range from

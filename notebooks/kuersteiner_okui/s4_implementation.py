@@ -233,8 +233,8 @@ for j, (name, gaps) in enumerate(found.items()):
     )
 for ax, title in zip(axes, ["Positive weights", "Negative weights allowed"], strict=True):
     ax.set(title=title, xlabel="N")
-    ax.legend(loc="lower right" if ax is axes[1] else "upper right")
-axes[0].set(ylabel="median of S(chosen) / S(best) − 1", ylim=(1e-3, 100))
+    ax.legend(loc="lower right" if ax is axes[1] else "upper left")
+axes[0].set(ylabel="median of S(chosen) / S(best) − 1", ylim=(1e-3, 300))
 show(
     fig,
     "Over P the exact minimisers become as good as the best, unless the strengths are left uncorrected for their noise. The ridge, which the theorem does not cover, stays close without converging here. Over U, B and C the chosen weights stay well behind the best.",

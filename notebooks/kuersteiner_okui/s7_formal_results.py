@@ -310,7 +310,7 @@ for ax, (difference, part), title in zip(axes.flat, within + beyond, titles, str
     ax.use_sticky_edges = False
     ax.set_title(title)
 axes[0, 0].invert_yaxis()
-axes[0, 0].legend(loc="lower left", bbox_to_anchor=(0, 0.2))
+fig.legend(*ax.get_legend_handles_labels(), loc="outside upper right")
 fig.supxlabel("difference in loss between two sets of weights", fontsize=9)
 show(
     fig,

@@ -326,18 +326,23 @@ section.claim(
 )
 
 # %%
-fig, axes = figure(1, 3, height=3.2)
+fig, axes = figure(1, 3, height=3.4)
 panels = {
     "The expansion of 2SLS": tsls[["Lemma 7.1", "Remark 5"]],
     "The estimated criterion": feasible[["Lemma 7.9", "Lemma 7.10"]],
-    "LIML": liml.filter(like="Lemma"),
+    "LIML": liml.filter(like="Lemma").sort_index(axis=1),
 }
 for ax, (title, table) in zip(axes, panels.items(), strict=True):
     ax.plot(np.log10(table.index), np.log10(table / table.iloc[0]), "o-", label=list(table))
     ax.set(title=title, xlabel="log10 of N")
-    ax.legend(loc="lower left")
-axes[0].set_ylabel("log10 of the median gap, less its first value")
-show(fig, "Every gap falls along a nearly straight line, whose slope is its rate.")
+    ax.legend(
+        loc="upper center", bbox_to_anchor=(0.5, -0.25), ncols=2, columnspacing=0.8, handlelength=1
+    )
+axes[0].set_ylabel("log10 of the relative gap")
+show(
+    fig,
+    "Median gaps, relative to that at the smallest N. Each falls along a nearly straight line, whose slope is its rate.",
+)
 
 # %% [markdown]
 # ## The answer
