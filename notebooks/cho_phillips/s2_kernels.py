@@ -1,23 +1,19 @@
 # %% [markdown]
-# # Section 2: can GMM use as many moments as observations?
+# # Section 2: can we use as many instruments as observations?
 #
-# With $s$ moments and $n$ rows, textbook GMM weights by the inverse of the moments' covariance.
-# Once $s$ reaches $n$ that inverse is useless or undefined, and even the identity weight leaves a
-# bias that never fades. Can some other weight give an estimator that is centred and normal?
+# Give two-stage least squares (2SLS) as many instruments as rows, and its first stage fits perfectly. It
+# is then ordinary least squares (OLS), with all of its bias. Cho and Phillips keep every instrument and
+# change how they are weighted. Can a weight alone remove the bias?
 #
-# Cho and Phillips line the moments up at $u_j = j/s$ and take the weight from a kernel,
-# $K_{ij} = \xi(u_i, u_j)$. With $g(\theta)$ the vector of mean moments, their *extended
-# infinite-dimensional* GMM, or **xid-GMM**, minimises a distance:
+# Their design has $n$ rows and $s = n$ instruments, each of them weak:
 #
-# $$\hat\theta = \operatorname{argmin}_\theta\; g(\theta)' K g(\theta).$$
+# $$y = \theta x + u, \qquad x = \frac{z_1 + \dots + z_s}{\sqrt n} + u, \qquad \theta = 1 .$$
 #
-# Nothing is inverted. The bias of many moments comes from the $s$ diagonal terms of this sum, in
-# which a moment meets its own noise. Under the identity, the *Dirac* kernel, those are all the terms
-# there are. Under a continuous kernel they are $s$ among $s^2$.
+# The instruments and the error $u$ are independent standard normals. Half of the variance of $x$ is the
+# error itself, so OLS tends to $1.5$. If this bias is new to you, start with [the primer](../guide/primer.ipynb). If this bias is new to you, start with [the primer](../guide/primer.ipynb).
 
 # %% tags=["parameters"]
 seed = 1
-reps = 4000  # paper: 20_000
 fits = 60  # paper: 600
 
 # %%
@@ -25,30 +21,118 @@ from collections.abc import Callable
 
 import numpy as np
 import pandas as pd
-from scipy.stats import norm
 
 import ivkit
 from ivkit import montecarlo as mc
 from ivkit.papers.cho_phillips import as_printed, designs, limits
-from ivkit.papers.cho_phillips.criteria import distance, near_rate, same_law
-from ivkit.papers.cho_phillips.designs import AS_IN_PAPER
-from ivkit.papers.cho_phillips.shortcuts import in_batches, kernel, wid_errors
-from ivkit.workbook import Section, figure, show
+from ivkit.papers.cho_phillips.criteria import describe_rate, near_rate
+from ivkit.workbook import Section, figure, say, show
 
 section = Section("cho_phillips")
 
 # %% [markdown]
-# ## The kernels
+# ## The estimator by hand
 #
-# The paper uses Brownian motion, $\min(u, v)$; the Brownian bridge, $\min(u, v) - uv$; and the
-# squared exponential, a normal density in $u - v$ with variance `s2`, which
-# tends to the Dirac kernel as it narrows.
+# Each instrument gives one *moment*, an average that should be near zero at the true $\theta$. With the
+# instruments in the columns of $Z$, the $s$ moments are
+#
+# $$g(\theta) = \frac{Z'(y - \theta x)}{n} = c - \theta P, \qquad c = \frac{Z'y}{n}, \quad P = \frac{Z'x}{n}.$$
+#
+# One $\theta$ cannot set them all to zero. The generalised method of moments (GMM) picks an $s \times s$
+# weight $K$ and minimises the *distance* $g'Kg$, which gives
+#
+# $$\hat\theta = \frac{P'Kc}{P'KP}.$$
+#
+# 2SLS takes $K = (Z'Z)^{-1}$. The paper instead places instrument $j$ at the point $j/s$ between 0 and 1,
+# and sets $K_{ij} = \xi(i/s, j/s)$ for a continuous function $\xi$, the *kernel*. Its first choice is
+# $\xi(a, b) = \min(a, b)$, the covariance of Brownian motion. It calls the result **wid-2SLS**, for *weak
+# infinite-dimensional*.
+
 
 # %%
-u = np.arange(1, 101) / 100
+def draw(rng: np.random.Generator, n: int, s: int) -> tuple:
+    Z, u = rng.standard_normal((n, s)), rng.standard_normal(n)
+    x = Z.sum(axis=1) / np.sqrt(n) + u
+    return x + u, x, Z
+
+
+def brownian(s: int) -> np.ndarray:
+    position = np.arange(1, s + 1) / s
+    return np.minimum(position[:, None], position[None, :])
+
+
+def wid(y: np.ndarray, x: np.ndarray, Z: np.ndarray, K: np.ndarray) -> float:
+    P = Z.T @ x / len(y)
+    c = Z.T @ y / len(y)
+    return (P @ K @ c) / (P @ K @ P)
+
+
+# %% [markdown]
+# `ivkit.wid_2sls` gives the same number, once we switch off the centring and scaling of instruments that
+# it does by default. For comparison we also try the identity as the weight, which the paper calls the
+# *Dirac* kernel.
+
+# %% tags=["nbval-check-output"]
+n = 500
+y, x, Z = draw(np.random.default_rng(seed), n, n)
+K = brownian(n)
+
+model = ivkit.Model(y, x, Z, intercept=False)
+fit = ivkit.wid_2sls(model, standardize=False, partial_out=False)
+assert np.isclose(wid(y, x, Z, K), fit.params["endog"])
+print(f"Brownian motion {wid(y, x, Z, K):.3f}, identity {wid(y, x, Z, np.eye(n)):.3f}")
+
+# %% [markdown]
+# ## Why it works
+#
+# Under the identity, $\hat\theta$ is the slope of a regression of $c_j$ on $P_j$, with one point for each
+# instrument. Both coordinates contain the same chance correlation between $z_j$ and $u$. With a weak
+# instrument that noise is as large as the signal, so it tilts the line, and more points do not help.
+#
+# Under Brownian motion, $P'Kc$ is proportional to $\sum_j \bar P_j \bar c_j$, where
+# $\bar P_j = P_j + \dots + P_s$ is a *tail sum*. So we are regressing tail sums on tail sums. In a sum of $m$
+# terms the signal grows like $m$ and the noise only like $\sqrt m$, and the tilt fades.
+
+# %%
+P, c = Z.T @ x / n, Z.T @ y / n
+tail_P, tail_c = np.cumsum(P[::-1]), np.cumsum(c[::-1])
+assert np.isclose(tail_P @ tail_c / (tail_P @ tail_P), wid(y, x, Z, K))
+
+rng = np.random.default_rng(seed)
+samples = (draw(rng, n, n) for _ in range(100))
+estimates = np.array([[wid(*sample, np.eye(n)), wid(*sample, K)] for sample in samples])
+
+# %%
+fig, (single, summed, repeated) = figure(1, 3, height=2.7)
+for ax, across, up, colour in [(single, P, c, "C1"), (summed, tail_P, tail_c, "C0")]:
+    ax.plot(across, up, ".", color=colour, markersize=3)
+    ax.axline((0, 0), slope=across @ up / (across @ across), color=colour, linewidth=1)
+    ax.axline((0, 0), slope=1, color="C6", linestyle="--", linewidth=1)
+single.set(title="identity", xlabel="$P_j$", ylabel="$c_j$")
+summed.set(title="Brownian motion", xlabel="tail sum of $P$", ylabel="tail sum of $c$")
+repeated.hist(estimates, np.linspace(0.8, 1.5, 29), histtype="stepfilled", color=["C1", "C0"])
+repeated.axvline(1, color="C6", linestyle="--", linewidth=1)
+repeated.set(title=f"{len(estimates)} samples", xlabel="estimate", yticks=[])
+show(
+    fig,
+    "The idea. Each estimate is the slope of a coloured line, and the dashed lines mark the truth. Instrument by instrument the slope is too steep. After summing it is right on average.",
+)
+say(f"""Over these samples the identity averages {estimates[:, 0].mean():.2f}, and Brownian motion
+{estimates[:, 1].mean():.2f}.""")
+
+# %% [markdown]
+# ## Other kernels
+#
+# Any continuous kernel averages over neighbouring instruments, and so has the same effect. The paper uses
+# two more. The *Brownian bridge* is $\min(a, b) - ab$. The *squared exponential* is a normal density in
+# $a - b$, with variance `s2`; as it narrows it approaches the identity. In `ivkit` the three are
+# `kernel="bmk"`, `"bbk"` and `"sek"`.
+
+# %%
+grid = np.arange(1, 101) / 100
 shapes = {"motion": limits.surface("bmk"), "bridge": limits.surface("bbk")}
 shapes |= {f"s2 = {s2}": limits.surface("sek", s2) for s2 in (0.1, 0.01, 0.001)}
-matrices = {name: shape(u[:, None], u) for name, shape in shapes.items()}
+matrices = {name: shape(grid[:, None], grid) for name, shape in shapes.items()}
 
 fig, axes = figure(1, 5, height=1.9, sharey=True)
 for ax, (name, matrix) in zip(axes, matrices.items(), strict=True):
@@ -78,177 +162,23 @@ section.departure(
     """The figure's labels, like the captions of Tables A.3 and A.4, give the variances 1, 0.1 and 0.01.
     The text and the column heads give 0.1, 0.01 and 0.001, and those reproduce the printed limits.""",
     confidence="high",
+    kind="typo",
 )
 
 # %% [markdown]
-# ## The estimator by hand
+# ## Nonlinear moments
 #
-# Take the paper's design, with as many weak instruments as rows: $x = Z\iota/\sqrt n + u$ and
-# $y = \theta x + u$, where $\theta = 1$, $\iota$ is a vector of ones, and the instruments $Z$ and the
-# error $u$ are standard normal. With $c = Z'y/n$ and $P = Z'x/n$, the moments
-# $Z'(y - \theta x)/n = c - \theta P$ are linear, so the minimiser is $P'Kc / P'KP$. For Brownian
-# motion we do not even need $K$: that ratio is a regression of the tail sums of $c$ on those of $P$,
-# which costs $O(s)$.
-
-# %% tags=["nbval-check-output"]
-model = designs.section6(np.random.default_rng(seed), 500)
-z, x, y = model.instruments, model.endog[:, 0], model.y
-
-tail_p, tail_c = np.cumsum((z.T @ x)[::-1]), np.cumsum((z.T @ y)[::-1])
-by_hand = tail_p @ tail_c / (tail_p @ tail_p)
-
-fit = ivkit.xid_gmm(lambda theta: z * (y - theta[0] * x)[:, None], {"theta": 0.0})
-assert np.isclose(fit.params["theta"], by_hand)
-print(f"Brownian motion {by_hand:.3f}, identity weight {x @ z @ z.T @ y / (x @ z @ z.T @ x):.3f}")
-
-# %% [markdown]
-# ## Lemma 1: the three ingredients
+# Nothing in the distance $g'Kg$ needs $g$ to be linear. The general estimator, *extended
+# infinite-dimensional* GMM or **xid-GMM**, minimises it by a search. We try it on $y = e^{0.3x} + u$, with the
+# moments $z_j (y - e^{\theta x})$ and the same $x$ as before.
 #
-# Write $G = Z'u/\sqrt n$ and $F = Z'x/\sqrt n$, whose entries have means 0 and $\mu = 1$. The
-# estimator's error is $F'KG / F'KF$, and the distance at the truth is $G'KG$. With
-# $\lambda(u) = \int \xi(u, v)\mu(v)\,dv$ and $W$ a Wiener process, Lemma 1 says that under a continuous kernel
+# The instruments have no natural order, so the paper also averages the estimate over random orders. That
+# is **pxid-GMM**, with *p* for permuted; [Section 3](s3_efficiency.ipynb) explains what it gains.
 #
-# $$\frac{G'KG}{s} \Rightarrow \iint \xi\, dW\, dW, \qquad \frac{F'KG}{s^{3/2}} \Rightarrow N\left(0, \int\lambda^2\right), \qquad \frac{F'KF}{s^2} \to \int \lambda\mu .$$
-#
-# For the Brownian motion kernel the first has mean $1/2$ and variance $1/3$, and the two integrals are
-# $B = \int\lambda^2 = 2/15$ and $A = \int\lambda\mu = 1/3$. Under the Dirac kernel all three, divided by $s$, go to constants, and the
-# middle one is not zero. That is the bias. We draw $F$ and $G$ from their exact law, without $Z$.
+# The paper gives no standard errors. `xid_gmm` reports the usual robust ones of GMM, and we count how often
+# their 95% interval covers the truth.
 
 # %%
-n = 1000
-motion, bridge, dirac = (kernel(name, n) for name in ("bmk", "bbk", "dirac"))
-
-
-def ingredients(rng: np.random.Generator, count: int) -> dict:
-    _, f, g, *_ = designs.draw_statistics(rng, count, n)
-    out = {"unrelated": dirac.form(f, np.roll(g, 1, axis=0)) / n}
-    for name, k in {"motion": motion, "bridge": bridge, "dirac": dirac}.items():
-        error = wid_errors(k, f, g)
-        left = g - error[:, None] * f
-        pairs = {"GG": (g, g), "FG": (f, g), "FF": (f, f), "J": (left, left)}
-        out |= {(name, key): k.form(*pair) / n for key, pair in pairs.items()}
-    return out
-
-
-forms = in_batches(ingredients, reps, (seed, "lemma 1"))
-
-
-# %%
-def check(
-    name: str,
-    summary: Callable,
-    draws: np.ndarray,
-    expected: float,
-    control: np.ndarray,
-    control_is: str,
-    within: float = 0.005,
-) -> None:
-    """Put a summary of some draws, and the same summary of a control's, to one test."""
-    options = {"within": within, "control": summary(control), "control_is": control_is}
-    section.claim(name, summary(draws), expected, **options)
-
-
-gg, fg, ff = (forms["motion", key] / n**power for key, power in [("GG", 0), ("FG", 0.5), ("FF", 1)])
-dirac_gg, dirac_fg, dirac_ff = (forms["dirac", key] for key in ("GG", "FG", "FF"))
-bridge_fg, bridge_ff = forms["bridge", "FG"] / n**0.5, forms["bridge", "FF"] / n
-check("Lemma 1(i.a): mean of G'KG/s", mc.mean, gg, 1 / 2, dirac_gg, "Dirac")
-check("Lemma 1(i.a): its variance", mc.variance, gg, 1 / 3, dirac_gg, "Dirac", 0.02)
-check("Lemma 1(i.b): variance of F'KG/s^1.5", mc.variance, fg, 2 / 15, bridge_fg, "bridge", 0.002)
-check("Lemma 1(i.c): F'KF/s^2", mc.mean, ff, 1 / 3, bridge_ff, "bridge", 0.003)
-check("Lemma 1(ii.a): (G'G/s - 1)^2", mc.mean, (dirac_gg - 1) ** 2, 0, (gg - 1) ** 2, "motion")
-check("Lemma 1(ii.b.2): F'G/s", mc.mean, dirac_fg, 1, forms["unrelated"], "an unrelated error")
-check("Lemma 1(ii.c.2): F'F/s", mc.mean, dirac_ff, 3, ff, "motion", 0.01)
-scaled = {"G'KG": (gg, dirac_gg), "F'KG": (fg, dirac_fg), "F'KF": (ff, dirac_ff)}
-table = pd.DataFrame(
-    {name: [f(d) for d in pair for f in (np.mean, np.var)] for name, pair in scaled.items()}
-)
-table.index = pd.MultiIndex.from_product([["Brownian motion", "Dirac"], ["mean", "variance"]])
-show(
-    table.T,
-    f"The ingredients, scaled as in the lemma, at n = s = {n:,}, over {reps:,} replications.",
-)
-
-# %% [markdown]
-# ## Theorem 1: strong moments
-#
-# Theorem 1 concerns moments whose derivative does not shrink with $n$, though its noise may grow
-# like $s^\nu$. The paper simulates no such case, so we supply one: $s$ equations
-# $y_{tj} = \theta x_{tj} + e_{tj}$ with $x_{tj} = 1 + s^\nu a_{tj}$, where $a$ and $e$ are standard
-# normal with correlation $1/2$, and one moment, the mean residual, for each.
-#
-# A continuous kernel should give $\sqrt{sn}\,(\hat\theta - \theta) \Rightarrow N(0, B/A^2)$ at every
-# $\nu$, and $B/A^2 = 6/5$. The Dirac kernel should give $N(1/2, 1)$ at $\nu = 0$; at larger $\nu$
-# the bias takes over, and the error times $s^{1/2-\nu}\sqrt n$ settles at a constant: $1/2$ at
-# $\nu = 1/4$, approached from below since the Hessian is $1 + s^{2\nu}/n$, and $1/4$ at $\nu = 1/2$.
-
-
-# %%
-def strong(nu: float, correlation: float = 0.5) -> dict:
-    def task(rng: np.random.Generator, count: int) -> dict:
-        h, e = designs.strong_moments(rng, count, n, nu, correlation)
-        errors = {"motion": n * wid_errors(motion, h, e), "dirac": n * wid_errors(dirac, h, e)}
-        return errors | {"A": np.mean(h * h, axis=1), "d": n * np.mean(h * e, axis=1)}
-
-    return in_batches(task, reps, (seed, "theorem 1", nu, correlation))
-
-
-powers = [0, 0.25, 0.5]
-errors = {nu: strong(nu) for nu in powers}
-exogenous = {nu: strong(nu, correlation=0.0) for nu in powers}
-
-# %%
-fig, axes = figure(1, 3, height=2.4, sharey=True)
-line = np.linspace(-4, 4, 200)
-for ax, nu in zip(axes, powers, strict=True):
-    ax.plot(line, norm.cdf(line, scale=1.2**0.5), color="C7", linewidth=4, label="N(0, 1.2)")
-    ax.ecdf(errors[nu]["motion"], color="C0", label="Brownian motion")
-    ax.ecdf(errors[nu]["dirac"], color="C1", label="Dirac")
-    ax.set(title=f"ν = {nu}", xlabel="√(sn) × error")
-fig.legend(*axes[0].get_legend_handles_labels(), loc="outside upper center", ncols=3)
-show(
-    fig,
-    "Distribution functions with strong moments. The continuous kernel stays on its limit; the Dirac kernel drifts off as the derivative gets noisier.",
-)
-
-
-def check_law(
-    name: str, draws: np.ndarray, mean: float, variance: float, control: np.ndarray, control_is: str
-) -> None:
-    gap, other = (distance(d, variance, mean) for d in (draws, control))
-    name = f"{name}: distance from N({mean}, {variance})"
-    section.claim(name, gap, "near 0", test=same_law(reps), control=other, control_is=control_is)
-
-
-for nu, found in errors.items():
-    check_law(f"Theorem 1(i), ν = {nu}", found["motion"], 0, 1.2, found["dirac"], "Dirac")
-calm, pooled = errors[0], np.concatenate([found["motion"] for found in errors.values()])
-check("Theorem 1(i): variance", mc.variance, pooled, 1.2, calm["dirac"], "Dirac", 0.01)
-check_law("Lemma 1(ii.b.1)", calm["d"], 0.5, 1, exogenous[0]["d"], "no correlation")
-check("Lemma 1(ii.c.1): Hessian at ν = 0", mc.mean, calm["A"], 1, errors[0.5]["A"], "ν = 1/2")
-check_law("Theorem 1(ii.a)", calm["dirac"], 0.5, 1, exogenous[0]["dirac"], "no correlation")
-for part, nu, constant in [("b", 0.25, 0.5), ("c", 0.5, 0.25)]:
-    found, other = errors[nu]["dirac"] / n**nu, exogenous[nu]["dirac"] / n**nu
-    check(
-        f"Theorem 1(ii.{part}): the bias", mc.mean, found, constant, other, "no correlation", 0.02
-    )
-
-# %% [markdown]
-# ## Corollary 1: weak moments, linear or not
-#
-# With weak moments the factor $\sqrt n$ is lost and the rate is $\sqrt s$: the precision comes from
-# the number of instruments. The paper's simulations have $s = n$, which cannot tell the two apart, so we
-# take $n = 2s$. Nothing requires linearity either. We also fit $y = e^{0.3x} + u$ on full data, and
-# check the standard error that `xid_gmm` reports, a sandwich that the paper does not give. The
-# permuted version, pxid-GMM, averages over random orders of the moments (Section 3).
-
-
-# %%
-def weak(rng: np.random.Generator, count: int) -> dict:
-    _, f, g, *_ = designs.draw_statistics(rng, count, 2 * n, n)
-    return {"error": wid_errors(motion, f, g)}
-
-
-weak_errors = in_batches(weak, reps, (seed, "corollary 1"))["error"]
 nonlinear = ivkit.simulate(
     lambda rng: designs.exponential_moments(rng, 150, rate=0.3),
     {
@@ -275,124 +205,105 @@ show(
     pd.DataFrame(table).loc[gap.columns].rename_axis(None),
     f"The exponential model at n = s = 150, over {fits:,} samples. Monte Carlo errors in parentheses.",
 )
-by_s, by_n = n**0.5 * weak_errors, (2 * n) ** 0.5 * weak_errors
-check("Corollary 1: variance of √s × error", mc.variance, by_s, 1.2, by_n, "the rate √n", 0.01)
 for name, label in [("Brownian motion", "xid-GMM"), ("the same, 5 permutations", "pxid-GMM")]:
     section.claim(
         f"Corollary 1, nonlinear {label}: coverage of our 95% interval",
         covered[name],
-        "0.95",
+        describe_rate(0.95, fits),
         test=near_rate(0.95),
         control=covered["Dirac"],
         control_is="Dirac",
+        kind="addition",
     )
-
-# %% [markdown]
-# ## Theorem 2: the J test
-#
-# At the estimate, $J = n\,g'Kg/s$ tends to a quadratic form in Brownian motion whose kernel is $\xi$
-# less what estimation absorbs. The paper prints that kernel as
-# $\xi(u, v) - \frac12\lambda(u)A^{-1}\lambda(v)$. Minimising a quadratic removes the whole
-# projection, not half of it, and the two versions are easy to tell apart: the mean of $J$ is
-# $1/2 - B/A = 1/10$ without the half and $3/10$ with it.
-
-# %%
-k = matrices["motion"] / 100
-projection = np.outer(k.sum(axis=1), k.sum(axis=1)) / k.sum()
-squares = np.random.default_rng(seed).chisquare(1, (20_000, 100))
-laws = {share: squares @ np.linalg.eigvalsh(k - share * projection) for share in (1, 0.5)}
-j = forms["motion", "J"]
-
-# %%
-fig, ax = figure(height=2.7)
-ax.ecdf(laws[1], color="C7", linewidth=4, label="limit without the half")
-ax.ecdf(j, color="C0", label="simulated J")
-ax.ecdf(laws[0.5], color="C1", linestyle="--", label="limit as printed")
-ax.set(xlim=(0, 1.2), xlabel="J")
-ax.legend()
-show(fig, "The distribution function of J under the null, against the two candidate limits.")
-at_truth = {
-    "within": 0.003,
-    "control": mc.mean(forms["motion", "GG"]),
-    "control_is": "J at the true θ",
-}
-section.claim("Theorem 2, as printed: mean of J", mc.mean(j), 0.3, should_hold=False, **at_truth)
-section.claim("Theorem 2, corrected: mean of J", mc.mean(j), 0.1, **at_truth)
-section.departure(
-    "Theorem 2 holds without its factor of one half",
-    f"""The Hessian of the GMM distance is twice the matrix that Assumption 3(ii) gives, which cancels the
-    half in equation (10). With the Brownian motion kernel, our simulated J statistic has mean {j.mean():.3f} and 95% point {np.quantile(j, 0.95):.3f}; the printed kernel implies
-    {laws[0.5].mean():.2f} and {np.quantile(laws[0.5], 0.95):.2f}. The paper's bootstrap does not use
-    the formula and is unaffected.""",
-    confidence="certain",
-)
-
-# %% [markdown]
-# In practice the null law comes from the multiplier bootstrap of Remark (ii): multiply each residual
-# by a standard normal, re-estimate, and recompute $J$. This is what `ivkit.overidentification` does
-# for these estimators. To try it, we let instrument $j$ enter $y$ directly with coefficient
-# $\pm 0.5/\sqrt n$, in three patterns.
-
-# %%
-patterns = {
-    "valid instruments": 0.0,
-    "one sign in each half": np.repeat([0.5, -0.5], 100),
-    "alternating signs": np.tile([0.5, -0.5], 100),
-    "all of one sign": 0.5,
-}
-
-
-def rejects(rng: np.random.Generator, direct: np.ndarray | float) -> bool:
-    fit = ivkit.wid_2sls(designs.section6(rng, 200, direct=direct), **AS_IN_PAPER)
-    return ivkit.overidentification(fit, draws=99, seed=int(rng.integers(2**31))).pvalue <= 0.05
-
-
-rejected = {
-    name: mc.rate(mc.replicate(lambda rng, d=d: rejects(rng, d), fits, (seed, name)))
-    for name, d in patterns.items()
-}
-
-# %%
-show(
-    pd.Series({name: f"{rate}" for name, rate in rejected.items()}, name="rejection rate"),
-    f"The 5% bootstrap J test at n = s = 200, over {fits:,} samples.",
-)
-valid, halves, alternating, one_sign = rejected.values()
-powerful = {"expected": "above 0.8", "test": lambda rate: rate.value > 0.8}
-powerful |= {"control": valid, "control_is": "valid instruments"}
-section.claim(
-    "Theorem 2, Remark (ii): size of the bootstrap test",
-    valid,
-    "0.05",
-    test=near_rate(0.05),
-    control=halves,
-    control_is="invalid instruments",
-)
-section.claim(
-    "Theorem 2, Remark (iv), as printed: power against any violation",
-    alternating,
-    should_hold=False,
-    **powerful,
-)
-section.claim("Theorem 2, Remark (iv), corrected: power against a smooth one", halves, **powerful)
-section.departure(
-    "The J statistic does not diverge under every alternative",
-    f"""Remark (iv) after Theorem 2 says that it does. A continuous kernel averages away direct effects of
-    the instruments that alternate in sign: the 5% test rejects {alternating.value:.1%} of the time, against
-    {halves.value:.1%} when the same effects come in two blocks. Like any J test it also misses effects
-    proportional to the first stage ({one_sign.value:.1%}), which only shift the estimate.""",
-    confidence="high",
-)
 
 # %% [markdown]
 # ## The answer
 #
-# Yes. A continuous kernel gives a centred, normal estimator with as many moments as rows, strong or
-# weak, linear or not. The price is in the condition $A = \int\lambda\mu > 0$: the kernel sees only
-# smooth sums of the moments, so their derivatives must not cancel along the order in which they are
-# listed. Section 4 shows what happens when they do. Our checks all have independent rows and one
-# parameter. The theory also lets the derivatives grow like $s^\kappa$; the paper offers no design with
-# $\kappa > 0$, and we have not tested one.
+# Yes. A continuous kernel gives a centred estimator with as many instruments as rows, in a linear model or
+# a nonlinear one. [The next notebook](s2_limits.ipynb) checks the theorems that say so.
+#
+# There is a price. The kernel sees only sums of neighbouring instruments, so their effects on $x$ must not
+# cancel in those sums. The first exercise shows what happens when they do.
+#
+# ## Your turn
+#
+# Write down each prediction before you run anything. The solutions use this helper, which applies an
+# estimator to 100 samples.
+
+
+# %%
+def summarise(name: str, estimator: Callable, n: int = 100, s: int = 100) -> None:
+    rng = np.random.default_rng(seed)
+    low, middle, high = np.percentile(
+        [estimator(*draw(rng, n, s)) for _ in range(100)], [25, 50, 75]
+    )
+    print(f"{name}: median {middle:.2f}, interquartile range {high - low:.2f}")
+
+
+# %% [markdown]
+# ### Exercise 1: flip some signs
+#
+# Multiply every second instrument by $-1$. No information is lost, and 2SLS would not move. Predict the
+# median estimate under Brownian motion and under the identity, then compute both.
+
+# %% [markdown] tags=["solution"]
+# The identity does not notice, since $P_j$ and $c_j$ change sign together. In a tail sum, however, the signals
+# now cancel and only noise is left. The estimate moves towards that of OLS, and its spread grows.
+
+# %% tags=["solution", "nbval-check-output"]
+signs = np.tile([1, -1], 50)
+summarise("as drawn", lambda y, x, Z: wid(y, x, Z, brownian(100)))
+summarise("flipped", lambda y, x, Z: wid(y, x, Z * signs, brownian(100)))
+summarise("flipped, identity", lambda y, x, Z: wid(y, x, Z * signs, np.eye(100)))
+
+# %% [markdown]
+# ### Exercise 2: narrow the kernel
+#
+# Replace Brownian motion by $K_{ij} = \exp\{-(i - j)^2 / 2w^2\}$, which averages over about $w$ neighbours on
+# each side. Predict how the median changes as $w$ falls from 30 to 0.3.
+
+# %% [markdown] tags=["solution"]
+# The bias comes from the diagonal of $K$, where an instrument meets its own noise. The diagonal's share of
+# the total weight is about $1/(2.5w)$ until it reaches one. So the bias grows as $w$ falls, and ends at the
+# identity's.
+
+# %% tags=["solution", "nbval-check-output"]
+gaps = np.subtract.outer(np.arange(100), np.arange(100))
+for w in (30, 3, 1, 0.3):
+    summarise(f"w = {w}", lambda y, x, Z, w=w: wid(y, x, Z, np.exp(-(gaps**2) / (2 * w**2))))
+
+# %% [markdown]
+# ### Exercise 3: more instruments than rows
+#
+# Keep $n = 100$ and let $s$ be 25, 100 and 400. Each instrument keeps its coefficient $1/\sqrt n$. Predict
+# whether the estimator still works when $s > n$, and how its spread changes each time $s$ is quadrupled.
+
+# %% [markdown] tags=["solution"]
+# Nothing is inverted, so $s > n$ does no harm. Each new instrument brings its own signal, and the spread
+# falls like $1/\sqrt s$: it roughly halves at each step. Had the new instruments been irrelevant, they would
+# have brought only noise.
+
+# %% tags=["solution", "nbval-check-output"]
+for s in (25, 100, 400):
+    summarise(f"s = {s}", lambda y, x, Z: wid(y, x, Z, brownian(Z.shape[1])), s=s)
+
+# %% [markdown]
+# ### Exercise 4: move the instruments' mean
+#
+# Add one to every instrument, as if they were dummies or prices rather than deviations from a mean. Predict
+# what happens to the spread. Then find a one-line repair.
+
+# %% [markdown] tags=["solution"]
+# Every moment now contains the same term, the mean of $u$. Noise that all the moments share does not average
+# away in a sum, so the estimator is little better than one with a single weak instrument. Subtracting each
+# instrument's sample mean repairs it. `ivkit` does that by default when the model has an intercept.
+
+# %% tags=["solution", "nbval-check-output"]
+summarise("plus one", lambda y, x, Z: wid(y, x, Z + 1, brownian(100)))
+summarise("centred again", lambda y, x, Z: wid(y, x, Z + 1 - (Z + 1).mean(axis=0), brownian(100)))
+
+# %% [markdown]
+# ## The checks
 
 # %%
 section.close()

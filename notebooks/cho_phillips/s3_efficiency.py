@@ -5,10 +5,12 @@
 # does it lose, and can the loss be won back? The paper has two answers: narrow the kernel, or
 # average the estimator over many orders of the moments.
 #
-# Line the $s$ moments up on $[0, 1]$, as in Section 2. Let $\mu(u)$ be the mean derivative of the moment
-# at position $u$, which for instruments is the first-stage coefficient, and
-# $\lambda(u) = \int\xi(u, v)\mu(v)\,dv$ its version smoothed by the kernel $\xi$. The estimator is IV with the
-# instruments combined in proportion to $\lambda$. With errors of unit variance its limit variance is
+# As in [Section 2](s2_limits.ipynb), the $s$ moments sit at positions $u$ between 0 and 1. Let $\mu(u)$ be the mean
+# derivative of the moment at $u$, which for an instrument is its first-stage coefficient. The kernel $\xi$
+# smooths that into $\lambda(u) = \int\xi(u, v)\mu(v)\,dv$.
+#
+# In large samples the estimator is IV with one instrument, the sum of them all with weights $\lambda$. With
+# errors of unit variance, its limit variance is
 #
 # $$\frac{B}{A^2} = \frac{\int\lambda^2}{(\int\lambda\mu)^2} \;\ge\; \frac{1}{\int\mu^2},$$
 #
@@ -128,13 +130,15 @@ print(f"orders give {every.min():.3f} to {every.max():.3f}, with mean {every.mea
 #
 # $$\omega_* = \frac{\Upsilon^{-1}\iota}{\iota'\Upsilon^{-1}\iota}, \qquad \omega_*'\Upsilon\omega_* = \frac{1}{\iota'\Upsilon^{-1}\iota}.$$
 #
-# That formula uses only the sum. To see whether the signs can bind, take a rising first stage,
-# $\mu(u) = 2u$, and two orders: as listed, and reversed.
+# That formula imposes the sum but not the signs. To see whether they can bind, take a rising first stage,
+# $\mu(u) = 2u$, and two orders: as listed, and reversed. In the limit each order's error is a weighted sum
+# of the same moments, with weights $\lambda/A$, and $\Upsilon$ holds the inner products of those weights.
 
 # %%
 n = 1000
-motion, rising = kernel("bmk", n), 2 * np.arange(1, n + 1) / n
-smoothed = np.array([motion.times(rising), motion.times(rising[::-1])[::-1]])
+position = np.arange(1, n + 1) / n
+K, rising = np.minimum.outer(position, position), 2 * position
+smoothed = np.array([K @ rising, K[::-1, ::-1] @ rising])
 influence = smoothed / (smoothed @ rising)[:, None]
 upsilon = n * influence @ influence.T
 
@@ -157,6 +161,13 @@ weights = {
     "search, non-negative": searched([(0, 1)] * 2),
     "equal": np.full(2, 0.5),
 }
+
+# %% [markdown]
+# To simulate the same thing quickly we draw only $Z'x$ and $Z'u$, as [Section 6](s6_simulations.ipynb) explains.
+# `wid_errors` is the ratio that we computed by hand above, less $\theta$, for many samples at once.
+
+# %%
+motion = kernel("bmk", n)
 
 
 def two_orders(rng: np.random.Generator, count: int) -> dict:
@@ -185,6 +196,7 @@ section.claim(
     control=np.abs(equal - signed).max(),
     control_is="equal weights",
     should_hold=False,
+    kind="slip",
 )
 section.claim(
     "Theorem 3(i), corrected: gap to the best weights of any sign",
@@ -193,6 +205,7 @@ section.claim(
     within=1e-4,
     control=np.abs(equal - free).max(),
     control_is="equal weights",
+    kind="corrected",
 )
 section.claim(
     "Theorem 3(ii, iii): variance of the combination",
@@ -210,13 +223,14 @@ section.departure(
     the formula's happen not to be. Corollary 3 is such a case, so the permuted estimator is
     unaffected.""",
     confidence="certain",
+    kind="slip",
 )
 
 # %% [markdown]
 # ## Corollary 3: exchangeable orders
 #
-# Random orders are exchangeable: each estimate has variance $\Psi$ and each pair covariance
-# $\Lambda$. Equal weights are then best, and a mean over $m$ orders has variance
+# Random orders are *exchangeable*, which means that none is special. Each estimate has the same variance
+# $\Psi$, and each pair the same covariance $\Lambda$. Equal weights are then best, and a mean over $m$ orders has variance
 # $\Lambda + (\Psi - \Lambda)/m$. In the paper's design $\Psi = 1.2$ and $\Lambda = 1$, so averaging
 # goes all the way to the bound.
 
@@ -253,8 +267,8 @@ three = orders["motion"][:, :3]
 section.claim(
     "Corollary 3(i): gap of the best weights from equal ones",
     np.abs(closed_form(np.cov(three.T)) - 1 / 3).max(),
-    "near 0",
-    test=lambda gap: gap < 10 / reps**0.5,
+    0,
+    within=10 / reps**0.5,
     control=np.abs(closed_form(np.cov(pair.T)) - 1 / 2).max(),
     control_is="the two informative orders",
 )
@@ -279,10 +293,12 @@ section.claim(
 # ## The answer
 #
 # Brownian motion costs a fifth in variance when the first stage is flat, and averaging over a few
-# dozen orders recovers it. That works because a random order turns $\lambda$ into a constant on
+# dozen orders recovers it.
+#
+# That works because a random order turns $\lambda$ into a constant on
 # average, so the permuted estimator is close to IV with the plain sum of the instruments. When the
 # first stage is not flat, the plain sum is not efficient, and a well-chosen order can beat the average;
-# Section 4 measures by how much.
+# [Section 4](s4_weak_iv.ipynb) measures by how much.
 
 # %%
 section.close()

@@ -5,9 +5,12 @@
 # the wrong value. Section 4 offers three cures. Which should one use, and can their intervals be
 # trusted?
 #
-# Write $P = Z'X/n$ and $c = Z'y/n$. The patient is $(P'WP)^{-1}P'Wc$, where $W$ inverts the diagonal
-# of $Z'Z/n$ and so tends to the identity, or Dirac kernel. In the names of the cures, *wid* stands for
-# weak infinite-dimensional, *bc* for bias-corrected and *p* for permuted:
+# Write $P = Z'X/n$ and $c = Z'y/n$. With so many instruments $Z'Z$ cannot usefully be inverted, so the paper's
+# version of 2SLS is $(P'WP)^{-1}P'Wc$, where $W$ inverts only the diagonal of $Z'Z/n$. That weight tends to the
+# identity, or *Dirac* kernel, and has the bias that we saw in [Section 2](s2_kernels.ipynb).
+#
+# In the names of the cures, *wid* stands for weak infinite-dimensional, *bc* for bias-corrected and *p* for
+# permuted:
 #
 # - **wid-bc-2SLS** subtracts the bias: $(P'WP - aX'X/n)^{-1}(P'Wc - aX'y/n)$, with $a = \gamma s/n$
 #   and $\gamma$ the instruments' mean square.
@@ -27,12 +30,12 @@ from collections.abc import Callable
 
 import numpy as np
 import pandas as pd
-from scipy.stats import norm
+from scipy.stats import norm, sem
 
 import ivkit
 from ivkit import montecarlo as mc
 from ivkit.papers.cho_phillips import designs, limits
-from ivkit.papers.cho_phillips.criteria import distance, near_rate, same_law
+from ivkit.papers.cho_phillips.criteria import describe_rate, distance, law_margin, near_rate
 from ivkit.papers.cho_phillips.designs import AS_IN_PAPER
 from ivkit.papers.cho_phillips.shortcuts import (
     corrected_errors,
@@ -54,7 +57,7 @@ section = Section("cho_phillips")
 # `ivkit` applies by default.
 #
 # The paper gives no standard errors. But wid-2SLS is just-identified IV with the single instrument
-# $ZKP$, so it has the usual sandwich.
+# $ZKP$, so it has IV's usual robust standard error, the *sandwich*.
 
 # %% tags=["nbval-check-output"]
 model = designs.section6(np.random.default_rng(seed), 400, 500)
@@ -80,6 +83,9 @@ print(f"Brownian motion {wid:.3f}, standard error {error:.3f}")
 # Corollary 4(iii) puts the uncorrected error at $1/(2 + s/n)$ in this design. For $s = n$, $\sqrt n$
 # times the error should tend to $N(0, 4)$ after correction (Theorem 4), to $N(0, 1.2)$ with a
 # Brownian kernel (Corollary 5), and to $N(0, 1)$ after permuting (Corollary 6).
+#
+# The functions `corrected_errors` and `wid_errors` are the two formulas above, less $\theta$, for many samples at
+# once. They read only $Z'x$, $Z'u$ and a few sums, which we draw directly as in [Section 6](s6_simulations.ipynb).
 
 # %%
 n = 1000
@@ -141,8 +147,8 @@ for name, label, bias in [
 section.claim(
     "Theorem 4(iii.a): distance from N(0, 4)",
     distance(draws["wid-bc-2SLS"], 4),
-    "near 0",
-    test=same_law(reps, slack=0.035),
+    0,
+    within=law_margin(reps, slack=0.035),
     control=distance(draws["undercorrected"], 4),
     control_is="the smaller correction of part (i)",
 )
@@ -173,6 +179,7 @@ section.departure(
     their order changes. On one such resample, the scaled error of wid-2SLS has variance
     {draws["resampled"].var():.2f}, not the 1.2 that Section 6 derives. We read "with replacement" as independent draws of whole permutations.""",
     confidence="high",
+    kind="slip",
 )
 section.departure(
     "The Dirac-type estimators weight by the inverse diagonal of the instruments' covariance",
@@ -180,23 +187,22 @@ section.departure(
     $n$, and prints no bandwidth. We take the narrowest band, the diagonal, which reproduces Tables 1,
     2, A.5 and A.6. With $s = n$ the full matrix would turn 2SLS into OLS.""",
     confidence="moderate",
+    kind="choice",
 )
 
 # %% [markdown]
-# **What has no design.** The theory lets the derivative of a moment grow like $s^\kappa$, and its noise
-# by a further $s^\nu$. Corollary 4(i, ii) and Theorem 4(i, ii, iii.b) need $\nu < 1/2$ or
-# $\kappa > 0$. With independent instruments, Assumption 7 forces $\nu = 1/2$ and $\kappa = 0$, and the
-# paper gives no other example, so we have not checked them. Corollary 4(i, ii) is the algebra of
-# Theorem 1(ii), which Section 2 checks with strong moments.
+# The other parts of Corollary 4 and Theorem 4 need stronger instruments than this design has.
+# [The next notebook](s4_weak_iv_rates.ipynb) checks them.
 #
 # ## Does permuting always help?
 #
-# As in Section 3, let $\mu$ be the first stage, $\lambda$ its smoothed version and $A = \int\lambda\mu$.
-# Corollary 6(i) gives the permuted estimator the variance $(\int\lambda)^2/A^2$. Part (ii) notes,
-# rightly, that this is below wid-2SLS's $\int\lambda^2/A^2$, and the paper concludes that permuting
-# helps. Both $\lambda$ and $A$ are computed in the original order. But a random
-# order flattens $\mu$ to its mean, so we should expect $1/(\int\mu)^2$ instead. The two agree when
-# $\mu$ is constant. Let it rise, $\phi_j = 2j/s$.
+# As in [Section 3](s3_efficiency.ipynb), let $\mu$ be the first stage, $\lambda$ its smoothed version and
+# $A = \int\lambda\mu$. Corollary 6(i) gives the permuted estimator the variance $(\int\lambda)^2/A^2$. Part (ii) notes,
+# rightly, that this is below wid-2SLS's $\int\lambda^2/A^2$, and the paper concludes that permuting helps.
+#
+# Both $\lambda$ and $A$ are computed there in the original order. But a random order flattens $\mu$ to its mean,
+# so we should expect the variance $1/(\int\mu)^2$ instead. The two agree when $\mu$ is constant. Let it rise,
+# $\phi_j = 2j/s$.
 
 
 # %%
@@ -220,6 +226,7 @@ formula = limit.covariance
 table = {
     "wid-2SLS, as listed": f"{listed}",
     "wid-2SLS, reversed": f"{reverse}",
+    "wid-2SLS, in one random order": f"{mc.variance(rising['orders'][:, 0])}",
     "pwid-2SLS": f"{permuted}",
     "wid-2SLS, as listed, by Corollary 5": f"{limit.variance:.3f}",
     "pwid-2SLS by Corollary 6": f"{formula:.3f}",
@@ -227,7 +234,7 @@ table = {
 }
 show(
     pd.Series(table, name="variance"),
-    "Variance of √n times the error with a rising first stage: three simulated, with Monte Carlo errors, and three limits.",
+    "Variance of √n times the error with a rising first stage: four simulated, with Monte Carlo errors, and three limits.",
 )
 section.claim(
     "Corollary 6(i), as printed: variance with a rising first stage",
@@ -237,6 +244,7 @@ section.claim(
     control=reverse,
     control_is="the reversed order",
     should_hold=False,
+    kind="error",
 )
 section.claim(
     "Corollary 6(i), corrected: 1 over the squared mean of μ",
@@ -245,30 +253,43 @@ section.claim(
     within=0.015,
     control=listed,
     control_is="the listed order",
+    kind="corrected",
 )
+
+# %%
 helps = {"expected": "above 0.1", "test": lambda saved: saved > 0.1}
-saved = listed.value - permuted.value
+helps |= {"control": listed.value - reverse.value, "control_is": "reversing in place of permuting"}
+shuffled = rising["orders"].var(axis=0).mean()
+name = "Corollary 6(i), its conclusion as printed: variance saved on the listed order"
+section.claim(name, listed.value - permuted.value, should_hold=False, kind="error", **helps)
+name = "Corollary 6(i), its conclusion corrected: variance saved on a random order"
+section.claim(name, shuffled - permuted.value, kind="corrected", **helps)
+name = "Corollary 6(ii), flat first stage: variance saved"
+section.claim(name, draws["wid-2SLS"].var() - draws["pwid-2SLS"].var(), **helps)
+
+
+def least_saving(*surfaces: limits.Surface) -> float:
+    found = [limits.limit(k, mu) for k in surfaces for mu in (np.ones_like, lambda u: 2 * u)]
+    return min(limit.variance - limit.covariance for limit in found)
+
+
 section.claim(
-    "Corollary 6, its conclusion as printed: variance saved, rising first stage",
-    saved,
-    control=listed.value - reverse.value,
-    control_is="reversing in place of permuting",
-    should_hold=False,
-    **helps,
-)
-section.claim(
-    "Corollary 6, its conclusion corrected: variance saved, flat first stage",
-    draws["wid-2SLS"].var() - draws["pwid-2SLS"].var(),
-    control=saved,
-    control_is="rising",
-    **helps,
+    "Corollary 6(ii): the least gap between its two formulas, over three kernels and two first stages",
+    least_saving(limits.surface("bmk"), limits.surface("bbk"), limits.surface("sek", 0.1)),
+    "above 1e-6",
+    test=lambda gap: gap > 1e-6,
+    control=least_saving(lambda u, v: np.ones_like(u * v)),
+    control_is="a constant kernel, which ignores the order",
 )
 section.departure(
     "Corollary 6 needs a constant first stage",
-    f"""Its assumptions make the instruments exchangeable but not their coefficients. When the coefficient
+    f"""Its assumptions treat the instruments alike, but not their coefficients. When the coefficient
     of instrument $j$ out of $s$ is proportional to $j/s$, the permuted estimator has variance {permuted.value:.2f}, where the formula gives
-    {formula:.2f} and the unpermuted one has {listed.value:.2f}.""",
+    {formula:.2f} and the listed order has {listed.value:.2f}. Permuting still beats one order drawn at random, which has
+    {shuffled:.2f}.""",
     confidence="high",
+    kind="error",
+    consequence="If your instruments are listed by strength, averaging over orders can lose precision, and the printed variance can be too small.",
 )
 
 # %% [markdown]
@@ -276,18 +297,19 @@ section.departure(
 #
 # Now we call the public estimators on full data. `pwid_2sls` uses the sandwich of its averaged
 # instrument, and `wid_bc_2sls` adds a term for the many instruments. In the second design the
-# variance of $u$ grows with the square of the first stage. The last row tries a tempting shortcut,
-# which Section 7 will meet again: treat the permutation estimates as a sample, and use the standard
-# error of their mean.
+# variance of $u$ grows with the square of the first stage.
+#
+# The last row tries a tempting mistake, which [Section 7](s7_returns_to_schooling.ipynb) will meet again. It
+# treats the estimates from different orders as a sample, and uses the standard error of their mean.
 
 
 # %%
-def over_orders(model: ivkit.Model) -> tuple[float, float]:
-    each = permute(model).details["permutation_estimates"]["endog"]
-    return each.mean(), each.sem()
+def permute(model: ivkit.Model) -> dict:
+    fit = ivkit.pwid_2sls(model, permutations=200, seed=seed, **AS_IN_PAPER)
+    each = fit.details["permutation_estimates"].to_numpy()[:, -1]
+    return {"estimate": each.mean(), "std_error": fit.std_errors["endog"], "over_orders": sem(each)}
 
 
-permute = functools.partial(ivkit.pwid_2sls, permutations=200, seed=seed, **AS_IN_PAPER)
 estimators = {
     design.removeprefix("kernel=").replace(";s2=", " "): functools.partial(
         ivkit.wid_2sls, kernel=name, s2=s2, **AS_IN_PAPER
@@ -297,7 +319,6 @@ estimators = {
 estimators |= {
     "pwid": permute,
     "wid-bc": functools.partial(ivkit.wid_bc_2sls, **AS_IN_PAPER),
-    "pwid, over orders": over_orders,
 }
 
 coverage = {}
@@ -308,8 +329,10 @@ for label, varies in {"homoskedastic": False, "heteroskedastic": True}.items():
         fits,
         (seed, label),
     )
-    hits = (study.wide() - designs.THETA).abs() < 1.96 * study.wide("std_error")
-    coverage[label] = {name: mc.rate(hits[name]) for name in estimators}
+    gaps = (study.wide() - designs.THETA).abs()
+    hits = gaps < 1.96 * study.wide("std_error")
+    hits["pwid, over orders"] = gaps["pwid"] < 1.96 * study.wide("over_orders")["pwid"]
+    coverage[label] = {name: mc.rate(column) for name, column in hits.items()}
 
 # %%
 show(
@@ -326,10 +349,11 @@ for label, rates in coverage.items():
         section.claim(
             f"Our 95% intervals: coverage of {name}, {label}",
             rates[name],
-            "0.95",
+            describe_rate(0.95, fits),
             test=near_rate(0.95),
             control=rates[control],
             control_is=control,
+            kind="addition",
         )
 plain = coverage["homoskedastic"]
 say(f"""The narrowest kernel has begun to inherit the Dirac kernel's bias, and covers
@@ -391,6 +415,7 @@ for warning in caught:
 # If you know the sign of every first-stage coefficient, use a continuous kernel: in this design its
 # variance is under a third of the bias-corrected estimator's, and its sandwich interval covers.
 # Permute when the order means nothing, and keep the order when it tracks the instruments' strength.
+#
 # If you do not know the signs, the kernel estimators can be as biased as OLS, and wid-bc-2SLS, which
 # ignores signs, is the safer one. Its larger variance is the price of not knowing them. All of this
 # evidence comes from independent normal instruments and one endogenous regressor.

@@ -28,41 +28,72 @@ from scipy.stats import iqr, norm
 
 import ivkit
 from ivkit import montecarlo as mc
-from ivkit.papers.cho_phillips import designs, limits, shortcuts, tables
-from ivkit.papers.cho_phillips.criteria import distance, same_law
+from ivkit.papers.cho_phillips import limits, shortcuts, tables
+from ivkit.papers.cho_phillips.criteria import distance, law_margin
 from ivkit.papers.cho_phillips.designs import AS_IN_PAPER
 from ivkit.workbook import Section, figure, show
 
 section = Section("cho_phillips")
 
 # %% [markdown]
-# ## Simulating without the instruments
+# ## A plain simulation
 #
-# One sample at $n = 1500$ has over two million normal draws, yet the estimators read only $Z'x$,
-# $Z'u$, the diagonal of $Z'Z$ and two inner products. On a full sample, those give exactly what the
-# public estimators give:
+# Draw a sample, fit the three estimators, and repeat. We take $n = 200$, and only ten orders for the permuted
+# estimator. `AS_IN_PAPER` switches off the centring and scaling that `ivkit` applies by default.
+
 
 # %% tags=["nbval-check-output"]
-model = designs.section6(np.random.default_rng(seed), 200)
-sample = designs.statistics_of(model)
+def one_sample(rng: np.random.Generator, n: int = 200) -> dict:
+    Z, u = rng.standard_normal((n, n)), rng.standard_normal(n)
+    x = Z.sum(axis=1) / np.sqrt(n) + u
+    model = ivkit.Model(x + u, x, Z, intercept=False)
+    fits = {
+        "wid_bc_2sls": ivkit.wid_bc_2sls(model, **AS_IN_PAPER),
+        "wid_2sls": ivkit.wid_2sls(model, **AS_IN_PAPER),
+        "pwid_2sls": ivkit.pwid_2sls(model, permutations=10, **AS_IN_PAPER),
+    }
+    return {name: np.sqrt(n) * (fit.params["endog"] - 1) for name, fit in fits.items()}
 
-tail_x, tail_u = np.cumsum(sample.zx[0, ::-1]), np.cumsum(sample.zu[0, ::-1])
-wid = 1 + tail_x @ tail_u / (tail_x @ tail_x)
-corrected = 1 + shortcuts.corrected_errors(sample, 50)[0]
 
-assert np.isclose(wid, ivkit.wid_2sls(model, **AS_IN_PAPER).params["endog"])
-assert np.isclose(corrected, ivkit.wid_bc_2sls(model, neumann=50, **AS_IN_PAPER).params["endog"])
-print(f"wid-2SLS {wid:.3f}, wid-bc-2SLS with k = 50 {corrected:.3f}")
+plain = pd.DataFrame(mc.replicate(one_sample, 200, (seed, "plain")))
+for name, errors in plain.items():
+    print(f"{name}: median {errors.median():.2f}, interquartile range {iqr(errors):.2f}")
 
 # %% [markdown]
-# And they can be drawn directly. Both $x$ and $u$ lie in the plane of $u$ and the instruments' sum. Rotate the
-# rows so that this plane is spanned by the first two; then $Z'x$ and $Z'u$ involve two rows of a
-# normal matrix and three scalars. That costs $O(s)$ and is exact, apart from a correlation of order
-# $1/s^2$ between the entries of the diagonal.
+# That is the whole experiment, and it is the code to copy if you want to change something. At the paper's
+# scale it would run for hours: one sample at $n = 1500$ has over two million normal draws, and there are 15,000
+# samples with 5,000 orders each. Two shortcuts bring it down to seconds.
 #
-# Orders are cheap to economise on as well. Given the sample they are independent draws with some
-# variance $w$, so a mean of $m$ has the same expectation for every $m$, and a variance that depends
-# on $m$ only through $w/m$. We draw a few, estimate $w$, and adjust to the paper's $m$.
+# ## Shortcut 1: do not draw the instruments
+#
+# The estimators read $Z$ only through $Z'x$, $Z'u$ and the diagonal of $Z'Z$. These, with $x'x$ and $x'u$, are
+# *sufficient statistics*: once we have them, the sample adds nothing.
+#
+# They can be drawn directly. Imagine turning the $n$ axes so that the instruments' sum lies along the first, and
+# $u$ in the plane of the first two. No inner product changes. Now $x$ and $u$ are zero beyond row two, so $Z'x$
+# and $Z'u$ involve only two rows of $Z$, and the other rows enter the diagonal as a chi-squared draw.
+#
+# `designs.draw_statistics` does this with about $3n$ random numbers in place of $n^2$. Its law is exact, but for a
+# correlation of order $1/n^2$ between entries of the diagonal. The figure compares it with the plain simulation.
+
+# %%
+fast = tables.main_study(200, 10, 1000, seed)
+fast["pwid_2sls"] = fast["pwid_2sls"].mean(axis=1)
+
+fig, axes = figure(1, 3, height=2.3, sharey=True)
+for ax, name in zip(axes, plain, strict=True):
+    ax.ecdf(fast[name], color="C7", linewidth=4, label="sufficient statistics")
+    ax.ecdf(plain[name], color="C0", label="plain simulation")
+    ax.set(title=name, xlim=(-6, 6), xlabel="√n × error")
+fig.legend(*axes[0].get_legend_handles_labels(), loc="outside upper center", ncols=2)
+show(fig, "Distribution functions at n = 200. The two routes differ only by simulation noise.")
+
+# %% [markdown]
+# ## Shortcut 2: draw few orders
+#
+# Given the sample, the estimates from random orders are independent, with some variance $w$. Their mean over
+# $m$ orders has the same expectation for every $m$, and its variance depends on $m$ only through a term $w/m$.
+# So we draw a few orders, estimate $w$ from them, and adjust the variance to the paper's $m$.
 
 # %%
 main = {n: tables.main_study(n, orders, reps, seed) for n in sizes}
@@ -120,6 +151,7 @@ section.departure(
     a few orders per sample ({orders} in Tables 1 and 2) and adjust the variance, without bias, to the paper's number of orders.
     Tests tie both shortcuts to the public estimators on full data.""",
     confidence="certain",
+    kind="addition",
 )
 
 # %% [markdown]
@@ -128,6 +160,7 @@ section.departure(
 # The last three columns replicate as the text describes them. The finite-$k$ columns do not, but they
 # do if the weight sums $k$ terms, $h = 0, \dots, k - 1$, while the correction's factor
 # $\gamma_k = \gamma\,(1 - (1 - 1/n)^{k+1})$ keeps its exponent $k + 1$.
+#
 # Each such cell shows that inferred reading, with the stated formula beneath it.
 
 # %%
@@ -142,7 +175,7 @@ show(
 section.show_agreement(1, 2)
 
 # %% [markdown]
-# One missing term has a large effect. For $k$ well below $n$, the weight is about $k/n$ times the
+# One missing term has a large effect, by our own derivation. For $k$ well below $n$, the weight is about $k/n$ times the
 # identity and the correction about $(k + 1)/n$. Since $x'ZZ'x/n^2 \to 3$, $x'ZZ'u/n^2 \to 1$, $x'x/n \to 2$ and
 # $x'u/n \to 1$, the estimator's error tends to
 #
@@ -174,35 +207,46 @@ limit = -1 / (short - 2) if short > 2 else np.nan
 section.claim(
     "Figure 1, inferred reading: distance from N(0, 4) at the largest k",
     distance(finite[shown]["inferred", long], 4),
-    "near 0",
-    test=same_law(max(reps // 5, 2), slack=0.05),
+    0,
+    within=law_margin(max(reps // 5, 2), slack=0.05),
     control=distance(finite[shown]["inferred", short], 4),
     control_is="the smallest k",
+    kind="corrected",
 )
 section.claim(
-    "Section 6(iv), as printed: a short series leaves a bias",
-    stated,
-    limit,
-    within=0.005,
-    control=mc.median(main[n]["wid_bc_2sls"] / n**0.5),
-    control_is="the exact inverse",
-    should_hold=False,
-)
-section.claim(
-    "Section 6(iv), corrected: it does with one term missing",
+    "Our account of the drift: with one term missing the error tends to -1/(k - 2)",
     inferred,
     limit,
     within=0.005,
     control=stated,
     control_is="the stated formula",
+    kind="addition",
 )
+
+# %%
+key = (1, f"n={n};k={short}", "wid_bc_2sls", "scaled_bias")
+if section.is_printed(*key):
+    options = {
+        "expected": section.cells(1).set_index("design").loc[key[1], "published"],
+        "within": 4 * finite[n]["inferred", short].std() / 3000**0.5,  # the paper's own error
+        "control": mc.mean(main[n]["wid_bc_2sls"]),
+        "control_is": "the exact inverse",
+    }
+    as_stated, one_fewer = (
+        mc.mean(finite[n][reading, short]) for reading in ("stated", "inferred")
+    )
+    name = f"Table 1, by the formula as printed: the bias at n = {n} and k = {short}"
+    section.claim(name, as_stated, should_hold=False, kind="mismatch", **options)
+    name = f"Table 1, with one term fewer: the bias at n = {n} and k = {short}"
+    section.claim(name, one_fewer, kind="corrected", **options)
 section.departure(
-    "The finite-k columns of Tables 1 and 2 appear to sum one term too few",
+    "The formula of Section 6 does not give the finite-k columns of Tables 1 and 2",
     f"""With n = {n} and a Neumann series of length k = {short}, wid-bc-2SLS as stated has a median error of {stated.value:.3f}; with one
     term fewer in the weight it is {inferred.value:.3f}, and the tables are reproduced. We infer the
-    cause from the numbers alone. If it is right, Section 6's findings (ii) to (iv), on choosing k, describe that
-    mismatch rather than the estimator. `wid_bc_2sls` follows the stated formula.""",
+    cause from the numbers alone. Section 6's findings (ii) to (iv), on choosing k, describe the tables
+    correctly, but would then be about that missing term. `wid_bc_2sls` follows the stated formula.""",
     confidence="high",
+    kind="mismatch",
 )
 
 # %% [markdown]
@@ -210,7 +254,8 @@ section.departure(
 #
 # The denominator of wid-bc-2SLS is a difference, and at small $n$ it sometimes comes close to zero.
 # A sample variance then depends on its few largest draws, which is why the first row of Table 2 jumps
-# about and why we do not compare its wid-bc-2SLS cells, or those of Table 1. Quantiles are stable.
+# about and why we do not compare its wid-bc-2SLS cells, or those of Table 1. We set them aside after a pilot
+# run, and the scorecard shows the verdict that each would have had. Quantiles are stable.
 
 # %%
 tails = {}
@@ -232,9 +277,10 @@ show(
 # %% [markdown]
 # ## The constants in the text
 #
-# Section 6 also derives the limits 4, 1.2 and 1 through a chain of constants. The rotation above
-# makes every average in the design a smooth function of six independent normal quantities, so the
-# delta method gives their covariances exactly; the kernel's integrals come from quadrature.
+# Section 6 also derives the limits 4, 1.2 and 1 through a chain of constants. The turn of the axes above
+# makes every average in the design a smooth function of six independent normal quantities, so
+# linearising it (the *delta method*) gives the limit covariances exactly. The kernel's integrals are computed
+# numerically.
 
 # %%
 value, cov = limits.design_limits()

@@ -6,8 +6,9 @@
 # to A.6 replicate?
 #
 # The design is again $y = x + u$ and $x = Z\iota/\sqrt n + u$, with $n$ rows, $n$ instruments and $\iota$ a
-# vector of ones. We draw it through its sufficient statistics, and each table keeps the paper's share of
-# the replications. The kernels are those of Section 2: Brownian motion (`bmk`), the Brownian bridge
+# vector of ones.
+#
+# The kernels are those of [Section 2](s2_kernels.ipynb): Brownian motion (`bmk`), the Brownian bridge
 # (`bbk`), the squared exponential (`sek`) at three variances `s2`, and the identity (`dirac`). wid-2SLS
 # weights the instruments by a kernel, and pwid-2SLS averages it over $m$ random orders.
 
@@ -30,7 +31,7 @@ from scipy.stats import norm
 import ivkit
 from ivkit import montecarlo as mc
 from ivkit.papers.cho_phillips import designs, limits, shortcuts, tables
-from ivkit.papers.cho_phillips.criteria import distance, same_law
+from ivkit.papers.cho_phillips.criteria import distance, law_margin
 from ivkit.papers.cho_phillips.designs import AS_IN_PAPER, KERNELS
 from ivkit.workbook import Section, figure, show
 
@@ -39,21 +40,26 @@ section = Section("cho_phillips")
 # %% [markdown]
 # ## One sample by hand
 #
-# The squared exponential depends only on the gap $u - v$ between two instruments' positions, so multiplying by it is a convolution. `ivkit` does
-# that with a fast Fourier transform and never builds the matrix.
+# The squared exponential weights two instruments by the gap between their positions. We build that matrix and
+# compute $P'Kc / P'KP$, with $P = Z'x$ and $c = Z'y$.
 
 # %% tags=["nbval-check-output"]
 model = designs.section6(np.random.default_rng(seed), 200)
 p, c = model.instruments.T @ model.endog[:, 0], model.instruments.T @ model.y
+gaps = np.subtract.outer(np.arange(200), np.arange(200)) / 200
 for s2 in (0.1, 0.01, 0.001):
-    weighted = np.convolve(p, np.exp(-((np.arange(-199, 200) / 200) ** 2) / (2 * s2)), "valid")
-    by_hand = weighted @ c / (weighted @ p)
+    K = np.exp(-(gaps**2) / (2 * s2))
+    by_hand = p @ K @ c / (p @ K @ p)
     assert np.isclose(
         by_hand, ivkit.wid_2sls(model, kernel="sek", s2=s2, **AS_IN_PAPER).params["endog"]
     )
     print(f"s2 = {s2}: {by_hand:.3f}")
 
 # %% [markdown]
+# The tables repeat this many times, with the two shortcuts of [Section 6](s6_simulations.ipynb). A third saves
+# building $K$: all but a few dozen of its eigenvalues are negligible, so we keep only those. Each table has the
+# paper's share of the replications.
+#
 # ## Tables A.1 and A.2: wid-2SLS
 #
 # Five columns replicate as described. The Brownian bridge does not, and the table itself gives a
@@ -81,10 +87,18 @@ def record(
     paper_reps: int,
     stated: mc.Estimate | None = None,
 ) -> None:
+    choice = "a band of one diagonal in the instruments' covariance" if table == "A.5" else ""
     rows[table, design] = ours.value
     if section.is_printed(table, design, estimator, statistic):
         section.cell(
-            table, design, estimator, statistic, ours, paper_reps=paper_reps, stated=stated
+            table,
+            design,
+            estimator,
+            statistic,
+            ours,
+            paper_reps=paper_reps,
+            stated=stated,
+            choice=choice,
         )
 
 
@@ -136,6 +150,7 @@ section.departure(
     the cause from the numbers alone. `kernel="bbk"` is the true bridge, which does better than the
     tables say.""",
     confidence="high",
+    kind="convention",
 )
 
 # %%
@@ -201,10 +216,11 @@ show(
 )
 section.departure(
     "Table A.4 is read as a plain variance",
-    """Its caption says the variance times the number of permutations, but the entries are the variance itself. Likewise the
+    """Its caption says the variance times the number of permutations, but the text and the entries have the variance itself. Likewise the
     captions of Tables 1, 2 and A.5 each name the wrong one of bias and variance once. The limit of 1
     under the Dirac columns of A.2 and A.4 is the formula's value, which the text notes does not apply.""",
     confidence="certain",
+    kind="typo",
 )
 
 # %% [markdown]
@@ -212,7 +228,9 @@ section.departure(
 #
 # Without a correction the estimator converges to $\theta + 1/3$. With $F = Z'x/\sqrt n$ and
 # $G = Z'u/\sqrt n$, its error is the mean of $F_jG_j$ over the mean of $F_j^2$, so its limit law follows
-# from their covariance by the delta method. Equation (A.14) gives the covariance of the means of $G$
+# from their covariance by linearising the ratio.
+#
+# Equation (A.14) gives the covariance of the means of $G$
 # and $-F$, (A.15) that of $FG$ and $F^2$, and (A.16) the result. We derive each exactly, as in Section 6,
 # and simulate it too. The gaps are small, so this takes many draws.
 
@@ -226,10 +244,11 @@ def averages(rng: np.random.Generator, count: int) -> dict:
     means = {
         "F": f.mean(axis=1),
         "G": g.mean(axis=1),
-        "FG": np.mean(f * g, axis=1),
-        "FF": np.mean(f * f, axis=1),
+        "FG": np.einsum("ij,ij->i", f, g) / n,
+        "FF": np.einsum("ij,ij->i", f, f) / n,
     }
-    return {name: n**0.5 * (mean - value[name]) for name, mean in means.items()}
+    found = {name: n**0.5 * (mean - value[name]) for name, mean in means.items()}
+    return found | {"one F": f[:, 0].copy()}
 
 
 centred = shortcuts.in_batches(averages, many, (seed, "second order"))
@@ -262,30 +281,37 @@ show(
     f"The covariances behind the Dirac limit; simulated at n = {n} with {many:,} draws. Monte Carlo errors, in parentheses, leave out the small effect of a finite n.",
 )
 
-for label, other in [
-    ("(A.14), entry 2, 2", "(A.14), entry 1, 1"),
-    ("(A.15), entry 2, 2", "(A.15), entry 1, 1"),
+
+# %%
+one = centred["one F"]
+alone = "one instrument's variance, as if they were independent"
+for label, grade, control, control_is in [
+    ("(A.14), entry 2, 2", "typo", simulated["(A.14), entry 1, 1"], "the mean of G for that of F"),
+    ("(A.15), entry 2, 2", "slip", mc.variance(one**2), alone),
 ]:
-    control = {"control": simulated[other], "control_is": "the other diagonal entry"}
-    section.claim(
-        f"{label}, as printed",
-        simulated[label],
-        printed[label],
-        within=0.01 * printed[label],
-        should_hold=False,
-        **control,
-    )
-    section.claim(
-        f"{label}, corrected", simulated[label], exact[label], within=0.01 * exact[label], **control
-    )
+    for reading, target, kind in [
+        ("as printed", printed, grade),
+        ("corrected", exact, "corrected"),
+    ]:
+        section.claim(
+            f"{label}, {reading}",
+            simulated[label],
+            target[label],
+            within=0.01 * target[label],
+            control=control,
+            control_is=control_is,
+            should_hold=reading == "corrected",
+            kind=kind,
+        )
 # Simulation cannot separate 1/2 from 41/81 at this cost, so the exact value is the measurement.
 independent = {
     "within": 1e-9,
     "control": cov.loc["FG", "FG"] / 9 + cov.loc["FF", "FF"] / 81,
     "control_is": "leaving out the covariance",
 }
-section.claim("(A.16), as printed", exact["(A.16)"], 1 / 2, should_hold=False, **independent)
-section.claim("(A.16), corrected", exact["(A.16)"], 41 / 81, **independent)
+variance = exact["(A.16)"]
+section.claim("(A.16), as printed", variance, 1 / 2, should_hold=False, kind="slip", **independent)
+section.claim("(A.16), corrected", variance, 41 / 81, kind="corrected", **independent)
 section.departure(
     "Three entries of (A.14) and (A.15), and so (A.16), differ from our derivation",
     f"""These give the limit law of the uncorrected Dirac estimator. The last entry of (A.14) is {exact["(A.14), entry 2, 2"]:.0f}, as Section 6 prints it, not 2. In
@@ -293,6 +319,7 @@ section.departure(
     {exact["(A.15), entry 2, 2"]:.0f}. The limit variance is then 41/81 = {exact["(A.16)"]:.3f} rather than
     1/2, which changes no conclusion. These four cells count as differences in the scorecard.""",
     confidence="certain",
+    kind="slip",
 )
 
 # %% [markdown]
@@ -339,10 +366,10 @@ n = max(dirac)
 section.claim(
     "Figure A.2: the largest distance from N(0, 1/2)",
     max(distance(draws, 0.5) for draws in dirac[n].values()),
-    "near 0",
-    test=same_law(few),
-    control=distance(dirac[n][math.inf] + n**0.5 / 3, 0.5),
-    control_is="without subtracting 1/3",
+    0,
+    within=law_margin(few),
+    control=distance(tables.neumann_study(n, [200], 4 * few, seed)["stated", 200], 0.5),
+    control_is="the bias-corrected estimator, about its own limit",
 )
 
 # %% [markdown]

@@ -8,7 +8,7 @@ from scipy.stats import ks_2samp
 
 import ivkit
 from ivkit import montecarlo
-from ivkit.papers.cho_phillips import as_printed, census, designs, limits, shortcuts
+from ivkit.papers.cho_phillips import as_printed, census, census_cells, designs, limits, shortcuts
 from ivkit.papers.cho_phillips.designs import AS_IN_PAPER
 
 pytestmark = pytest.mark.filterwarnings("ignore::ivkit.IVWarning")
@@ -139,3 +139,60 @@ def test_table_3_on_the_1920s_cohort(need):
     model = census.returns_model(need(ivkit.data.angrist_krueger, "1920s"))
     assert ivkit.pwid_2sls(model, **AS_IN_PAPER).params["educ"] == pytest.approx(0.073, abs=0.0015)
     assert as_printed.census_corrected(model).params["educ"] == pytest.approx(0.076, abs=0.0005)
+
+
+@pytest.mark.parametrize(("size", "s2"), [(5, 0.1), (100, 0.001), (700, 0.1), (700, 0.001)])
+def test_the_low_rank_weight_equals_the_kernel(size, s2):
+    u = np.arange(1, size + 1) / size
+    dense = limits.surface("sek", s2)(u[:, None], u)
+    ours = shortcuts.LowRank(shortcuts.kernel("sek", size, s2)).times(np.eye(size))
+    assert_allclose(ours, dense, atol=1e-9 * dense.max())
+
+
+def test_the_stated_formula_and_its_bootstrap_agree_with_the_estimator(made_up_census):
+    model = census.returns_model(census.read_1940s(made_up_census[0]))
+    z = np.column_stack([np.ones(model.nobs), model.exog, model.instruments])
+    both = np.column_stack([model.y, model.endog])
+    fitted = z @ np.linalg.lstsq(z, both)[0]
+
+    def refit(star):
+        sample = ivkit.Model(star[:, 0], star[:, 1], model.instruments, model.exog)
+        return ivkit.wid_bc_2sls(sample, **AS_IN_PAPER).params.iloc[-1]
+
+    rng = np.random.default_rng(0)
+    estimate, draws = census.stated_corrected(model, 4000, rng)
+    assert estimate == pytest.approx(refit(both))
+    real = [refit(fitted + rng.choice(both - fitted, model.nobs)) for _ in range(100)]
+    for statistic in (montecarlo.mean, montecarlo.variance):
+        assert abs(statistic(draws).value - statistic(real).value) < 3.5 * statistic(real).se
+
+
+def test_cell_statistics_give_the_estimates_of_the_rows(made_up_census):
+    rows = census.read_1940s(made_up_census[0])
+    groups = rows.groupby(["yob", "qob"])[["educ", "lwage"]]
+    cells = groups.mean().add_suffix("_mean").assign(n=groups.size()).reset_index()
+    deviations = (rows[["educ", "lwage"]] - groups.transform("mean")).to_numpy()
+    artificial = census_cells.artificial_rows(cells, deviations.T @ deviations)
+    real, ours = (census.study(census.returns_model(f), 20, 20, 0) for f in (rows, artificial))
+    assert ours.estimates == pytest.approx(real.estimates, rel=1e-9)
+    assert ours.stated_corrected == pytest.approx(real.stated_corrected, rel=1e-7)
+    assert_allclose(ours.orders["bbk"], real.orders["bbk"], rtol=1e-7)
+
+
+def test_the_1940s_cells_agree_with_each_other():
+    cells = census_cells.cells_1940s()
+    assert (len(cells), cells["n"].sum()) == (40, 486_926)
+    within = (cells["n"] - 1) @ cells["educ_sd"] ** 2
+    assert within == pytest.approx(census_cells.WITHIN_1940S[0, 0], rel=1e-7)
+
+
+@pytest.mark.parametrize("name", ["bmk", "bbk"])
+def test_a_kernel_gets_the_same_orders_alone_and_in_company(name):
+    _, zx, zu, *_ = designs.draw_statistics(np.random.default_rng(0), 7, 30)
+    alone, together = (
+        shortcuts.permuted_errors(
+            [shortcuts.kernel(name, 30)] * k, zx, zu, 3, np.random.default_rng(1)
+        )
+        for k in (1, 2)
+    )
+    assert_allclose(alone[0], together[0])

@@ -42,4 +42,6 @@ def census_corrected(model: Model) -> Result:
 
 def means_over_orders(estimates: Array, draws: int, rng: np.random.Generator) -> Array:
     """Bootstrap the mean of the permutation estimates. Table 3's intervals are its percentiles."""
-    return np.array([rng.choice(estimates, len(estimates)).mean() for _ in range(draws)])
+    size = len(estimates)
+    picks = (rng.integers(size, size=(min(20, draws - at), size)) for at in range(0, draws, 20))
+    return np.concatenate([estimates.take(rows).mean(axis=1) for rows in picks])

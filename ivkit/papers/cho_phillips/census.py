@@ -13,7 +13,6 @@ from ...core.arrays import Array
 from ...core.errors import IVError, IVWarning, quoted
 from ...estimators.k_class import liml, ols, tsls
 from ...estimators.kernel_gmm.wid import pwid_2sls, wid_2sls
-from ...estimators.kernel_gmm.wid_bc import wid_bc_2sls
 from ...model.model import Model
 from ...montecarlo import Estimate, replicate
 from ...montecarlo.engine import Seed
@@ -29,6 +28,7 @@ LIMITS = {"ci90_lower": 0.05, "ci90_upper": 0.95, "ci95_lower": 0.025, "ci95_upp
 COLUMNS = {"v9": "lwage", "v4": "educ", "v18": "qob", "v27": "yob"}
 COLUMNS |= {"v19": "black", "v10": "married", "v20": "smsa"}
 REGIONS = ["v13", "v11", "v5", "v24", "v21", "v6", "v25", "v12"]
+BLOCK = 4096  # rows read at once
 PACIFIC = ["Pacific", "other"]  # the ninth region, which has no dummy, as the files name it
 
 
@@ -41,6 +41,7 @@ class Study(NamedTuple):
     orders: dict[str, Array]  # wid-2SLS in each random order, by kernel
     means: dict[str, Array]  # bootstrapped means of those
     intervals: dict[str, tuple[float, float]]  # three 95% intervals to compare
+    stated_bootstrap: Array  # the residual bootstrap of `stated_corrected`
 
 
 class Variant(NamedTuple):
@@ -129,14 +130,35 @@ def percentile_limits(draws: Array) -> dict[str, Estimate]:
     return {name: _quantiles(draws, [level], [1.0]) for name, level in LIMITS.items()}
 
 
+def stated_corrected(model: Model, draws: int, rng: np.random.Generator) -> tuple[float, Array]:
+    """wid-bc-2SLS by Section 4.2's formula on the raw columns, and its `residual_bootstrap`.
+
+    The residuals' own cross-products stay fixed: the formula gives them a weight of order s / n.
+    """
+    n, controls = model.nobs, 1 + model.exog.shape[1]
+    gram: Any = 0.0
+    for start in range(0, n, BLOCK):
+        rows = [a[start : start + BLOCK] for a in (model.exog, model.instruments, model.endog)]
+        block = np.column_stack([np.ones(len(rows[0])), *rows, model.y[start : start + BLOCK]])
+        gram = gram + block.T @ block / n
+    # With Z = Q root', `factor` holds [controls, x, y] on the basis Q, and then on two residuals.
+    root = np.linalg.cholesky(gram)
+    size = len(gram) - 2
+    factor = np.tile(root[np.r_[:controls, -2, -1]].T, (draws + 1, 1, 1))
+    factor[1:, :size, -2:] += rng.standard_normal((draws, size, 2)) @ root[-2:, -2:].T / n**0.5
+    squares = gram.diagonal()[:size]
+    weight = -squares.sum() / n * np.eye(len(gram))
+    weight[:size, :size] += root[:size, :size].T / squares @ root[:size, :size]
+    system = factor.transpose(0, 2, 1)[:, :-1] @ (weight @ factor)
+    estimates = np.linalg.solve(system[..., :-1], system[..., -1:])[:, -1, 0]
+    return float(estimates[0]), estimates[1:]
+
+
 def study(model: Model, permutations: int, draws: int, seed: Seed) -> Study:
     """Fit everything that Table 3 reports for one model. The two kernels get their own orders."""
     rng = replicate(lambda rng: rng, 1, seed)[0]
     fits = {"ols": ols(model), "2sls": tsls(model), "liml": liml(model)}
     fits["wid_bc_2sls"] = as_printed.census_corrected(model)
-    # The formula as stated is wrong for raw dummies, and says so; the report shows by how much.
-    with warnings.catch_warnings(action="ignore", category=IVWarning):
-        stated = wid_bc_2sls(model, standardize=False, partial_out=False)
     size = len(model.param_names) - 1 + len(model.instrument_names)
     first, second = map(int, rng.integers(2**31, size=2))
     kernels: dict[str, dict[str, Any]] = {
@@ -159,7 +181,8 @@ def study(model: Model, permutations: int, draws: int, seed: Seed) -> Study:
     }
     estimates = {name: fit.params.iloc[-1] for name, fit in fits.items()}
     bootstrap = residual_bootstrap(model, draws, rng)
-    return Study(estimates, bootstrap, stated.params.iloc[-1], orders, means, intervals)
+    stated, stated_draws = stated_corrected(model, draws, rng)
+    return Study(estimates, bootstrap, stated, orders, means, intervals, stated_draws)
 
 
 def recodings(
@@ -200,6 +223,7 @@ def table_3(cells: pd.DataFrame) -> pd.DataFrame:
         for label, prefix in {"estimate": "estimate", "90%": "ci90", "95%": "ci95"}.items():
             part = found[found.index.str.startswith(prefix)]
             mark = MARKS["match" if (part["verdict"] == "match").all() else "differs"]
+            mark = "" if (part["verdict"] == "no_data").all() else mark
             ours = [f"{value:.3f}" for value in part["ours"]]
             row[label, "printed"] = f",{SPACE}".join(part["printed"])
             row[label, "ours"] = f",{SPACE}".join(ours) + SPACE + mark

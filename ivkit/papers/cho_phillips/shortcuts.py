@@ -10,8 +10,9 @@ from collections.abc import Sequence
 import numpy as np
 
 from ... import montecarlo
+from ..._kernels import _orders
 from ...core.arrays import Array
-from ...estimators.kernel_gmm.kernels import Kernel, make_kernel
+from ...estimators.kernel_gmm.kernels import Brownian, Kernel, make_kernel
 from ...estimators.kernel_gmm.orders import draw_orders
 from ...estimators.kernel_gmm.wid_bc import neumann_inverse
 from ..batches import in_batches as in_batches
@@ -21,6 +22,29 @@ from .designs import Statistics
 def kernel(name: str, size: int, s2: float | None = None) -> Kernel:
     """The estimators' own weight for `size` moments."""
     return make_kernel(name, s2, size)
+
+
+class LowRank(Kernel):
+    """A smooth kernel on its leading eigenvectors, equal to it within 1e-11 of its norm.
+
+    A squared exponential has a few dozen of those, so this is several times faster than its FFT.
+    """
+
+    def __init__(self, weight: Kernel) -> None:
+        self.label, self.diagonal = weight.label, weight.diagonal
+        size, rank = len(self.diagonal), 32
+        while True:
+            probes = np.random.default_rng(0).standard_normal((min(rank, size), size))
+            basis = np.linalg.qr(weight.times(probes).T)[0]
+            values, vectors = np.linalg.eigh(weight.times(basis.T) @ basis)
+            if rank >= size or values[0] < 1e-14 * values[-1]:
+                break
+            rank *= 2
+        kept = values > 1e-11 * values[-1]
+        self._factor = basis @ vectors[:, kept] * np.sqrt(values[kept])
+
+    def _times(self, rows: Array) -> Array:
+        return rows @ self._factor @ self._factor.T
 
 
 def wid_errors(weight: Kernel, zx: Array, zu: Array) -> Array:
@@ -34,6 +58,12 @@ def permuted_errors(
 ) -> Array:
     """`wid_errors` under fresh random orders, of shape (kernels, replications, `orders`)."""
     count, size = zx.shape
+    if len(weights) == 1 and isinstance(weights[0], Brownian):  # pwid_2sls's own compiled loop
+        drawn = draw_orders(rng, orders * count, size).reshape(orders, count, size).swapaxes(0, 1)
+        sums, scratch = np.empty((count, orders, 2)), np.zeros((2, size))
+        for rows, each, out in zip(np.stack([zx, zu], axis=1), drawn.copy(), sums, strict=True):
+            _orders.brownian_ratios(rows, each, weights[0].bridge, scratch[0], out, scratch[1])
+        return (sums[..., 1] / sums[..., 0])[None]
     errors, starts = np.empty((len(weights), count, orders)), size * np.arange(count)[:, None]
     for p in range(orders):
         cells = starts + draw_orders(rng, count, size)

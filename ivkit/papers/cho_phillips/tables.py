@@ -57,6 +57,7 @@ def kernel_study(
     weights: dict[str, Kernel] = {
         design: shortcuts.kernel(name, nobs, s2) for design, (name, s2) in KERNELS.items()
     }
+    weights |= {name: shortcuts.LowRank(weights[name]) for name in weights if "sek" in name}
     weights[RANK_ONE] = as_printed.RankOne(nobs)
 
     def task(rng: np.random.Generator, count: int) -> dict[str, Array]:
@@ -101,7 +102,7 @@ def side_by_side(cells: pd.DataFrame, *down: str) -> pd.DataFrame:
             "printed": cell["printed"],
             "ours": f"{MARKS.get(cell['verdict'], '')}{SPACE}{cell['ours']:.{digits}f}",
             "error": f"({cell['mc_se']:.3f})",
-            "stated": f"{cell['ours_stated']:.3f}",
+            "stated": f"{MARKS.get(cell['verdict_stated'], '')}{SPACE}{cell['ours_stated']:.3f}",
         }
         for line, text in entries.items():
             if "nan" not in text:
