@@ -1,7 +1,7 @@
 # %% [markdown]
 # # Sections 2.1 and 2.2: can an endogenous effect be a curve?
 #
-# Two-stage least squares (2SLS) gives one number for the effect of $x$ on $y$. Often the effect depends on who
+# [Two-stage least squares](../guide/primer.ipynb) (2SLS) gives one number for the effect of $x$ on $y$. Often the effect depends on who
 # is affected: on age, on income, on the size of a firm. Cai and Li let it be any smooth function of one
 # exogenous variable $z_1$,
 #
@@ -9,9 +9,11 @@
 # y = g_0(z_1) + g_1(z_1)\, x + u, \qquad x = n^{-\alpha} (c_1 z_1 + c_2 z_2) + v,
 # $$
 #
-# where $u$ and $v$ are correlated and $z_2$ is the instrument. The exponent $\alpha$ makes the instrument
-# weaker as the sample size $n$ grows, which [the theory](s2_3_distribution.ipynb) will need. How can $g_1$ be
-# estimated, and what happens to someone who smooths without minding the endogeneity?
+# where $u$ and $v$ are correlated and $z_2$ is the instrument. The curves $g_0$ and $g_1$ are called *functional
+# coefficients*. How can $g_1$ be estimated, and what happens to someone who smooths without minding the endogeneity?
+#
+# The exponent $\alpha$ makes the instrument weaker as the sample size $n$ grows. Only
+# [the theory](s2_3_distribution.ipynb) needs it; here it just sets the first stage's strength.
 
 # %% tags=["parameters"]
 seed = 1
@@ -19,7 +21,9 @@ reps = 100  # paper: 200
 nobs = 2000
 
 # %%
+import functools
 import warnings
+from collections.abc import Callable
 
 import numpy as np
 import pandas as pd
@@ -41,40 +45,79 @@ section = Section("cai_li")
 # E(y \mid z) = g_0(z_1) + g_1(z_1)\, E(x \mid z).
 # $$
 #
-# This is an ordinary regression with varying coefficients, so no integral equation has to be inverted.
-# The first stage estimates $E(x \mid z)$ by least squares, giving $\hat x$. The second fits straight lines
-# to both coefficients near each point $s$: it regresses $y$ on $(1, \hat x, d, d \hat x)$ with
-# $d = (z_1 - s)/h$ and Epanechnikov's weights $\max(1 - d^2, 0)$. The *bandwidth* $h$ is the half-width of
-# this window. The first two coefficients estimate $g_0(s)$ and
-# $g_1(s)$. The factor $n^{-\alpha}$ is part of the first-stage slope, so $\alpha$ need not be known.
+# So if we knew $E(x \mid z)$, a regression of $y$ on it, among rows with the same $z_1$, would give $g_0$ and $g_1$
+# there. The **first stage** estimates $E(x \mid z)$ by least squares, and gives the fitted values $\hat x$. The factor
+# $n^{-\alpha}$ is part of its slopes, so $\alpha$ need not be known.
 #
-# In the paper's design $g_0 = 2 \sin(z_1)$ and $g_1 = 3 \,\exp\{-(z_1/2 - 1)^2\}$. The $z$ are uniform on
-# $(-3, 3)$, $c = (2, -3)$, and the standard normal errors have correlation $0.8$.
+# No two rows share their $z_1$, so the **second stage** uses the rows near a point $s$. The half-width $h$ of that
+# window is the *bandwidth*. A row at the scaled distance $d = (z_1 - s)/h$ gets the weight $K(d)$, where the
+# *kernel* $K(d) = \tfrac34 \max(1 - d^2, 0)$ is Epanechnikov's.
+#
+# Within the window each curve is taken to be a straight line, so the fit is called *local linear*:
+#
+# $$
+# \min_{a, b}\; \sum_i K(d_i)\, \{y_i - (a_0 + b_0 d_i) - (a_1 + b_1 d_i)\, \hat x_i\}^2 .
+# $$
+#
+# The levels $a_0$ and $a_1$ estimate $g_0(s)$ and $g_1(s)$. Repeating this over a grid of points traces out both curves.
 
 
 # %%
-def local_linear(y: np.ndarray, regressor: np.ndarray, z1: np.ndarray, h: float) -> np.ndarray:
+def first_stage(x: np.ndarray, z1: np.ndarray, z2: np.ndarray) -> np.ndarray:
+    Z = np.column_stack([np.ones_like(z1), z1, z2])
+    return Z @ np.linalg.solve(Z.T @ Z, Z.T @ x)
+
+
+def second_stage(y: np.ndarray, x_hat: np.ndarray, z1: np.ndarray, h: float) -> np.ndarray:
     curves = []
-    for s in GRID:
+    for s in GRID:  # 51 points from -2.5 to 2.5
         d = (z1 - s) / h
-        P = np.array([np.ones_like(d), regressor, d, d * regressor])
-        PW = P * np.maximum(1 - d**2, 0)
-        curves.append(np.linalg.solve(PW @ P.T, PW @ y)[:2])
+        weights = 0.75 * np.maximum(1 - d**2, 0)
+        P = np.array([np.ones_like(d), x_hat, d, d * x_hat])
+        a0, a1, _, _ = np.linalg.solve(P * weights @ P.T, P * weights @ y)
+        curves.append([a0, a1])
     return np.array(curves)
 
 
+# %% [markdown]
+# In the paper's design $g_0 = 2 \sin(z_1)$ and $g_1 = 3 \,\exp\{-(z_1/2 - 1)^2\}$. The $z$ are uniform on $(-3, 3)$,
+# $c = (2, -3)$, and the standard normal errors have correlation $0.8$.
+#
+# `ivkit.functional_coefficient` gives the same curves as our two functions. It chooses $h$ by a *plug-in* rule, which
+# puts rough estimates of noise and curvature into [a formula for the best bandwidth](s2_3_remarks.ipynb).
+
 # %% tags=["nbval-check-output"]
-sample = designs.draw(np.random.default_rng(seed), nobs, alpha=0.2)
-y, x, z1, z2 = sample[:4]
-Z = np.column_stack([np.ones(nobs), z1, z2])
-x_hat = Z @ np.linalg.lstsq(Z, x)[0]
+y, x, z1, z2, u, v = designs.draw(np.random.default_rng(seed), nobs, alpha=0.2)
+x_hat = first_stage(x, z1, z2)
 
 data = pd.DataFrame({"y": y, "x": x, "z1": z1, "z2": z2})
 model = ivkit.Model.from_formula("y ~ z1 + [x ~ z2]", data)
 fit = ivkit.functional_coefficient(model, "z1", grid=GRID)
-assert np.allclose(fit.curves, local_linear(y, x_hat, z1, fit.bandwidth))
+assert np.allclose(fit.curves, second_stage(y, x_hat, z1, fit.bandwidth))
 print(f"plug-in bandwidth {fit.bandwidth:.2f}")
 print(f"g1(0) is {truth(0)[1]:.2f}; the estimate is {fit.curves['x'].iloc[25]:.2f}")
+
+# %%
+fig, (rows, lines, curve) = figure(1, 3, height=2.7)
+rows.plot(z1, x_hat, ".", color="C7", ms=1.5)
+curve.plot(GRID, fit.curves["x"], color="C7")
+for colour, j in [("C0", 10), ("C1", 40)]:
+    (a0, a1), near = fit.curves.iloc[j], abs(z1 - GRID[j]) < fit.bandwidth
+    rows.plot(z1[near], x_hat[near], ".", color=colour, ms=1.5)
+    lines.plot(x_hat[near], y[near], ".", color=colour, ms=1.5, alpha=0.6)
+    lines.axline((0, a0), slope=a1, color=colour)
+    curve.plot(GRID[j], a1, "o", color=colour)
+rows.set(title="1. take a window", xlabel="$z_1$", ylabel=r"$\hat x$")
+lines.set(title="2. regress within it", xlabel=r"$\hat x$", ylabel="$y$")
+curve.set(title="3. keep the slope", xlabel="$z_1$", ylabel=r"$\hat g_1$")
+show(
+    fig,
+    "The idea, at two points. Each window's slope of y on the fitted x is one point of the curve.",
+)
+
+# %% [markdown]
+# The package also gives a 95% band at each point. The second stage's error is $u + g_1 v$, since it regresses on
+# $\hat x$ and not on $x$. So the bands widen where $g_1$ is large.
 
 # %%
 fig, axes = figure(1, 2)
@@ -86,7 +129,7 @@ for j, ax in enumerate(axes):
 axes[0].legend()
 show(
     fig,
-    f"One sample of {nobs:,}. The bands widen where g1 is large, since the second stage's error is u + g1 v.",
+    f"Both curves and their bands, in one sample of {nobs:,}.",
 )
 
 # %% [markdown]
@@ -104,7 +147,7 @@ show(
 def both_errors(rng: np.random.Generator) -> np.ndarray:
     drawn = designs.draw(rng, nobs, alpha=0.2)
     two_stage = designs.fit(drawn.model(), 0.4).curves.to_numpy()
-    return np.array([two_stage, local_linear(drawn.y, drawn.x, drawn.z1, 0.4)]) - truth(GRID)
+    return np.array([two_stage, second_stage(drawn.y, drawn.x, drawn.z1, 0.4)]) - truth(GRID)
 
 
 errors = np.array(montecarlo.replicate(both_errors, reps, (seed, "endogeneity")))[..., 1]
@@ -175,6 +218,7 @@ section.departure(
     {made["g0"].iloc[1]:.2f} without an intercept, and leaves it at {made["g0"].iloc[2]:.2f} with one. Our
     replications of the paper pass `first_stage_intercept=False`.""",
     confidence="certain",
+    kind="addition",
 )
 
 # %% [markdown]
@@ -182,8 +226,7 @@ section.departure(
 # `fit.first_stage_slopes` is the local slope of $x$ on $\hat x$, and should stay near one.
 #
 # The instrument must also vary inside every window. Where it does not, $\hat x$ is a straight line in $z_1$,
-# and $g_0$ cannot be told from $g_1$. A ridge or a pseudo-inverse would return a number there all the same.
-# The package returns NaN and says how often.
+# and $g_0$ cannot be told from $g_1$. The package returns NaN there, and says how often.
 
 # %%
 frozen = ivkit.Model(y, x, np.where(z1 > 1, 0, z2), z1)
@@ -197,8 +240,103 @@ say(f"With the instrument held at zero above $z_1 = 1$, it warns: *{caught[0].me
 #
 # An endogenous effect can be estimated as a curve by one linear first stage and one local regression, and
 # doing so removes the bias that plain smoothing keeps. The price is a first stage that has to be right and
-# an instrument that has to work inside each window. The same call takes several endogenous regressors and
+# an instrument that has to work inside each window.
+#
+# The same call takes several endogenous regressors and
 # further controls, each with its own curve. It needs independent rows and a single $z_1$ with many values.
+#
+# ## Your turn
+#
+# Write down each prediction before you run anything. The solutions use this helper. It applies an estimator to 20
+# samples, and reports the mean absolute error of each curve over the grid, as a median across the samples.
+
+
+# %%
+def score(name: str, estimator: Callable, n: int = 500, alpha: float = 0.2) -> None:
+    rng = np.random.default_rng(seed)
+    found = np.array([estimator(*designs.draw(rng, n, alpha)[:4]) for _ in range(20)])
+    g0, g1 = np.median(abs(found - truth(GRID)).mean(axis=1), axis=0)
+    print(f"{name}: error of g0 {g0:.2f}, of g1 {g1:.2f}")
+
+
+def two_stages(
+    y: np.ndarray, x: np.ndarray, z1: np.ndarray, z2: np.ndarray, h: float = 1.0
+) -> np.ndarray:
+    return second_stage(y, first_stage(x, z1, z2), z1, h)
+
+
+# %% [markdown]
+# ### Exercise 1: change the bandwidth
+#
+# Fit with $h = 0.2$, $1$ and $4$. Predict which has the smallest error, and why each of the others loses.
+
+# %% [markdown] tags=["solution"]
+# The middle one wins. A window of half-width $0.2$ holds about 33 rows for four coefficients, so it is noisy. One of
+# half-width 4 covers most of the sample, and a straight line cannot follow a sine over that range.
+
+# %% tags=["solution", "nbval-check-output"]
+for h in (0.2, 1, 4):
+    score(f"h = {h}", functools.partial(two_stages, h=h))
+
+# %% [markdown]
+# ### Exercise 2: weaken the instrument
+#
+# Raise $\alpha$ from $0.2$ to $0.5$ and then $0.7$. Predict whether both curves suffer.
+
+# %% [markdown] tags=["solution"]
+# The error of $g_1$ explodes, while that of $g_0$ grows little. $g_1$ is a slope on $\hat x$, whose variation shrinks with the instrument's strength. The intercept $g_0$ is
+# close to a local mean of $y$, which needs no instrument. [The next notebook](s2_3_distribution.ipynb) makes this exact.
+
+# %% tags=["solution", "nbval-check-output"]
+for alpha in (0.2, 0.5, 0.7):
+    score(f"alpha = {alpha}", two_stages, alpha=alpha)
+
+# %% [markdown]
+# ### Exercise 3: use half of the first stage
+#
+# Fit the first stage on the instrument $z_2$ alone, leaving out $z_1$. Predict which curve goes wrong.
+
+# %% [markdown] tags=["solution"]
+# Now it is $g_0$. The omitted part of $x$ is $2 n^{-\alpha} z_1$, and it enters $y$ multiplied by $g_1(z_1)$. That
+# product depends on $z_1$ alone, so the intercept curve absorbs it. The estimate of $g_1$ changes little.
+
+
+# %% tags=["solution", "nbval-check-output"]
+def without_z1(y: np.ndarray, x: np.ndarray, z1: np.ndarray, z2: np.ndarray) -> np.ndarray:
+    return second_stage(y, np.polyval(np.polyfit(z2, x, 1), z2), z1, 1.0)
+
+
+score("both variables", two_stages)
+score("z2 alone", without_z1)
+
+# %% [markdown]
+# ### Exercise 4: run IV inside each window
+#
+# Keep $x$ as the regressor and use $\hat x$ as its instrument: solve $\sum K(d_i)\, \hat P_i (y_i - P_i'\theta) = 0$, where
+# $P = (1, x, d, dx)$ and $\hat P$ has $\hat x$ in the place of $x$. In a linear model this is the same as regressing on
+# $\hat x$. Predict whether it is here, and if not, which is more accurate.
+
+# %% [markdown] tags=["solution"]
+# They differ, because $v$ is orthogonal to $\hat x$ in the whole sample but not in each window. IV's error is $u$ alone,
+# where the paper's is $u + g_1 v$, so IV is more accurate in this design. But it divides by each window's own first
+# stage, which can be near zero when the instrument is weak. The paper's theory does not cover it.
+
+
+# %% tags=["solution", "nbval-check-output"]
+def local_iv(y: np.ndarray, x: np.ndarray, z1: np.ndarray, z2: np.ndarray) -> np.ndarray:
+    x_hat, curves = first_stage(x, z1, z2), []
+    for d in z1 - GRID[:, None]:  # h = 1
+        P, P_hat = (np.array([np.ones_like(d), column, d, d * column]) for column in (x, x_hat))
+        weighted = P_hat * np.maximum(1 - d**2, 0)
+        curves.append(np.linalg.solve(weighted @ P.T, weighted @ y)[:2])
+    return np.array(curves)
+
+
+score("two stages", two_stages)
+score("IV in each window", local_iv)
+
+# %% [markdown]
+# ## The checks
 
 # %%
 section.close()

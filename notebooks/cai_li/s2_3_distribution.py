@@ -4,9 +4,11 @@
 # In a linear model, a first stage of size $n^{-1/2}$ in a sample of $n$ leaves two-stage least squares (2SLS)
 # inconsistent, but at least its distribution
 # settles down. Cai and Li find that a [functional coefficient](s2_2_estimator.ipynb) fares worse: its estimate
-# spreads without limit. The reason is that a window of half-width $h$ holds a share of the sample that
-# shrinks with $h$, and so holds a shrinking share of a strength that was only just finite. We check their
-# Theorem 1 and its three corollaries in the paper's own design.
+# spreads without limit.
+#
+# The reason is the window. Its half-width $h$ must shrink as $n$ grows, so it holds a shrinking share of a
+# first stage that was only just strong enough. We check the paper's Theorem 1 and its three corollaries in its own
+# design.
 
 # %% tags=["parameters"]
 seed = 1
@@ -18,6 +20,7 @@ import numpy as np
 import pandas as pd
 from scipy import stats
 
+import ivkit
 from ivkit import montecarlo
 from ivkit.montecarlo import Estimate
 from ivkit.papers.cai_li import designs, theory
@@ -29,10 +32,14 @@ section = Section("cai_li")
 # ## Nearly weak instruments
 #
 # The model is $y = g_0(z_1) + g_1(z_1)\, x + u$ with $x = n^{-\alpha} C' z + v$, and we estimate both curves at
-# $z_1 = s$. With $\alpha < 1/2$, Theorem 1 (i) is the usual result for a local linear
-# fit, except that the endogenous coefficient is slower by $n^\alpha$. Once the bias $h^2 \mu_2 g''/2$ is removed,
-# the errors of $\hat g_0$ times $\sqrt{nh}$ and of $\hat g_1$ times $n^{1/2 - \alpha} \sqrt h$ are jointly normal, with
-# covariance
+# $z_1 = s$. The paper calls an instrument *nearly weak* when $\alpha < 1/2$. Theorem 1 (i) is then the usual result for a
+# local linear fit, except that the endogenous coefficient is slower by $n^\alpha$.
+#
+# Three constants of the kernel $K$ enter: $\mu_2 = \int t^2 K = 1/5$, $\nu_0 = \int K^2 = 3/5$ and
+# $\nu_2 = \int t^2 K^2 = 3/35$. Fitting a straight line to a curve $g$ leaves the *smoothing bias* $h^2 \mu_2 g''/2$.
+#
+# Remove that bias, and multiply the error of $\hat g_0$ by $\sqrt{nh}$ and that of $\hat g_1$ by $n^{1/2 - \alpha} \sqrt h$.
+# The two are then jointly normal, with covariance
 #
 # $$
 # \frac{\nu_0\, \sigma^2(s)}{f(s)}\, \Omega(s)^{-1}, \qquad
@@ -40,10 +47,10 @@ section = Section("cai_li")
 # $$
 #
 # Here $\Omega$ holds the second moments of $(1, C'z)$ given $z_1 = s$, $C = (2, -3)'$, and $z_1$ has the density $f = 1/6$.
-# The kernel $K$ has $\mu_2 = \int t^2 K = 1/5$, $\nu_0 = \int K^2 = 3/5$ and $\nu_2 = \int t^2 K^2 = 3/35$.
-# The error variance $\sigma^2(s) = 1 + 1.6 g_1 + g_1^2$ is that of
-# $u + g_1 v$, because the second stage regresses on $\hat x$. The slopes, times $h$, are independent of the levels,
-# with $\nu_2 / (\mu_2^2 \nu_0) = 25/7$ times their variance.
+# The error variance $\sigma^2(s) = 1 + 1.6 g_1 + g_1^2$ is that of $u + g_1 v$, because the second stage regresses on $\hat x$.
+#
+# The fit also estimates each curve's slope. The slopes, times $h$, are independent of the levels, and have
+# $\nu_2 / (\mu_2^2 \nu_0) = 25/7$ times their variance.
 
 # %% tags=["nbval-check-output"]
 s, h, nobs, alpha = 1.5, 0.4, 2000, 0.2
@@ -54,18 +61,36 @@ assert np.allclose(limit, theory.limit_covariance(s))
 print("limiting standard deviations:", np.sqrt(limit.diagonal()).round(2))
 
 
+# %% [markdown]
+# Each check needs a *negative control*, which must fail it. Ours are three other estimators that a programmer might
+# write by mistake: IV inside the window, a normal kernel with standard deviation $h$, and no first stage at all.
+
+
 # %%
-def nearly_weak(rng: np.random.Generator) -> tuple[np.ndarray, np.ndarray]:
+def mistaken(sample: designs.Sample, alpha: float, h: float, s: float, mistake: str) -> np.ndarray:
+    """The errors of the levels and slopes, scaled as the theorem scales the right estimator's."""
+    rows = abs(sample.z1 - s) < h * (3 if mistake == "normal kernel" else 1)
+    d, x, x_hat = (sample.z1[rows] - s) / h, sample.x[rows], sample.fitted()[rows]
+    weights = np.exp(-(d**2) / 2) if mistake == "normal kernel" else 1 - d**2
+    pair = {"IV": (x_hat, x), "normal kernel": (x_hat, x_hat), "no first stage": (x, x)}[mistake]
+    left, right = (np.array([np.ones_like(d), column, d, d * column]) for column in pair)
+    found = np.linalg.solve(left * weights @ right.T, left * weights @ sample.y[rows])
+    error = found - np.r_[designs.truth(s), h * designs.truth(s, 1)]
+    return np.sqrt(len(sample.y) * h) * error / theory.weakness(len(sample.y), alpha)
+
+
+def nearly_weak(rng: np.random.Generator) -> tuple:
     sample = designs.draw(rng, nobs, alpha)
     fit = designs.fit(sample.model(), h, [s, 0, 3])
     right = fit.std_errors.to_numpy()[0]
     wrong = theory.structural_std_error(sample, h, s)
     scale = np.sqrt(nobs * h) / np.array([1, nobs**alpha, nobs**alpha])
-    return theory.scaled_errors(fit, alpha), np.r_[right, wrong] * scale
+    others = (mistaken(sample, alpha, h, s, mistake) for mistake in ("IV", "normal kernel"))
+    return theory.scaled_errors(fit, alpha), np.r_[right, wrong] * scale, *others
 
 
 runs = montecarlo.replicate(nearly_weak, reps, (seed, "nearly weak"))
-errors, std_errors = map(np.array, zip(*runs, strict=True))
+errors, std_errors, by_iv, by_normal = map(np.array, zip(*runs, strict=True))
 at_s, at_zero, at_edge = errors.transpose(1, 0, 2)
 
 # %%
@@ -99,20 +124,20 @@ def variance_ratio(a: np.ndarray, b: np.ndarray) -> Estimate:
 
 # %%
 section.claim(
-    "Theorem 1 (i): levels and slopes, whitened by the limit, have unit mean square",
+    "Theorem 1 (i): levels and slopes, standardised by the limit, have unit mean square",
     mean_square(at_s),
     1,
     within=0.05,
-    control=mean_square(at_s * theory.weakness(nobs, alpha)),
-    control_is="g1 scaled like g0, without n^alpha",
+    control=mean_square(by_iv),
+    control_is="IV inside the window",
 )
 section.claim(
     "Theorem 1 (i): h times the slope of g1 has 25/7 times the variance of its level",
     variance_ratio(at_s[:, 3], at_s[:, 1]),
     25 / 7,
     within=0.2,
-    control=variance_ratio(at_s[:, 3] / h, at_s[:, 1]),
-    control_is="the slope without h",
+    control=variance_ratio(by_normal[:, 3], by_normal[:, 1]),
+    control_is="a normal kernel",
 )
 section.claim(
     "Theorem 1 (i): the level and slope of g1 are uncorrelated",
@@ -136,8 +161,8 @@ section.claim(
     spread,
     1,
     within=0.1,
-    control=montecarlo.variance(at_s[:, 1] * np.sqrt(theory.error_variance(s) / limit[1, 1])),
-    control_is="a limit with the variance of u alone",
+    control=montecarlo.variance(by_iv[:, 1] / np.sqrt(limit[1, 1])),
+    control_is="IV inside the window, whose error is u alone",
 )
 say(f"""The variance of $\\hat g_1$ is {spread:.2f} times its limit, with the Monte Carlo error in brackets.
     At a fixed $h$ we should expect a little less than one. The limit drops the error in the first-stage
@@ -146,8 +171,10 @@ say(f"""The variance of $\\hat g_1$ is {spread:.2f} times its limit, with the Mo
 # %% [markdown]
 # ### Standard errors
 #
-# Corollary 3 has the form of a sandwich, and `fit.std_errors` is its sample version: White's formula for the
-# weighted regression in each window. Habit from 2SLS says to build the residuals from $x$ and not from $\hat x$.
+# Corollary 3 allows the errors' variance to depend on $z$. Its sample version is White's robust formula, the
+# *sandwich*, for the weighted regression in each window. That is `fit.std_errors`.
+#
+# Habit from 2SLS says to build the residuals from $x$ and not from $\hat x$.
 # Here that is wrong, since it estimates the variance of $u$ and misses $g_1 v$.
 
 # %%
@@ -174,6 +201,33 @@ for j in (0, 1):
     )
 
 # %% [markdown]
+# The paper's design has a constant variance, which does not test the sandwich. So we multiply both errors by
+# $|z_2|/\sqrt 3$. Their average variance is unchanged, but Corollary 3 now multiplies that of $\hat g_1$ by
+# $E z_2^4 / (E z_2^2)^2 = 9/5$.
+
+
+# %%
+def heteroskedastic(rng: np.random.Generator) -> float:
+    _, x, z1, z2, u, v = designs.draw(rng, nobs, alpha)
+    (g0, g1), size = designs.truth(z1).T, abs(z2) / np.sqrt(3)
+    x = x - v + size * v
+    model = ivkit.Model(g0 + g1 * x + size * u, x, z2, z1)
+    return theory.scaled_errors(designs.fit(model, h, [s]), alpha)[0, 1]
+
+
+uneven = np.array(montecarlo.replicate(heteroskedastic, reps, (seed, "heteroskedastic")))
+inflation = montecarlo.variance(uneven / np.sqrt(limit[1, 1]))
+section.claim(
+    "Corollary 3, heteroskedastic errors: the variance of g1 over its homoskedastic limit",
+    inflation,
+    9 / 5,
+    within=0.15,
+    control=spread,
+    control_is="homoskedastic errors",
+)
+say(f"The simulated factor is {inflation:.2f}.")
+
+# %% [markdown]
 # ## Weak instruments, and weaker
 #
 # From $\alpha = 1/2$ on, the noise in the first-stage slopes is as large as the slopes. The scaled estimate of
@@ -186,21 +240,25 @@ for j in (0, 1):
 # $$
 #
 # with independent standard normals $N_1$ and $N_2$, $c = -3$ at $\alpha = 1/2$ and $c = 0$ beyond. As $h \to 0$, the error grows
-# like $h^{-1/2}$. Beyond $\alpha = 1/2$ this *ratio law* is Cauchy.
+# like $h^{-1/2}$. We call this limit the *ratio law*. Beyond $\alpha = 1/2$ it is Cauchy, so it has no mean.
 
 # %%
 narrow, points = 1.3 * large_nobs**-0.2, np.array([0, s])
 
 
-def weak(alpha: float) -> np.ndarray:
-    def task(rng: np.random.Generator) -> np.ndarray:
-        model = designs.draw(rng, large_nobs, alpha).model()
-        return theory.scaled_errors(designs.fit(model, narrow, points), alpha)
+def weak(rng: np.random.Generator) -> tuple:
+    drawn, found = designs.draw(rng, large_nobs, 0), []
+    g1, signal = designs.truth(drawn.z1)[:, 1], drawn.x - drawn.v
+    for alpha in alphas:  # the three cases share their draws
+        lost = (1 - large_nobs**-alpha) * signal
+        sample = drawn._replace(x=drawn.x - lost, y=drawn.y - g1 * lost)
+        found.append(theory.scaled_errors(designs.fit(sample.model(), narrow, points), alpha))
+    return *found, mistaken(sample, alpha, narrow, 0, "no first stage")
 
-    return np.array(montecarlo.replicate(task, reps, (seed, "weak")))
 
-
-simulated = {alpha: weak(alpha) for alpha in (0.5, 0.7, 0.95)}
+alphas = (0.5, 0.7, 0.95)
+*found, on_x = map(np.array, zip(*montecarlo.replicate(weak, reps, (seed, "weak")), strict=True))
+simulated = dict(zip(alphas, found, strict=True))
 at_half, beyond = (theory.limit_draws(0, signal, seed) for signal in (1, 0))
 on_the_way = theory.limit_draws(0, large_nobs ** (0.5 - 0.7), seed)
 
@@ -221,31 +279,26 @@ show(
 
 # %%
 def distance(draws: np.ndarray, law: np.ndarray) -> float:
-    """Kolmogorov and Smirnov's distance between absolute values."""
+    """The largest gap between the distribution functions of their absolute values."""
     return stats.ks_2samp(abs(draws), abs(law), method="asymp").statistic
 
 
 def same_law(
-    name: str, draws: np.ndarray, law: np.ndarray, control: np.ndarray, control_is: str
+    name: str, draws: np.ndarray, law: np.ndarray, control: float, control_is: str
 ) -> None:
-    bound = 0.03 + 2 / np.sqrt(reps)
-    section.claim(
-        name,
-        distance(draws, law),
-        f"distance below {bound:.2f}",
-        test=lambda value: value < bound,
-        control=distance(draws, control),
-        control_is=control_is,
-    )
+    options = {"within": 0.03 + 2 / np.sqrt(reps), "control": control, "control_is": control_is}
+    section.claim(name, distance(draws, law), 0, **options)
 
 
 # %%
 for alpha, law, other in [(0.5, at_half, beyond), (0.95, beyond, at_half)]:
     for j, name in [(1, "Corollary 2 (ii): g1"), (3, "Theorem 1 (ii): the slope of g1")]:
         name += f" has the ratio law at alpha = {alpha}"
-        same_law(name, simulated[alpha][:, 0, j], law[:, j], other[:, j], "the other case's limit")
+        draws = simulated[alpha][:, 0, j]
+        same_law(name, draws, law[:, j], distance(draws, other[:, j]), "the other case's limit")
 name = "Corollary 2 (ii): g0 keeps the rate sqrt(nh) at alpha = 0.95"
-same_law(name, simulated[0.95][:, 0, 0], beyond[:, 0], beyond[:, 0] / narrow, "a rate slower by h")
+control = distance(on_x[:, 0], beyond[:, 0])
+same_law(name, simulated[0.95][:, 0, 0], beyond[:, 0], control, "no first stage")
 
 tail, typical = np.quantile(abs(beyond[:, 1]), [0.8, 0.5])
 gaussian = typical / stats.norm.ppf(0.75) * np.random.default_rng(seed).standard_normal(reps)
@@ -282,6 +335,7 @@ section.departure(
     entries, and the first-stage matrix $D^*$ as transposed where it leads a product in Corollaries 1 and 3. The products are not
     conformable otherwise, and the simulations agree with the limits read this way.""",
     confidence="certain",
+    kind="typo",
 )
 
 # %% [markdown]
@@ -294,7 +348,7 @@ section.departure(
 #
 # No single sample reveals $\alpha$, and the rule that the first-stage $F$ should exceed 10 is no guard: at $\alpha = 1/2$ this design
 # has an expected $F$ near $1 + c^2 \operatorname{var}(z_2) = 28$ at every $n$. What counts is the strength inside a window, which
-# `fit.strength` reports. These checks use one design, with normal, homoskedastic errors.
+# `fit.strength` reports. These checks use one design, with normal errors.
 
 # %%
 section.close()

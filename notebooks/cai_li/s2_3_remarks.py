@@ -1,10 +1,11 @@
 # %% [markdown]
 # # Section 2.3, Remarks 2 and 3: does each curve need its own bandwidth?
 #
-# A window with a large bandwidth $h$ has more bias and less noise. The intercept $g_0$ and the effect $g_1$ in a [functional-coefficient
-# model](s2_2_estimator.ipynb) have biases of the same order, $h^2$, but in a sample of $n$ a first stage of size
-# $n^{-\alpha}$, with $\alpha < 1/2$, multiplies the variance of
-# $\hat g_1$ by $n^{2\alpha}$. Balancing $h^4$ against $1/(nh)$ and against $n^{2\alpha}/(nh)$ gives Cai and Li's Remark 2:
+# A window with a large bandwidth $h$ has more bias and less noise. In a [functional-coefficient
+# model](s2_2_estimator.ipynb), the intercept $g_0$ and the effect $g_1$ both have a squared bias of order $h^4$.
+#
+# Their variances differ. In a sample of $n$, that of $\hat g_0$ is of order $1/(nh)$. A first stage of size $n^{-\alpha}$, with
+# $\alpha < 1/2$, makes that of $\hat g_1$ larger by $n^{2\alpha}$. Balancing each against the bias gives Cai and Li's Remark 2:
 #
 # $$
 # h_0 \propto n^{-1/5}, \qquad h_1 \propto n^{-(1 - 2\alpha)/5}.
@@ -98,8 +99,10 @@ say(f"""The best bandwidth falls with the exponent {found[0]:.3f} for $g_0$ and 
 # ## Two bandwidths in practice
 #
 # Remark 3 gives each curve its own. Fit both with $h_0$, subtract $\hat g_0(z_1)$ from every $y$, and smooth what
-# is left on the first stage's fitted value $\hat x$ alone with $h_1$. (The remark writes $x$;
-# [the simulations](s3_simulations.ipynb) show why we read $\hat x$.) In the package that is `bandwidth=(h0, h1)`.
+# is left with $h_1$. In the package that is `bandwidth=(h0, h1)`.
+#
+# The remark writes the last step as a model in $x$, and does not say how to fit it. Since $x$ is endogenous we fit it
+# like the first, on the first stage's fitted value $\hat x$.
 
 # %% tags=["nbval-check-output"]
 sample = designs.draw(np.random.default_rng(seed), 2000, alpha)
@@ -116,8 +119,8 @@ assert np.isclose(by_hand, designs.fit(sample.model(), (0.7, 1.1), [0]).curves["
 print(f"g1(0) with two bandwidths: {by_hand:.2f}")
 
 # %% [markdown]
-# A bandwidth left as `None` is chosen by a plug-in rule. It fits every coefficient as a quartic in $z_1$, and
-# takes from that pilot the error variance $\sigma^2$ and the second derivatives. For $k$ regressors $R$, the width
+# A bandwidth left as `None` is chosen by a plug-in rule. It first fits every coefficient as a quartic in $z_1$,
+# and takes from that rough *pilot* fit the error variance $\sigma^2$ and the second derivatives. For $k$ regressors $R$, the width
 # that minimises the mean squared error of the fitted values is
 #
 # $$
@@ -157,6 +160,7 @@ section.departure(
     regressor, while fitted values do not. In the paper's design with α = {alpha}, each curve's root mean squared error is
     {excess.min():.2f} to {excess.max():.2f} times that of the best fixed bandwidth.""",
     confidence="high",
+    kind="choice",
 )
 
 # %% [markdown]
@@ -182,7 +186,9 @@ say(f"""The median standard error of $\\hat g_1(1.5)$ is {ratio:.2f} times its s
 # ## The answer
 #
 # The best bandwidths do shrink at different rates, and with a nearly weak instrument a second, wider one makes
-# $\hat g_1$ more accurate. A plug-in rule recovers much of that gain. One bandwidth is still the package's default.
+# $\hat g_1$ more accurate. A plug-in rule recovers much of that gain.
+#
+# One bandwidth is still the package's default.
 # The paper's theory covers it, its narrower window leaves less bias in the bands, and it does not depend on where
 # $x$ has its zero, as the second step does for want of an intercept.
 

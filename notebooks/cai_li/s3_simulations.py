@@ -31,7 +31,7 @@ section = Section("cai_li")
 #
 # The $z$ are independent and uniform on $(-3, 3)$, and $u$ and $v$ are standard normal with correlation $0.8$. Each
 # sample is fitted by [Remark 3's two steps](s2_3_remarks.ipynb) and scored by its mean absolute deviation error
-# (MADE) over a grid. Both steps take their bandwidth from the normal *reference rule*,
+# (MADE) over a grid. Both steps take their bandwidth from the normal *reference rule*, a rule of thumb:
 # $h = 2.34\, \mathrm{sd}(z_1)\, n^{-1/5}$. Here is one score.
 
 # %% tags=["nbval-check-output"]
@@ -44,9 +44,12 @@ assert np.allclose(by_hand, designs.made(curves))
 print(f"bandwidth {h:.2f}; MADE {by_hand.iloc[0]:.2f} for g0 and {by_hand.iloc[1]:.2f} for g1")
 
 # %% [markdown]
-# Weak instruments give errors with very heavy tails, so our boxplots have a log scale. To put a number on a
-# trend we use the *chance of improving*: how often a sample of the largest size beats one of the smallest. One
-# half means no trend. We say that the error falls if this chance exceeds 0.6, and rises if it is below one half.
+# `Study` repeats that cell at each sample size, and keeps the curves and their scores. Weak instruments give errors with
+# very heavy tails, so our boxplots have a log scale.
+#
+# To put a number on a trend we use the *chance of improving*: how often a sample of the largest size beats one of the
+# smallest. One half means no trend. We say that the error falls if this chance exceeds 0.6, and rises if it is below
+# one half.
 
 # %%
 studies = {alpha: Study(alpha, "Remark 3", reps, seed) for alpha in (0.2, 0.5, 0.7)}
@@ -59,14 +62,14 @@ def trend(
     direction: str,
     control: Estimate,
     control_is: str,
-    should_hold: bool = True,
+    covers: tuple = (),
 ) -> None:
     expected, test = {
         "falls": ("chance of improving above 0.6", lambda chance: chance.value > 0.6),
         "stays": ("chance of improving below 0.6", lambda chance: chance.value < 0.6),
         "rises": ("chance of improving below 1/2", lambda chance: chance.value < 1 / 2),
     }[direction]
-    options = {"control": control, "control_is": control_is, "should_hold": should_hold}
+    options = {"control": control, "control_is": control_is, "covers": covers}
     section.claim(name, measured, expected, test=test, **options)
 
 
@@ -97,13 +100,14 @@ say(f"""Both errors fall. Five times the data multiplies the MADE of $\\hat g_0$
     $\\hat g_1$ by {shrinkage[1]:.2f}, so $\\hat g_0$ improves faster, as the paper says, though from a higher level.""")
 
 # %% [markdown]
-# Two formulas in the text have to be read with a small change to get this figure. We ran both to the letter too.
+# Two other readings of the text do not give this figure. One takes the design's $g_1(z_2)$, as our scan has it, to the
+# letter. The other fits Remark 3's last step by least squares on $x$, which the paper does not propose; it serves as a
+# negative control.
 
 # %%
 fewer = min(reps, 25 + reps // 5)
 on_z2, on_x = (
-    Study(0.2, rule, fewer, seed, (100, 500))
-    for rule in ("design as printed", "Remark 3 as printed")
+    Study(0.2, rule, fewer, seed, (100, 500)) for rule in ("design as printed", "last step on x")
 )
 
 
@@ -118,7 +122,7 @@ for name, study, holds, control in [
         True,
         on_z2,
     ),
-    ("Figure 1, panels (a) and (b), with g1(z2) as printed", on_z2, False, weakest),
+    ("Figure 1, panels (a) and (b), with g1(z2) as in our scan", on_z2, False, weakest),
 ]:
     section.claim(
         name,
@@ -128,26 +132,30 @@ for name, study, holds, control in [
         control=typical_error(control),
         control_is="g1(z2) in the design" if holds else "alpha = 0.7",
         should_hold=holds,
+        kind="result" if holds else "scan",
     )
-name = "Figure 1, panel (d), with Remark 3's last step on x as printed"
-trend(name, on_x.improves(1), "falls", *diverging, should_hold=False)
+name = "Remark 3: with its last step, the MADE of g1 falls at alpha = 0.2"
+trend(name, nearly_weak.improves(1), "falls", on_x.improves(1), "least squares on x in that step")
 
 section.departure(
     "We read g1(z2) in Cai and Li's design as g1(z1)",
-    f"""Section 3 prints $g_1(z_{{i2}})$, a coefficient that varies with the instrument, which is outside model (1).
+    f"""Our scan of Section 3 has $g_1(z_{{i2}})$, a coefficient that varies with the instrument, which is outside model (1).
     Taken literally at α = 0.2, it gives $\\hat g_1$ a mean absolute error (median across samples)
     of {on_z2.medians()["g1", 100]:.2f} at $n = 100$ and {on_z2.medians()["g1", 500]:.2f} at $n = 500$, where the paper
-    reports a fall towards zero. We read it as a misprint.""",
+    reports a fall towards zero. The fault may be the scan's.""",
     confidence="high",
+    kind="scan",
 )
 section.departure(
     "We use the fitted regressor in the last step of Cai and Li's Remark 3",
-    f"""The remark writes the regression on the endogenous $x$, which brings the endogeneity back: at α = 0.2 the
+    f"""The remark states a regression model in the endogenous $x$, and does not say how to fit it. Least squares on
+    $x$ would bring the endogeneity back: at α = 0.2 the
     mean absolute error of its curve (median across samples) goes
     from {on_x.medians()["g1", 100]:.3f} at $n = 100$ to {on_x.medians()["g1", 500]:.3f} at $n = 500$. On the fitted $\\hat x$ it goes
     from {nearly_weak.medians()["g1", 100]:.3f} to {nearly_weak.medians()["g1", 500]:.3f}, and falls as the paper
-    describes. We take the remark to state the model, to be fitted in two stages like the rest.""",
+    describes. This is a reading, and no fault of the paper.""",
     confidence="high",
+    kind="choice",
 )
 
 # %% [markdown]
@@ -214,6 +222,7 @@ section.departure(
     $h = 2.34\\, \\mathrm{sd}(z_1)\\, n^{-1/5}$ in both steps, with plug-in bandwidths as a check. Of an even number of
     replications, the typical sample that the figures draw is the lower of the middle two.""",
     confidence="moderate",
+    kind="choice",
 )
 
 # %% [markdown]
@@ -222,6 +231,10 @@ section.departure(
 # At $\alpha = 1/2$ the error should grow like $h^{-1/2}$, that is like $n^{1/10}$. Between 100 and 500 observations this
 # is a factor of $5^{1/10}$, or about a sixth more, which small-sample noise can offset. So we go on to 32,000, with
 # the one-bandwidth estimator that the theory is about.
+#
+# Under the reference rule, Remark 1's rates are slopes on log-log axes. They concern the spread across samples,
+# with the smoothing bias left out. That of $\hat g_0$ should have the slope
+# $-2/5$ at every $\alpha$. That of $\hat g_1$ should have the slope $\alpha - 2/5$, up to $\alpha = 1/2$.
 
 # %%
 sizes = (500, 4000, 32_000)
@@ -246,10 +259,37 @@ show(
     f"Medians and quartiles of {large_reps} replications. The three cases share their random draws.",
 )
 
-name = "Figure 2, panel (c), extended: at alpha = 0.5 the MADE of g1 rises from n = 500 to 32,000"
+name = "Figure 2, panel (c), in larger samples: at alpha = 0.5 the MADE of g1 rises from n = 500 to 32,000"
 trend(name, large[0.5].improves(1), "rises", large[0.2].improves(1), "alpha = 0.2")
-growth = {a: np.log(study.shrinkage()[1]) / np.log(64) for a, study in large.items()}
-say(f"""Now the divergence is plain. The MADE of $\\hat g_1$ grows with the exponent {growth[0.5]:.2f} at $\\alpha = 0.5$,
+
+
+# %%
+def slope(alpha: float, curve: int) -> Estimate:
+    """The power of n in a curve's distance from its median; logs tame the heavy tails."""
+    ends = (large[alpha].curves[n][..., curve] for n in (sizes[0], sizes[-1]))
+    first, last = (np.log(abs(found - np.median(found, axis=0)).mean(axis=1)) for found in ends)
+    error = np.sqrt(first.var() / len(first) + last.var() / len(last))
+    span = np.log(sizes[-1] / sizes[0])
+    return Estimate((last.mean() - first.mean()) / span, error / span, len(last))
+
+
+for alpha, curve, rate, other in [
+    (0.2, 0, -0.4, (0.2, 1)),
+    (0.5, 0, -0.4, (0.5, 1)),
+    (0.7, 0, -0.4, (0.7, 1)),
+    (0.2, 1, -0.2, (0.5, 1)),
+    (0.5, 1, 0.1, (0.2, 1)),
+]:
+    section.claim(
+        f"Remark 1: the slope in n of the spread of g{curve} at alpha = {alpha}",
+        slope(alpha, curve),
+        rate,
+        within=0.03,
+        control=slope(*other),
+        control_is="g{1} at alpha = {0}".format(*other),
+    )
+growth = {a: slope(a, 1).value for a in large}
+say(f"""Now the divergence is plain. The spread of $\\hat g_1$ grows with the exponent {growth[0.5]:.2f} at $\\alpha = 0.5$,
     against the theory's one tenth. At $\\alpha = 0.7$ the exponent is {growth[0.7]:.2f}. Corollary 2 gives the same rate
     for both, so the faster divergence that the paper notes should be a passing phase, in which the last of the signal
     drains from the first stage.""")
@@ -262,6 +302,7 @@ section.departure(
     convergence, but whether it shows a rise depends on the bandwidth rule. With one bandwidth, from $n$ = 500 to 32,000 the median goes from
     {large[0.5].medians()["g1", 500]:.2f} to {large[0.5].medians()["g1", 32_000]:.2f}, as the theory says.""",
     confidence="high",
+    kind="caveat",
 )
 
 # %% [markdown]

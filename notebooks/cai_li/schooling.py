@@ -1,7 +1,7 @@
 # %% [markdown]
 # # An application: does the return to schooling change over a working life?
 #
-# A Mincer equation gives every worker the same return to a year of schooling. But a diploma might count most
+# The usual wage regression gives every worker the same return to a year of schooling. But a diploma might count most
 # with a first employer, or its value might compound with experience. Cai and Li's paper has no application, so we
 # put [their estimator](s2_2_estimator.ipynb) to this question on two classic samples:
 #
@@ -25,7 +25,9 @@ section = Section("cai_li")
 # ## Married women in 1975
 #
 # Mroz's sample records years actually worked, and has a wage only for the women who work. The usual
-# instruments for a woman's schooling are her mother's and her father's. The square of experience is a function of experience, so $g_0$ absorbs it and it serves only the first stage.
+# instruments for a woman's schooling are her mother's and her father's.
+#
+# The square of experience is a function of experience, so $g_0$ absorbs it and it serves only the first stage.
 
 # %%
 mroz = ivkit.data.mroz()
@@ -75,7 +77,7 @@ draw(fit, f"Mroz's {women.nobs} working women.")
 strength = fit.strength["educ"]
 say(f"""2SLS puts the return at {ivkit.tsls(women).params["educ"]:.3f}, and the band holds that constant at
     {holds_tsls(fit):.0%} of the grid. The curve drifts down late in a career, but that is where the evidence thins.
-    The local F, which tests the fitted value of schooling inside one window, falls from
+    The local F, which measures the first stage's strength inside one window, falls from
     {strength.max():.0f} at {strength.idxmax():.0f} years to {strength.min():.0f} at {strength.idxmin():.0f}.""")
 
 # %% [markdown]

@@ -1,4 +1,4 @@
-"""Two formulas taken to the letter, to show that the paper's figures cannot come from them."""
+"""Two readings of the text that the paper's figures rule out."""
 
 import numpy as np
 import pandas as pd
@@ -8,12 +8,12 @@ from .designs import GRID, Sample, fit, truth
 
 
 def coefficient_of_z2(sample: Sample) -> Sample:
-    """Section 3 prints g1(z2) where model (1) has g1(z1)."""
+    """Our scan of Section 3 has g1(z2) where model (1) has g1(z1)."""
     return sample._replace(y=truth(sample.z1)[:, 0] + truth(sample.z2)[:, 1] * sample.x + sample.u)
 
 
 def remark_3_on_x(sample: Sample, bandwidth: float) -> pd.DataFrame:
-    """Remark 3 prints a last regression on x itself, not on its fitted values."""
+    """Remark 3's last model fitted by least squares on x, which the paper does not propose."""
     model, order = sample.model(), np.argsort(sample.z1)
     pilot = fit(model, bandwidth, np.r_[GRID, sample.z1]).curves
     partial = sample.y - pilot["Intercept"].to_numpy()[len(GRID) :]

@@ -37,6 +37,11 @@ class Sample(NamedTuple):
         """The sample as a model, in which z1 is named "exog" and x "endog"."""
         return Model(self.y, self.x, self.z2, self.z1)
 
+    def fitted(self) -> Array:
+        """The fitted values of the paper's first stage, which has no intercept."""
+        z = np.array([self.z1, self.z2])
+        return np.asarray(np.linalg.solve(z @ z.T, z @ self.x) @ z)
+
     def reference_bandwidth(self) -> float:
         """The normal reference rule for Epanechnikov's kernel."""
         return float(2.34 * self.z1.std() * len(self.z1) ** -0.2)

@@ -26,8 +26,9 @@ RULES: dict[str, Callable[[Sample], pd.DataFrame]] = {
     "plug-in": lambda sample: fit(sample.model(), (None, None)).curves,
     "one bandwidth": lambda sample: fit(sample.model(), sample.reference_bandwidth()).curves,
     "design as printed": lambda sample: _two_bandwidths(as_printed.coefficient_of_z2(sample)),
-    "Remark 3 as printed": lambda s: as_printed.remark_3_on_x(s, s.reference_bandwidth()),
+    "last step on x": lambda s: as_printed.remark_3_on_x(s, s.reference_bandwidth()),
 }
+RULES["Remark 3 as printed"] = RULES["last step on x"]  # its name in notebooks copied from 0.1.0
 
 
 class Study:

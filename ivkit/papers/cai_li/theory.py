@@ -3,6 +3,7 @@
 Vectors of four hold the levels of (g0, g1) and then h times their slopes, as H Theta does.
 """
 
+from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
@@ -75,9 +76,26 @@ class Terms(NamedTuple):
     R2: Array
 
 
-def decompose(sample: Sample, alpha: float, bandwidth: float, s: float) -> Terms:
-    """Split the estimator's error at `s` into noise, curvature and first-stage error."""
-    rows, fitted, design, weighted = _window(sample, bandwidth, s)
+def epanechnikov(d: Array) -> Array:
+    """The paper's kernel."""
+    return 0.75 * np.maximum(1 - d**2, 0)
+
+
+def decompose(
+    sample: Sample,
+    alpha: float,
+    bandwidth: float,
+    s: float,
+    *,
+    kernel: Callable[[Array], Array] = epanechnikov,
+    regressor: Array | None = None,
+) -> Terms:
+    """Split the estimator's error at `s` into noise, curvature and first-stage error.
+
+    The options make it another estimator: `kernel` weights the window, and `regressor` takes the
+    place of the first stage's fitted values.
+    """
+    rows, fitted, design, weighted = _window(sample, bandwidth, s, kernel, regressor)
     z1, z2 = sample.z1[rows], sample.z2[rows]
     mean = len(sample.y) ** -alpha * (FIRST_STAGE[0] * z1 + FIRST_STAGE[1] * z2)
     g, level, slope = truth(z1), truth(s), truth(s, 1)
@@ -93,18 +111,23 @@ def decompose(sample: Sample, alpha: float, bandwidth: float, s: float) -> Terms
 
 def structural_std_error(sample: Sample, bandwidth: float, s: float) -> float:
     """A wrong standard error for g1(s), from residuals built on x as they are in 2SLS."""
-    rows, _, design, weighted = _window(sample, bandwidth, s)
+    rows, _, design, weighted = _window(sample, bandwidth, s, epanechnikov, None)
     influence = np.linalg.solve(weighted @ design.T, weighted)
     x, d = sample.x[rows], design[2]
     residuals = sample.y[rows] - influence @ sample.y[rows] @ np.array([design[0], x, d, d * x])
     return float(np.linalg.norm(influence[1] * residuals))
 
 
-def _window(sample: Sample, bandwidth: float, s: float) -> tuple[np.ndarray, Array, Array, Array]:
+def _window(
+    sample: Sample,
+    bandwidth: float,
+    s: float,
+    kernel: Callable[[Array], Array],
+    regressor: Array | None,
+) -> tuple[np.ndarray, Array, Array, Array]:
     """The rows near `s`, their fitted values, their regressors, and those times K_h / n."""
-    z = np.array([sample.z1, sample.z2])
     rows = np.flatnonzero(np.abs(sample.z1 - s) < bandwidth)
-    fitted = np.linalg.solve(z @ z.T, z @ sample.x) @ z[:, rows]
+    fitted = (sample.fitted() if regressor is None else regressor)[rows]
     d = (sample.z1[rows] - s) / bandwidth
     design = np.array([np.ones_like(d), fitted, d, d * fitted])
-    return rows, fitted, design, design * 0.75 * (1 - d**2) / (bandwidth * len(sample.y))
+    return rows, fitted, design, design * kernel(d) / (bandwidth * len(sample.y))
