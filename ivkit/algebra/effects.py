@@ -3,7 +3,7 @@
 The effect with most levels is removed exactly, by group means. What that leaves of the others'
 normal equations, the Schur complement S, is factored if it is small, and otherwise solved by
 conjugate gradients. Where few rows connect the levels, those crawl; but S is then very sparse, and
-its sparse factor preconditions them.
+its sparse factor takes over.
 """
 
 from collections.abc import Callable, Sequence
@@ -23,6 +23,7 @@ EXACT_RANK = 6000  # and up to which it is factored when only that can tell its 
 TOLERANCE = 1e-13  # of the normal equations' residual, against the column's norm
 TRIAL, MAX_STEPS = 40, 20_000  # steps of conjugate gradients before, and after, S is formed
 SPARSE_FLOPS = 2e9  # the most that a sparse factor of S may cost
+RIDGE = 1e-12  # on a sparse factor of S, which is singular
 NO_PIVOT = 1e-10  # a pivot of S this small, against its level's weight, is rounding
 
 
@@ -114,7 +115,7 @@ class Effects:
 
     def __getstate__(self) -> dict[str, Any]:
         """A sparse factor cannot be pickled, and is made again when needed."""
-        return {name: value for name, value in vars(self).items() if name != "_preconditioner"}
+        return {name: value for name, value in vars(self).items() if name != "_sparse_solver"}
 
     def _pad(self, means: Array) -> Array:
         return np.vstack([means, np.zeros((len(self._rest), means.shape[1]))])
@@ -184,7 +185,8 @@ class Effects:
     def _descend(self, solution: Array, sums: Array, norms: Array) -> bool:
         """Improve `solution` by conjugate gradients, and say whether it has converged."""
         weights = self._rest[:, None]
-        precondition = self._preconditioner if self._hard else lambda r: r / weights
+        nearly_solve = self._sparse_solver if self._hard else None
+        diagonal = self._schur.diagonal()[:, None] + NO_PIVOT * weights if self._hard else weights
         residual = sums - self._times(solution) if solution.any() else sums.copy()
         direction, before = np.zeros(sums.shape), np.ones(len(norms))
         floor = (TOLERANCE * norms) ** 2
@@ -197,7 +199,11 @@ class Effects:
                 first = error
             if not self._hard and step == 5 and (error > 1e-3 * first)[live].any():
                 break
-            slope = precondition(residual)
+            if nearly_solve:  # plain refinement, which rounding along S's null space cannot upset
+                solution += (direction := nearly_solve(residual))
+                residual -= self._times(direction)
+                continue
+            slope = residual / diagonal
             now = np.where(live, np.einsum("ij,ij->j", residual, slope), 1.0)
             direction = (slope + direction * (now / before)) * live
             change = self._times(direction)
@@ -208,12 +214,12 @@ class Effects:
         return False
 
     @cached_property
-    def _preconditioner(self) -> Callable[[Array], Array]:
-        """A sparse factor of S, slightly ridged, if it is cheap; otherwise its diagonal."""
+    def _sparse_solver(self) -> Callable[[Array], Array] | None:
+        """A sparse factor of S, slightly ridged, if that is cheap."""
         from scipy.sparse.csgraph import reverse_cuthill_mckee
         from scipy.sparse.linalg import splu
 
-        ridged = (self._schur + sparse.diags_array(NO_PIVOT * self._rest)).tocsr()
+        ridged = (self._schur + sparse.diags_array(RIDGE * self._rest)).tocsr()
         degrees = np.diff(ridged.indptr)
         hubs = degrees > 10 * np.median(degrees) + 50  # such as years, which meet every firm
         order = np.flatnonzero(~hubs)
@@ -223,8 +229,7 @@ class Effects:
         reach = np.minimum.reduceat(ordered.indices, ordered.indptr[:-1])
         heights = np.cumsum(np.bincount(reach, minlength=len(order)) - 1.0)
         if heights @ heights > SPARSE_FLOPS * max(len(self._weights) / 1e6, 1):
-            diagonal = ridged.diagonal()[:, None]
-            return lambda residual: residual / diagonal
+            return None
         factor = splu(ordered.tocsc(), "NATURAL", 0.0, options={"SymmetricMode": True})
         back = np.argsort(order)
         return lambda residual: factor.solve(residual[order])[back]

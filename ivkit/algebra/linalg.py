@@ -15,8 +15,8 @@ from .columns import Columns
 # 1 / (1 - R^2) of a column on the others. A second pass wins them back up to the second bound.
 ONE_PASS_INFLATION = 1e4
 TWO_PASS_INFLATION = 1e10
-# Below this inflation, counted before centring, not even single precision can hide a dependence.
-SURELY_INDEPENDENT = 1e11
+# Below this inflation, counted before centring, no file's rounding can hide a dependence.
+SURELY_INDEPENDENT = 1e8
 # A column is dependent when its residual is this small against the terms that cancel in it.
 DEPENDENT = 2e-14
 # Sparse columns are factored from their Gram matrix alone. A pivot below the first share of its

@@ -12,7 +12,7 @@ from .observations import Observations
 
 SINGLE = 6e-8  # the relative rounding of single precision, which Stata stores by default
 ABSORBED = 1e-10  # and what absorbing may leave of a column that the effects span
-ROUNDED = 3e-6  # a residual this small against the centred column may be a text file's rounding
+ROUNDED = 1e-4  # a residual this small against its column may be a text file's rounding
 
 
 def factor_columns(
@@ -71,7 +71,7 @@ def may_hold_dummies(data: Observations) -> bool:
 def check_regressors(data: Observations, triangle: Array, removed: Array) -> None:
     """Refuse collinear regressors, given the factor of the centred [1, exog, endog]."""
     squares, pivots = np.einsum("ij,ij->j", triangle, triangle), triangle.diagonal() ** 2
-    if (pivots > 1e-8 * (squares + removed)).all():
+    if (pivots > ROUNDED**2 * (squares + removed)).all():
         return
     sizes = np.sqrt(squares + removed) * _precision(data, ["exog", "endog"]) / DEPENDENT
     refuse_collinear(data, dependent_columns(triangle, sizes))
@@ -79,7 +79,8 @@ def check_regressors(data: Observations, triangle: Array, removed: Array) -> Non
     for column in np.flatnonzero(pivots < ROUNDED**2 * squares):
         role, j = places[column - data.intercept]
         values = data.column(role, j)
-        if (values == values.round(8)).all() and (values != values.round(3)).any():
+        decimals = next((d for d in range(10) if (values == values.round(d)).all()), 0)
+        if decimals > 3 and pivots[column] < data.nobs * (3 * 10.0**-decimals) ** 2:
             warn(
                 f"The regressors before {data.names[role][j]!r} explain all but "
                 f"{pivots[column] / squares[column]:.0e} of its variance. If they are collinear "

@@ -166,7 +166,11 @@ def _second_stage_controls(
 ) -> list[int]:
     """Set aside the controls that g0 absorbs, and refuse instruments that it would absorb."""
     by, tied = model.exog_names[position], z[1:] == z[:-1]
-    if model.nobs - np.count_nonzero(tied) < 3:
+    if tied.any():  # a repeated row says nothing about what is a function of `by`
+        fresh = np.r_[True, ~tied | (np.diff(model.y[order]) != 0)]
+        if 2 * np.count_nonzero(~tied) > np.count_nonzero(fresh):
+            order, tied = order[fresh], np.diff(z[fresh]) == 0
+    if len(order) - np.count_nonzero(tied) < 3:
         raise IVError(
             f"by={by!r} takes only two values, which leaves nothing to smooth. Interact it with "
             "the regressors and instruments instead, and use tsls."
