@@ -1,49 +1,70 @@
 """Jackknife estimators for many instruments under heteroskedasticity: JIVE, HLIM and HFUL."""
 
-from functools import cached_property
+from __future__ import annotations
+
+from collections.abc import Sequence
+from typing import Any
 
 import numpy as np
 
-from .._kernels.rows import distinct_rows, sum_by_cell
-from ..core.arrays import Array
+from ..algebra.low_rank import LowRank
+from ..core.arrays import Array, Codes
 from ..core.errors import check_number, warn
-from ..core.limits import check_cost
 from ..model.abilities import ROBUST
+from ..model.covariance import Covariance
 from ..model.frame import fuller_step, least_eigenvalue, solve_shifted
+from ..model.hat import FITTED_EXACTLY, Partialled, groups_of, instrument_hat, refuse_nested
 from ..model.identification import project
 from ..model.model import Model, prepare
 from ..model.sample import Sample
 from ..results.result import Result
 
-BLOCK = 512  # the most rows of the projection matrix that exist at once
+SEVERAL_CONTROLS = 8  # with fewer, it is weak instruments that spoil jive, and not the controls
+TOLERABLE_BIAS = 0.1  # as a share of the bias of OLS
 
 
 def jive(model: Model, *, cov: str = ROBUST) -> Result:
-    """Fit the jackknife IV estimator (X'P0 X)^-1 X'P0 y, the form known as JIV2.
+    r"""Fit the jackknife IV estimator in the form known as JIV2, with A as in `hful`:
 
-    P0 is the projection on the controls and instruments with its diagonal set to zero. JIVE is
-    consistent with many instruments and heteroskedasticity, but has very heavy tails when they
-    are weak. The covariance is that of Chao, Swanson, Hausman, Newey and Woutersen (2012): the
-    one in `hful` with X in place of Xh.
+    .. math:: b = (X'AX)^{-1} X'Ay.
+
+    JIVE is consistent with many instruments and heteroskedasticity, but has very heavy tails when
+    they are weak. The covariance is that of Chao, Swanson, Hausman, Newey and Woutersen (2012):
+    the one in `hful` with X left as it is. Clusters and effects are our extensions, as there.
+
+    Each row still helps to fit its own controls. With k controls and effects in n rows, and a
+    jackknifed partial R-squared r, that can bias JIVE by k / ((n - k) r) times the bias of OLS.
+    It warns when eight or more take this past a tenth. `ujive` has no such bias.
     """
     return _fit(model, "jive", None, cov)
 
 
 def hlim(model: Model, *, cov: str = ROBUST) -> Result:
-    """Fit jackknife LIML, which minimises e'P0 e / e'e: `hful` with c = 0."""
+    """Fit jackknife LIML, which minimises e'Ae / e'e: `hful` with c = 0."""
     return _fit(model, "hlim", 0, cov)
 
 
 def hful(model: Model, *, c: float = 1, cov: str = ROBUST) -> Result:
-    """Fit the jackknife Fuller estimator of Hausman, Newey, Woutersen, Chao and Swanson (2012).
+    r"""Fit the jackknife Fuller estimator of Hausman, Newey, Woutersen, Chao and Swanson (2012).
 
-    With P0 as in `jive` and lambda the least value of e'P0 e / e'e, lowered by Fuller's step
-    c(1 - lambda)^2 / (n - c(1 - lambda)), it solves X'(P0 - lambda I)e = 0.
+    A is the projection on the controls and instruments with its diagonal set to zero. With lambda
+    the least value of e'Ae / e'e, lowered by Fuller's step c(1 - lambda)^2 / (n - c(1 - lambda)),
+    the estimate solves X'(A - lambda I)e = 0. Its covariance, which allows many instruments and
+    heteroskedasticity, is
 
-    The covariance is H^-1 S H^-1, with H = X'(P0 - lambda I)X, Xh = X - e(e'X)/(e'e), a = P0 Xh
-    and S = sum_i e_i^2 a_i a_i' + sum_ij P0_ij^2 e_i e_j Xh_i Xh_j'. It allows many instruments
-    and heteroskedasticity but needs independent rows, so `cov` can only be ``"robust"``. S can
-    fail to be positive; a standard error is then NaN, with a warning.
+    .. math:: H^{-1} S H^{-1}, \quad H = X'(A - \lambda I)X, \quad \hat X = X - e \, e'X / e'e,
+
+    .. math:: S = \sum_g s_g s_g' + \sum_{g \ne h} \hat X_g' A_{gh} e_h \, e_g' A_{gh} \hat X_h,
+        \quad s_g = (A \hat X)_g' e_g,
+
+    where each row is its own g. S can fail to be positive; a standard error is then NaN, with a
+    warning.
+
+    Absorbed effects and ``cov="clustered"`` are our extensions, which rest on simulation. With
+    either, the controls and effects are first partialled out of y, X and the instruments, and the
+    controls' coefficients are those of OLS for y - endog @ b. So absorbing an effect does not give
+    quite the estimate that its dummies do. With clusters, g is a cluster and A loses its whole
+    block, which changes the estimate as well as its error.
 
     Returns
     -------
@@ -60,98 +81,110 @@ def hful(model: Model, *, c: float = 1, cov: str = ROBUST) -> Result:
     return _fit(model, "hful", check_number("c", c, 0), cov)
 
 
-def distinct_cells(sample: Sample) -> tuple[np.ndarray, np.ndarray]:
-    """`distinct_rows` of the weighted controls and instruments."""
-    parts = [sample.data.arrays[role] for role in ("exog", "instruments")]
-    for j, part in enumerate(parts):
-        if not isinstance(part, np.ndarray):  # three generic mixtures tell sparse rows apart
-            parts[j] = part @ np.random.default_rng(0).standard_normal((part.shape[1], 3))
-    return distinct_rows(*parts, *([] if sample.root is None else [sample.root[:, None]]))
-
-
 class Jackknife:
-    """P0 for one model, held as the distinct rows of an orthonormal basis Q of the instruments."""
+    """The estimators of one matrix A, in the coordinates U of the sample's frame.
 
-    def __init__(self, sample: Sample) -> None:
-        self.u = u = sample.orthonormal[0]
-        first, self.cell = distinct_cells(sample)
-        repeats = self.cell if len(first) < sample.rows else slice(None)
-        self.basis = q = sample.projection.basis(first if len(first) < sample.rows else slice(None))
-        self.leverage = np.einsum("ij,ij->i", q, q)[repeats]
-        controls = q[:, : sample.projection.controls]
-        self.isolated = int((np.einsum("ij,ij->i", controls, controls) > 1 - 1e-9).sum())
-        projected = q @ (q.T @ sum_by_cell(u, self.cell, len(q)))
-        self.product = projected[repeats] - self.leverage[:, None] * u
-        self.matrix = u.T @ self.product
+    If `partialled`, the features of A must be orthogonal to the controls and effects, and `u` holds
+    only the columns of U that belong to [endog, y]. `product` is Au, and `matrix` is u'Au.
+    """
+
+    def __init__(self, sample: Sample, hat: LowRank, *, partialled: bool = True) -> None:
+        self.sample, self.hat = sample, hat
+        self.partialled = Partialled.of(sample) if partialled else None
+        self.u = self.partialled.u if self.partialled else sample.orthonormal[0]
+        self.product = hat.times(self.u)
+        self.matrix = self.u.T @ self.product
 
     @classmethod
-    def of(cls, sample: Sample) -> "Jackknife":
-        """The sample's own, computed once."""
-        return sample.cached("jackknife", lambda: cls(sample))
+    def of(cls, sample: Sample, groups: Codes | None = None) -> Jackknife:
+        """That of `hful`, computed once. `groups` are the sample's clusters, if they count."""
+        partialled = groups is not None or sample.effects is not None
+        return sample.cached(
+            ("jackknife", groups is None),
+            lambda: cls(sample, instrument_hat(sample, groups, partialled), partialled=partialled),
+        )
 
     def solve(self, lam: float, method: str) -> Array:
-        """The coefficients on U that solve X'(P0 - lam I)e = 0."""
+        """The coefficients on `u` that solve X'(A - lam I)e = 0."""
         return solve_shifted(self.matrix, lam, method)[0]
 
     def variance(self, theta: Array, lam: float, *, purge: bool = True) -> Array:
-        """H^-1 S H^-1 in the coordinates of U. Without `purge`, Xh is X itself."""
+        """H^-1 S H^-1 for all the coefficients on U. Without `purge`, X is left as it is."""
         to_residual = np.concatenate([-theta, [1.0]])
         to_score = np.eye(len(to_residual), len(theta))
         if purge:  # U is orthonormal, so e'X = -theta and e'e = 1 + theta'theta
             to_score += np.outer(to_residual, theta / (1 + theta @ theta))
         to_score = to_score @ solve_shifted(self.matrix, lam, "The jackknife")[1]
         e = (self.u @ to_residual)[:, None]
-        first = self.product @ to_score * e
-        return first.T @ first + self.squared_form(self.u @ to_score * e)
+        scores, pairs = self.product @ to_score * e, self.hat.pairs(self.u @ to_score, e)
+        if self.partialled is None:
+            return np.asarray(scores.T @ scores + pairs)
+        variance = self.partialled.variance(scores, e, self.hat.groups)
+        variance[-len(theta) :, -len(theta) :] += pairs
+        return variance
 
-    def squared_form(self, v: Array) -> Array:
-        """sum over i != j of P_ij^2 v_i v_j', by whichever of two routes is cheaper."""
-        q, own = self.basis, self.leverage[:, None] * v
-        (cells, rank), width = q.shape, v.shape[1]
-        v = sum_by_cell(v, self.cell, cells)
-        by_rows, by_columns = cells**2 * (rank + width), cells * rank**2 * width
-        if cells <= BLOCK and by_rows < 4 * by_columns:
-            return v.T @ (self._squared @ v) - own.T @ own
-        check_cost("The jackknife variance", seconds=min(by_rows, by_columns) * 1e-10)
-        blocks = [slice(start, start + BLOCK) for start in range(0, cells, BLOCK)]
-        if by_rows < by_columns:
-            total = sum(v[a].T @ ((q[a] @ q[b].T) ** 2 @ v[b]) for a in blocks for b in blocks)
-        else:  # P_ij^2 is the inner product of q_i q_i' and q_j q_j'
-            sums = np.zeros((width, rank * rank))
-            for a in blocks:
-                for k in range(width):
-                    sums[k] += ((q[a].T * v[a, k]) @ q[a]).ravel()
-            total = sums @ sums.T
-        return total - own.T @ own
+    def fit(
+        self,
+        model: Model,
+        method: str,
+        c: float | None,
+        covariance: Covariance,
+        notes: Sequence[str] = (),
+        details: dict[str, Any] | None = None,
+    ) -> Result:
+        """`c` is Fuller's constant, or None for lambda = 0."""
+        sample, partialled = self.sample, self.partialled
+        lam = 0.0 if c is None else fuller_step(least_eigenvalue(self.matrix), c, sample.nobs)
+        theta = self.solve(lam, method)
+        variance = self.variance(theta, lam, purge=c is not None)
+        frame = partialled.frame if partialled else sample.orthonormal[1]
+        label = "robust to heteroskedasticity and many instruments"
+        if self.hat.groups is not None:
+            label = f"{covariance.label}, robust to many instruments"
+        return Result(
+            method,
+            *frame.restore(partialled.padded(theta) if partialled else theta, variance),
+            frame.scale * frame.residuals(self.u, theta),
+            model=model,
+            covariance=covariance,
+            cov_label=label,
+            notes=[*sample.projection.notes, *notes, *(shrunk(covariance) if partialled else ())],
+            details={"lambda": lam, **sample.projection.details, **(details or {})},
+        )
 
-    @cached_property
-    def _squared(self) -> Array:
-        projection = self.basis @ self.basis.T
-        return np.square(projection, out=projection)
+
+def shrunk(covariance: Covariance) -> list[str]:
+    """Warn if partialling leaves residuals so small that a 95% interval covers under 92%."""
+    if (share := covariance.shrinkage) >= 0.8:
+        return []
+    doubt = (
+        f"Regressors and effects number {1 - share:.0%} of the rows, so the standard errors may be "
+        f"only {share**0.5:.0%} of what they should be. Cluster on the effect with most levels."
+    )
+    warn(doubt)
+    return [doubt]
 
 
 def _fit(model: Model, method: str, c: float | None, cov: str) -> Result:
-    """`c` is Fuller's constant, or None for lambda = 0."""
     sample, covariance = prepare(model, method, cov)
-    projection = project(sample, method)
-    u, frame = sample.orthonormal
-    jackknife = Jackknife.of(sample)
-    notes = projection.notes
-    if jackknife.isolated:
-        notes.append(
-            f"The controls fit {jackknife.isolated} row(s) exactly, as a dummy for one row does. "
-            f"That leaves {method} nothing to predict them from, and distorts it. Drop those rows."
-        )
-        warn(notes[-1])
-    lam = 0.0 if c is None else fuller_step(least_eigenvalue(jackknife.matrix), c, sample.nobs)
-    theta = jackknife.solve(lam, method)
-    return Result(
-        method,
-        *frame.restore(theta, jackknife.variance(theta, lam, purge=c is not None)),
-        frame.scale * frame.residuals(u, theta),
-        model=model,
-        covariance=covariance,
-        cov_label="robust to heteroskedasticity and many instruments",
-        notes=notes,
-        details={"lambda": lam, **projection.details},
-    )
+    project(sample, method)
+    refuse_nested(sample, groups := groups_of(covariance), method, tolerated=0.5)
+    jackknife, notes = Jackknife.of(sample, groups), []
+    if not jackknife.partialled:
+        controls = jackknife.u[:, : sample.controls]
+        if count := (np.einsum("ij,ij->i", controls, controls) > 1 - FITTED_EXACTLY).sum():
+            notes.append(
+                f"The controls fit {count} row(s) exactly, as a dummy for one row does. That "
+                f"leaves {method} nothing to predict them from, and distorts it. Drop those rows."
+            )
+    if c is None and (count := sample.controls + sample.absorbed) >= SEVERAL_CONTROLS:
+        endog = slice(-1 - len(model.endog_names), -1)
+        strength = least_eigenvalue(jackknife.matrix[endog, endog]) * (sample.nobs - count)
+        if count > TOLERABLE_BIAS * strength:
+            notes.append(
+                f"With {count:,} controls and effects, instruments of this strength can leave jive "
+                "badly biased, as each row helps to fit its own controls. Use ujive."
+            )
+    for note in notes:
+        warn(note)
+    return jackknife.fit(model, method, c, covariance, notes)

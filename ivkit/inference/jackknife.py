@@ -9,14 +9,13 @@ from .._kernels.rows import sum_by_cell
 from ..core.arrays import Array
 from ..core.errors import IVError, check_choice
 from ..core.limits import check_cost
-from ..estimators.jackknife import distinct_cells
 from ..model.abilities import ROBUST
+from ..model.hat import FITTED_EXACTLY, distinct_cells
 from ..model.model import Model
 from .inversion import RobustTest, in_powers
 from .reduced_form import FLOPS, ReducedForm
 
 BLOCK = 256  # rows and columns of one block of the projection
-FITTED_EXACTLY = 1e-9  # one less the leverage of a row that has a dummy to itself
 FEW_INSTRUMENTS = 10
 NEGLIGIBLE = 1e-5  # a bound on M_ij^2 / (M_ii M_jj) below which M_ij^2 is left out of a weight
 

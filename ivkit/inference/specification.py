@@ -171,7 +171,7 @@ def _jackknife_j(form: ReducedForm, errors: Array) -> float:
         )
     errors = errors / np.linalg.norm(errors)
     a = errors @ jackknife.u
-    variance = jackknife.squared_form(errors[:, None] ** 2).item() / rank
+    variance = jackknife.hat.squared(errors[:, None] ** 2).item() / rank
     return float(a @ jackknife.matrix @ a / math.sqrt(variance) + rank)
 
 

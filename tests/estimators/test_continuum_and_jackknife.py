@@ -46,7 +46,7 @@ def test_continuum_estimators_equal_their_dense_formulas(name, shape, standardiz
 @pytest.mark.parametrize("shape", [*SHAPES, {"instruments": 60}])
 @pytest.mark.parametrize("block", [7, 512])
 def test_jackknife_estimators_equal_their_dense_formulas(name, shape, block, monkeypatch):
-    monkeypatch.setattr("ivkit.estimators.jackknife.BLOCK", block)
+    monkeypatch.setattr("ivkit.algebra.low_rank.BLOCK", block)
     model = dense.model(**shape)
     assert_fit(getattr(ivkit, name)(model), dense.jackknife(model, JACKKNIFE[name]))
 
