@@ -86,16 +86,16 @@ def has_namesake(module: Path) -> bool:
 
 def _reached(name: str) -> Iterator[str]:
     """The files and listings behind a path for a compiled reader: a folder or a pattern, maybe."""
-    within = glob.glob(os.path.join(glob.escape(name), "**"), recursive=True)
-    for path in [name, *within, *glob.glob(name, recursive=True)]:
+    pattern = os.path.join(glob.escape(name), "**") if os.path.isdir(name) else name
+    for path in [name, *glob.glob(pattern, recursive=True)]:
         yield path.rstrip(os.sep) + "/" * os.path.isdir(path)
         if path != name:
             yield os.path.dirname(path) + "/"
 
 
 def _is_cache(name: str) -> bool:
-    """ivkit's cache, matplotlib's, or the build's note of how many cores a notebook may use."""
-    ours = name.startswith(os.path.join(files.cache_folder(), ""))
+    """ivkit's caches, matplotlib's, or the build's note of how many cores a notebook may use."""
+    ours = name.startswith(str(files.cache_folder()))
     return ours or any(map(Path(name).match, ("fontlist-v*.json*", "ivkit-*/cores")))
 
 

@@ -21,7 +21,7 @@ SETTINGS = "IVKIT_WATCH"
 LOG = "watch.log"
 # Their files are opened in C or Rust, unheard, but their paths pass through `expanduser` first.
 NATIVE_READERS = ("pyarrow", "polars", "pyreadstat")
-_SYSTEM = ("/proc/", "/sys/", "/dev/null", "/usr/share/zoneinfo/", "/usr/share/fonts/")
+_SYSTEM = ("/proc/", "/sys/", "/dev/null", "/etc/mime.", "/usr/share/zoneinfo", "/usr/share/fonts")
 _HOME, _stat = os.path.dirname(__file__), os.stat
 _settings = json.loads(os.environ.get(SETTINGS, "{}"))
 _libraries = tuple(_settings.get("libraries", ()))
