@@ -101,7 +101,11 @@ class SparseColumns(Columns):
         self.raw = sparse.hstack([*blocks, *([effects.dummies] if effects else [])], "csr")
         count = len(self.at_sparse)
         self.lift: Any = np.zeros((0, count))
-        if effects:
+        if effects and effects.sizes == [1]:  # an intercept needs only the sums
+            sums = self.raw.T @ effects.dummies.data
+            self.lift = sums[None, :count] / sums[count]
+            self.removed[self.at_sparse] = sums[:count] * self.lift[0]
+        elif effects:
             sums, squares = self._products[count:, :count], self._products.diagonal()[:count]
             self.lift = effects.solve(sums, np.sqrt(squares))
             self.removed[self.at_sparse] = sums.multiply(self.lift).sum(axis=0)

@@ -8,6 +8,7 @@ its sparse factor takes over.
 
 from collections.abc import Callable, Sequence
 from functools import cached_property
+from itertools import pairwise
 from typing import Any
 
 import numpy as np
@@ -21,6 +22,7 @@ from ..core.limits import check_cost
 DIRECT = 600  # levels beside the largest effect's, up to which S is factored at once
 EXACT_RANK = 6000  # and up to which it is factored when only that can tell its rank
 TOLERANCE = 1e-13  # of the normal equations' residual, against the column's norm
+STALLED = 1e-10  # and what is accepted once rounding keeps it from falling further
 TRIAL, MAX_STEPS = 40, 20_000  # steps of conjugate gradients before, and after, S is formed
 SPARSE_FLOPS = 2e9  # the most that a sparse factor of S may cost
 RIDGE = 1e-12  # on a sparse factor of S, which is singular
@@ -50,6 +52,7 @@ class Effects:
         self.dummies = sparse.csr_array((roots, columns.ravel(), starts), (rows, self._starts[-1]))
         totals = np.concatenate([np.bincount(labels, self._weights) for labels in self.codes])
         self._first, self._rest = np.split(totals, self.sizes[:1])
+        self._spans = [slice(*ends) for ends in pairwise(self._starts[1:] - self.sizes[0])]
         self._hard = False
 
     def residualise(self, x: Array) -> Array:
@@ -135,8 +138,8 @@ class Effects:
         """The block of D'D among the others."""
         others = range(1, len(self.codes))
         above = [[self._table(i, j) if i < j else None for j in others] for i in others]
-        for i, totals in enumerate(np.split(self._rest, self._starts[2:-1] - self.sizes[0])):
-            above[i][i] = sparse.diags_array(totals / 2)
+        for i, span in enumerate(self._spans):
+            above[i][i] = sparse.diags_array(self._rest[span] / 2)
         half = sparse.block_array(above, format="csr")
         return half + half.T
 
@@ -189,18 +192,20 @@ class Effects:
         diagonal = self._schur.diagonal()[:, None] + NO_PIVOT * weights if self._hard else weights
         residual = sums - self._times(solution) if solution.any() else sums.copy()
         direction, before = np.zeros(sums.shape), np.ones(len(norms))
-        floor = (TOLERANCE * norms) ** 2
+        live, error = np.ones(len(norms), bool), np.full(len(norms), np.inf)
         for step in range(MAX_STEPS if self._hard else TRIAL):
-            error = (residual**2 / weights).sum(axis=0)
-            live = error > floor
+            for span in self._spans:  # no solution can remove rounding along an effect's constant
+                residual[span] -= weights[span] * (residual[span].sum(axis=0) / weights[span].sum())
+            last, error = error, np.sqrt((residual**2 / weights).sum(axis=0))
+            live &= ~(error <= np.where(error < 0.99 * last, TOLERANCE, STALLED) * norms)
             if not live.any():
                 return True
             if step == 1:
                 first = error
-            if not self._hard and step == 5 and (error > 1e-3 * first)[live].any():
+            if not self._hard and step == 5 and (error > 0.03 * first)[live].any():
                 break
             if nearly_solve:  # plain refinement, which rounding along S's null space cannot upset
-                solution += (direction := nearly_solve(residual))
+                solution += (direction := nearly_solve(residual) * live)
                 residual -= self._times(direction)
                 continue
             slope = residual / diagonal
@@ -219,7 +224,8 @@ class Effects:
         from scipy.sparse.csgraph import reverse_cuthill_mckee
         from scipy.sparse.linalg import splu
 
-        ridged = (self._schur + sparse.diags_array(RIDGE * self._rest)).tocsr()
+        rounding = 1 + self._rest / self._weights.mean() / 1000  # which grows with a level's rows
+        ridged = (self._schur + sparse.diags_array(RIDGE * rounding * self._rest)).tocsr()
         degrees = np.diff(ridged.indptr)
         hubs = degrees > 10 * np.median(degrees) + 50  # such as years, which meet every firm
         order = np.flatnonzero(~hubs)
@@ -248,9 +254,8 @@ class Effects:
         """Whether the effects after the second can be recovered, up to a constant each."""
         given = np.random.default_rng(0).standard_normal((len(self._rest), 1))
         given[: self.sizes[1]] = 0
-        lost = given - self._solve_rest(self._times(given), np.sqrt(self._rest @ given**2))
-        parts = np.split(lost, self._starts[2:-1] - self.sizes[0])[1:]
-        return all(np.ptp(part) < 1e-6 for part in parts)
+        lost = given - self._solve_rest(self._times(given), 100 * np.sqrt(self._rest @ given**2))
+        return all(np.ptp(lost[span]) < 1e-6 for span in self._spans[1:])
 
 
 def is_nested(inner: Codes, outer: Codes) -> bool:

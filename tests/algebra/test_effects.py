@@ -52,3 +52,15 @@ def test_failure_to_converge_is_an_error(monkeypatch):
     codes, rng = design(0, 2, 0.2)
     with pytest.raises(IVError, match="did not converge"):
         Effects(codes).residualise(rng.normal(size=(400, 1)))
+
+
+@pytest.mark.parametrize("reach", [3, 700])
+def test_long_panels_converge_although_their_sums_round(reach):
+    rng = np.random.default_rng(0)
+    worker, year = np.divmod(np.arange(200_000), 10)
+    firm = (worker // 25 + (rng.random(200_000) < 0.03) * rng.integers(0, reach, 200_000)) % 800
+    found, noise = Effects([worker, firm, year]), rng.normal(size=(200_000, 1))
+    left = found.residualise(np.c_[noise, noise[:, 0] + np.sin(firm / 99) + year + worker / 1e4])
+    assert found.rank == 20_000 + 800 + 10 - 2
+    assert np.abs(found.dummies.T @ left).max() < 1e-6
+    np.testing.assert_allclose(left[:, 0], left[:, 1], atol=1e-8)
