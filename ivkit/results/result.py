@@ -186,9 +186,8 @@ class Result:
         return self.summary()._repr_html_()
 
     def _series(self, values: Array, name: str) -> pd.Series:
-        series = _template(tuple(self.raw.names), name).copy()
-        series.array[:] = values
-        return series
+        index = _index(tuple(self.raw.names)).view()
+        return pd.Series(values.copy(), index, name=name, copy=False)
 
     def _adjusted(self, cov: Array, covariance: Covariance) -> Array:
         """Apply what every estimator shares of a choice of covariance."""
@@ -255,6 +254,6 @@ def dropped_rows(model: Model | None) -> str:
 
 
 @lru_cache(64)
-def _template(names: tuple[str, ...], name: str) -> pd.Series:
-    """Copying a Series is several times faster than building one and its index."""
-    return pd.Series(0.0, list(names), name=name)
+def _index(names: tuple[str, ...]) -> pd.Index:
+    """Building an index takes longer than a small fit, and a simulation repeats the same one."""
+    return pd.Index(names)
