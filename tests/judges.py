@@ -83,3 +83,27 @@ class Dense:
         cross = [self.between(A, column, e) for column in purged.T]
         pairs = np.array([[(one * other.T).sum() for other in cross] for one in cross])
         return self.with_controls(b, A @ purged @ bread * e[:, None], bread @ pairs @ bread)
+
+    def leave_out(self, method, heterogeneous):
+        """ijive by refitting without each group, and ujive by its matrix."""
+        M, R, n = self.M, self.R, len(self.y)
+        if method == "ujive":
+            G = M - (M * self.same) @ np.linalg.pinv(R * self.same, rcond=1e-9) @ R
+        else:
+            values, vectors = np.linalg.eigh(self.P)
+            basis, fits = vectors[:, values > 0.5], np.zeros((n, n))
+            for inside in self.members > 0:
+                fits[np.ix_(inside, ~inside)] = basis[inside] @ np.linalg.pinv(basis[~inside])
+            G = M @ fits @ M
+        z = G @ self.x
+        b = np.linalg.solve(z.T @ self.x, z.T @ self.y)
+        errors = (self.y - self.x @ b)[:, None]
+        scores = z * (M @ errors) + heterogeneous * (G.T @ errors) * (R @ self.x)
+        return self.with_controls(b, scores @ np.linalg.inv(z.T @ self.x).T)
+
+    def anderson_rubin(self, beta, corrected):
+        e = self.M @ (self.y - self.x @ beta)
+        tilde = np.linalg.pinv(self.M * self.same, rcond=1e-9) @ e if corrected else e
+        cross = self.between(self.P * (1 - self.same), tilde, e)
+        total = e @ self.P @ e - e @ (self.P * self.same) @ tilde
+        return total / np.sqrt(2 * (cross * cross.T).sum())

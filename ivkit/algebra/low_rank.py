@@ -53,8 +53,12 @@ class LowRank:
 
     def times(self, values: Array) -> Array:
         """Return A @ values."""
+        return self.whole(values) - self.own(values)
+
+    def whole(self, values: Array) -> Array:
+        """Return F B F' @ values."""
         sums = self._weigh((self.features.T @ self._by_cell(values)).T).T
-        return self._by_row(self.features @ sums) - self.own(values)
+        return np.asarray(self._by_row(self.features @ sums))
 
     def own(self, values: Array) -> Array:
         """Return the diagonal blocks times `values`."""
@@ -68,6 +72,12 @@ class LowRank:
         for _, places, cores in self._cores(starts, columns):
             totals[places] = cores @ totals[places]
         return np.asarray(spread @ totals)
+
+    @property
+    def seconds(self) -> float:
+        """Roughly what `own` takes for one column, with groups."""
+        gathered = 0 if self.core is None else (np.diff(self._spread[1]) ** 2.0).sum()
+        return float(5 * self.features.size + 10 * gathered) / SPARSE
 
     @cached_property
     def diagonal(self) -> Array:

@@ -1,4 +1,4 @@
-"""Mikusheva and Sun's jackknife Anderson-Rubin test."""
+"""Jackknife tests for many instruments: Anderson and Rubin's, and that of over-identification."""
 
 import math
 
@@ -7,30 +7,33 @@ from scipy.special import chdtrc, chdtri, ndtr, ndtri
 
 from .._kernels.rows import sum_by_cell
 from ..core.arrays import Array
-from ..core.errors import IVError, check_choice
+from ..core.errors import IVError, check_choice, warn
 from ..core.limits import check_cost
+from ..estimators.jackknife import Jackknife
 from ..model.abilities import ROBUST
-from ..model.hat import FITTED_EXACTLY, distinct_cells
+from ..model.hat import FITTED_EXACTLY, distinct_cells, groups_of, instrument_hat, refuse_nested
 from ..model.model import Model
+from ..model.residual_maker import control_maker, solve_blocks
+from ..results.result import Result
+from ..results.wald import TestResult
 from .inversion import RobustTest, in_powers
 from .reduced_form import FLOPS, ReducedForm
 
 BLOCK = 256  # rows and columns of one block of the projection
 FEW_INSTRUMENTS = 10
+OFF_CENTRE = 0.2  # standard deviations, which take a 5% test to about 7.5%
 NEGLIGIBLE = 1e-5  # a bound on M_ij^2 / (M_ii M_jj) below which M_ij^2 is left out of a weight
 
 
 def jackknife_ar(model: Model, *, cov: str = ROBUST, reference: str = "normal") -> RobustTest:
-    """Test a value of the endogenous coefficients with many weak instruments (Mikusheva and Sun).
+    r"""Test a value of the endogenous coefficients with many weak instruments (Mikusheva and Sun).
 
     With the controls partialled out, let e = y - endog @ beta, P the projection on the instruments
     and M the residual maker of controls and instruments. The statistic, whose large values are
-    referred to the standard normal, is the sum of P_ij e_i e_j over i != j divided by the root of
-    its cross-fit variance
+    referred to the standard normal, allows heteroskedasticity:
 
-        2 sum_{i != j} P_ij^2 / (M_ii M_jj + M_ij^2) e_i (Me)_i e_j (Me)_j.
-
-    Rows must be independent and may be heteroskedastic; any `cov` but ``"robust"`` is refused.
+    .. math:: \sum_{i \ne j} P_{ij} e_i e_j \Big/ \sqrt{2 \sum_{i \ne j}
+        \frac{P_{ij}^2}{M_{ii} M_{jj} + M_{ij}^2} \, e_i (Me)_i \, e_j (Me)_j}.
 
     Two cases go beyond the paper (Review of Economic Studies, 2022). Partialling out shrinks e_i,
     so the term removed for row i is P_ii e_i^2 / (1 - h_i), with h_i its leverage in the controls;
@@ -40,6 +43,16 @@ def jackknife_ar(model: Model, *, cov: str = ROBUST, reference: str = "normal") 
     A pair of rows whose leverages keep M_ij^2 below 1e-5 of M_ii M_jj has it left out of the
     weight. Such pairs are summed in linear time, and in a large sample they are nearly all. The
     others take a pass over the pairs of distinct rows, one block of P at a time.
+
+    Absorbed effects and ``cov="clustered"`` are our extensions, and rest on simulation. With g a
+    cluster, or a row if there are none, the statistic is then
+
+    .. math:: \Big(e'Pe - \sum_g e_g' P_{gg} \tilde e_g\Big) \Big/
+        \sqrt{2 \sum_{g \ne h} (\tilde e_g' P_{gh} e_h)(e_g' P_{gh} \tilde e_h)}.
+
+    The tilde marks the residuals from the controls and effects fitted without g. Where those would
+    move the statistic by less than about 0.1, e itself is used. This variance is not cross-fit, so
+    the test has less power far from the truth.
 
     Parameters
     ----------
@@ -68,6 +81,8 @@ class _Jackknife(RobustTest):
     def __init__(self, form: ReducedForm, normal: bool) -> None:
         law = "one-sided normal" if normal else f"standardised chi-squared({form.rank})"
         note = f"Allows heteroskedasticity and many instruments; {law} critical values."
+        if form.covariance.groups:
+            note += f" The variance is {form.covariance.label}."
         super().__init__(form, [note])
         self._normal = normal
         if normal and form.rank < FEW_INSTRUMENTS:
@@ -75,7 +90,7 @@ class _Jackknife(RobustTest):
                 f"With only {form.rank} instrument(s) it rejects a little too often; "
                 "anderson_rubin suits this model better."
             )
-        self._sum, self._variance = form.sample.cached("jackknife_ar", lambda: _forms(form))
+        self._sum, self._variance = jackknife_forms(form)
 
     def _test(self, a: Array) -> tuple[float, float]:
         total, pairs = float(a @ self._sum @ a), np.kron(a, a)
@@ -98,8 +113,55 @@ class _Jackknife(RobustTest):
         return np.concatenate([np.roots(quartic), np.roots(total)])
 
 
-def _forms(form: ReducedForm) -> tuple[Array, Array]:
+def jackknife_j(form: ReducedForm, fit: Result, df: int) -> TestResult:
+    """The test that `overidentification` describes, at the estimate of a jackknife `fit`."""
+    jackknife = Jackknife.of(form.sample, groups_of(form.covariance))
+    if jackknife.partialled:
+        beta = fit.raw.params[form.sample.controls :]
+        statistic = form.rank + math.sqrt(2 * form.rank) * _Jackknife(form, False).statistic(beta)
+        name = f"Jackknife J test (our extension of Chao et al.), {form.covariance.label}"
+        return TestResult(name, statistic, float(chdtrc(df, max(statistic, 0.0))), df)
+    rank, errors = form.projection.rank, fit.raw.resids / np.linalg.norm(fit.raw.resids)
+    # Each coefficient lowers the statistic by sqrt(1 - L / n), and the degrees of freedom by one.
+    count = len(form.model.param_names)
+    excess = count * (1 - math.sqrt(form.dof / len(errors)))
+    if excess > OFF_CENTRE * math.sqrt(2 * (rank - count)):
+        warn(
+            f"With {count} regressors and {form.rank} instruments in {len(errors)} rows, the "
+            "jackknife J test rejects too often. Doubt a marginal rejection, or use fewer controls."
+        )
+    a = errors @ jackknife.u
+    variance = jackknife.hat.squared(errors[:, None] ** 2).item() / rank
+    statistic = float(a @ jackknife.matrix @ a / math.sqrt(variance) + rank)
+    pvalue = float(chdtrc(df, max(statistic, 0.0)))
+    return TestResult("Jackknife J test (Chao et al.)", statistic, pvalue, df)
+
+
+def jackknife_forms(form: ReducedForm) -> tuple[Array, Array]:
     """For e = U a, the sum as a quadratic form in a, and its variance as one in kron(a, a)."""
+    sample, plain = form.sample, groups_of(form.covariance) is None
+    compute = _cross_fit if plain and sample.effects is None else _by_blocks
+    return sample.cached(("jackknife_ar", plain), lambda: compute(form))
+
+
+def _by_blocks(form: ReducedForm) -> tuple[Array, Array]:
+    sample, groups, u = form.sample, groups_of(form.covariance), form.rows[0]
+    refuse_nested(sample, groups, form.method, tolerated=0.5)
+    hat, maker = instrument_hat(sample, groups), control_maker(sample, groups)
+    removed, unshrunk = hat.own(u), solve_blocks(maker.own, u, groups)
+    # The blocks that are removed add up to about K, and the sum's deviation is the root of 2K.
+    growth = np.vdot(removed, unshrunk) / np.vdot(removed, u) - 1
+    if growth * math.sqrt(form.rank / 2) < OFF_CENTRE / 2:
+        unshrunk = u
+    total, variance = (
+        form.explained.T @ form.explained - removed.T @ unshrunk,
+        hat.pairs(unshrunk, u),
+    )
+    _refuse_no_pairs(variance, np.vdot(removed, removed) / len(u))
+    return (total + total.T) / 2, 2 * variance
+
+
+def _cross_fit(form: ReducedForm) -> tuple[Array, Array]:
     projection = form.projection
     first, cell = distinct_cells(form.sample)
     _check_cost(len(first), projection.rank, pairs=0)
@@ -120,12 +182,16 @@ def _forms(form: ReducedForm) -> tuple[Array, Array]:
     same_row = (own**2 / (left**2 + (1 - shrinkage + own) ** 2))[cell]
     diagonal = (products.T * same_row) @ products
     variance = _pair_sums(controls, instruments, left, sums) - diagonal
-    if not np.abs(variance).max() > FITTED_EXACTLY * np.abs(diagonal).max():
-        raise IVError(
-            "jackknife_ar has no pairs of rows to compare: each instrument picks out a single row. "
-            "Merge the categories that occur once."
-        )
+    _refuse_no_pairs(variance, np.abs(diagonal).max())
     return total, 2 * variance
+
+
+def _refuse_no_pairs(variance: Array, scale: float) -> None:
+    if not np.abs(variance).max() > FITTED_EXACTLY * scale:
+        raise IVError(
+            "jackknife_ar has no pairs of rows to compare: each instrument picks out a single row "
+            "or cluster. Merge the categories that occur once."
+        )
 
 
 def _pair_sums(controls: Array, instruments: Array, left: Array, sums: Array) -> Array:

@@ -1,27 +1,26 @@
 """Tests of the model itself: are the instruments valid, and are they needed?"""
 
-import math
-
 import numpy as np
 from scipy.special import chdtrc, fdtrc
 
 from ..algebra.linalg import SINGULAR, orthonormalise, whitener
 from ..core.arrays import Array
-from ..core.errors import IVError, check_count, warn
-from ..estimators.jackknife import Jackknife
+from ..core.errors import IVError, check_count
+from ..estimators.jackknife import hful
 from ..estimators.k_class import tsls_residuals
 from ..model.abilities import ROBUST
 from ..model.covariance import Covariance
 from ..model.model import Model
 from ..results.result import Result
 from ..results.wald import TestResult
+from .jackknife import jackknife_j
 from .reduced_form import ReducedForm
 
 EFFICIENT = ("tsls", "liml", "fuller", "b2sls", "cue")
 # These need not be asymptotically 2SLS, so their own residuals would not give a chi-squared.
 THROUGH_TSLS = ("kclass", "model_average", "gmm")
 JACKKNIFED = ("jive", "hlim", "hful")
-OFF_CENTRE = 0.2  # standard deviations, which take a 5% test to about 7.5%
+THROUGH_HFUL = ("ujive", "ijive", "hybrid")
 
 
 def overidentification(fit: Result, *, draws: int = 10_000, seed: int = 0) -> TestResult:
@@ -35,7 +34,10 @@ def overidentification(fit: Result, *, draws: int = 10_000, seed: int = 0) -> Te
     - `jive`, `hlim` and `hful`: the test of Chao, Hausman, Newey, Swanson and Woutersen (2014),
       which allows many instruments and heteroskedasticity. It is L plus the sum of P_ij e_i e_j
       over i != j, divided by the root of the sum of P_ij^2 e_i^2 e_j^2 / L. It assumes few
-      regressors, and warns when they are enough to make it reject too often.
+      regressors, and warns when they are enough to make it reject too often. With effects or
+      clusters it is K + sqrt(2K) times `jackknife_ar`'s statistic at the estimate, our extension.
+    - `ujive`, `ijive` and `hybrid`: the same test of `hful`. Effects of treatment that differ from
+      judge to judge make it reject, although `ujive` allows them.
     - The kernel and Fourier estimators: their own tests. Those that simulate a null distribution
       use `draws` and `seed`.
 
@@ -60,7 +62,7 @@ def overidentification(fit: Result, *, draws: int = 10_000, seed: int = 0) -> Te
         return fit.j_test(draws=draws, seed=seed)
     if fit.method == "fourier":
         return _efficient_j(fit)
-    known = fit.method in (*EFFICIENT, *THROUGH_TSLS, *JACKKNIFED)
+    known = fit.method in (*EFFICIENT, *THROUGH_TSLS, *JACKKNIFED, *THROUGH_HFUL)
     if fit.model is None or not known or fit.details.get("kappa") == 0:
         raise IVError(
             f"None of the over-identification tests is valid for this {fit.method} fit. Test the "
@@ -79,10 +81,10 @@ def overidentification(fit: Result, *, draws: int = 10_000, seed: int = 0) -> Te
     errors, covariance = fit.raw.resids, form.covariance
     if fit.method in THROUGH_TSLS:
         errors = tsls_residuals(form.sample)
+    if fit.method in THROUGH_HFUL:
+        fit = hful(fit.model, cov=fit.cov_type)
     if fit.method in JACKKNIFED:
-        statistic = _jackknife_j(form, errors)
-        pvalue = float(chdtrc(df, max(statistic, 0.0)))
-        return TestResult("Jackknife J test (Chao et al.)", statistic, pvalue, df)
+        return jackknife_j(form, fit, df)
     if fit.cov_type == "unadjusted":
         name, statistic = "Sargan test", _sargan(form, errors)
     else:
@@ -157,22 +159,6 @@ def _hansen(form: ReducedForm, errors: Array) -> float:
     if whiten is None:
         raise form.covariance.singular(form.method)
     return float(orthonormalise(whiten @ form.explained)[1][-1, -1] ** 2)
-
-
-def _jackknife_j(form: ReducedForm, errors: Array) -> float:
-    jackknife, rank = Jackknife.of(form.sample), form.projection.rank
-    # Each coefficient lowers the statistic by sqrt(1 - L / n), and the degrees of freedom by one.
-    count = len(form.model.param_names)
-    excess = count * (1 - math.sqrt(form.dof / len(errors)))
-    if excess > OFF_CENTRE * math.sqrt(2 * (rank - count)):
-        warn(
-            f"With {count} regressors and {form.rank} instruments in {len(errors)} rows, the "
-            "jackknife J test rejects too often. Doubt a marginal rejection, or use fewer controls."
-        )
-    errors = errors / np.linalg.norm(errors)
-    a = errors @ jackknife.u
-    variance = jackknife.hat.squared(errors[:, None] ** 2).item() / rank
-    return float(a @ jackknife.matrix @ a / math.sqrt(variance) + rank)
 
 
 def _efficient_j(fit: Result) -> TestResult:

@@ -20,7 +20,7 @@ NARROW = 64  # the rank up to which even sparse columns get a dense basis
 
 def groups_of(covariance: Covariance) -> Codes | None:
     """Each row's cluster, or None if the rows are independent."""
-    return covariance.ways[0][1] if covariance.ways else None
+    return covariance.ways[0][1] if covariance.kind == "clustered" else None
 
 
 def distinct_cells(sample: Sample) -> tuple[np.ndarray, np.ndarray]:

@@ -13,7 +13,8 @@ pytestmark = pytest.mark.filterwarnings("ignore:.*Use ujive")
 SHAPES = [
     {"effects": 1},
     {"effects": 2, "endog": 2, "weights": True},
-    {"effects": 1, "kind": "one-hot", "judges": 70},
+    {"effects": 1, "kind": "one-hot", "judges": 30},
+    {"effects": 2, "kind": "one-hot", "weights": True},
     {"effects": 2, "kind": "mixed", "weights": True, "endog": 2},
 ]
 
@@ -21,6 +22,9 @@ SHAPES = [
 @pytest.fixture(params=[0, 1000])
 def either_route(request, monkeypatch):
     monkeypatch.setattr("ivkit.model.hat.NARROW", request.param)
+    monkeypatch.setattr("ivkit.model.residual_maker.NARROW", request.param)
+    monkeypatch.setattr("ivkit.model.inputs.SMALL", 0)
+    monkeypatch.setattr("ivkit.model.inputs.NARROW", 0)
     monkeypatch.setattr("ivkit.algebra.low_rank.BLOCK", 7 + request.param)
 
 
@@ -43,6 +47,39 @@ def test_effects_and_clusters_give_the_partialled_formula(shape, cov):
     model, dense = ivkit.Model(**data), judges.Dense(data, cov)
     for name, c in {"jive": None, "hlim": 0, "hful": 1}.items():
         assert_fit(getattr(ivkit, name)(model, cov=cov), dense.jackknife(c))
+
+
+@pytest.mark.usefixtures("either_route")
+@pytest.mark.parametrize("shape", [*SHAPES, {}, {"kind": "one-hot", "weights": True}])
+@pytest.mark.parametrize("cov", ["robust", "clustered"])
+def test_leave_out_estimators_equal_their_dense_formulas(shape, cov):
+    data = judges.draw(**shape)
+    model, dense = ivkit.Model(**data), judges.Dense(data, cov)
+    for name in ("ujive", "ijive"):
+        effects = "constant" if "endog" in shape and name == "ijive" else "heterogeneous"
+        fit = getattr(ivkit, name)(model, cov=cov, effects=effects)
+        assert_fit(fit, dense.leave_out(name, effects != "constant"))
+        assert fit.details["instrument_rank"] == round(dense.P.trace())
+
+
+@pytest.mark.usefixtures("either_route")
+@pytest.mark.parametrize(
+    ("shape", "cov", "corrected"),
+    [
+        *((shape, cov, True) for shape in SHAPES[::2] for cov in ("robust", "clustered")),
+        ({"effects": 2, "endog": 2, "weights": True}, "clustered", True),
+        ({"judges": 4, "kind": "mixed"}, "clustered", False),
+    ],
+)
+def test_jackknife_ar_equals_its_dense_formula(shape, cov, corrected):
+    data = judges.draw(**shape)
+    beta = np.full(data["endog"].shape[1], 0.8)
+    expected = judges.Dense(data, cov).anderson_rubin(beta, corrected)
+    test = ivkit.jackknife_ar(ivkit.Model(**data), cov=cov)
+    assert test.statistic(beta) == pytest.approx(expected)
+    if len(beta) == 1:
+        ends = np.ravel(test.confidence_set().intervals)
+        assert [test.pvalue(end) for end in ends] == pytest.approx([0.05, 0.05])
 
 
 @pytest.mark.usefixtures("either_route")
