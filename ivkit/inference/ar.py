@@ -4,25 +4,33 @@ import math
 from typing import Any
 
 import numpy as np
-from scipy.linalg import LinAlgError, cho_factor, cho_solve, eigvals
+from scipy.linalg import eigvals
 from scipy.special import chdtrc, chdtri, fdtrc, fdtri
 
-from ..algebra.linalg import whitener
 from ..core.arrays import Array
 from ..core.limits import check_cost
 from ..model.abilities import ROBUST
 from ..model.model import Model
+from .bootstrap import WildBootstrap
 from .inversion import RobustTest, in_powers
-from .reduced_form import ReducedForm, along
+from .moments import Moments, few_clusters
+from .reduced_form import ReducedForm
 
 
 def anderson_rubin(
-    model: Model, *, cov: str = ROBUST, lags: int | None = None, on: Any = None
+    model: Model,
+    *,
+    cov: str = ROBUST,
+    lags: int | None = None,
+    on: Any = None,
+    bootstrap: int | None = None,
+    seed: int = 0,
 ) -> RobustTest:
-    """Test a value of the endogenous coefficients, however weak the instruments are.
+    r"""Test a value of the endogenous coefficients, however weak the instruments are.
 
-    With the controls partialled out, let e = y - endog @ beta and g = Z'e. The statistic is
-    g'S^-1 g / K, where S estimates the variance of g and K is the rank of the instruments.
+    With the controls partialled out, and K the rank of the instruments, the statistic is
+    $$ AR = g' S^{-1} g / K, \qquad g = Z'(y - X \beta), $$
+    where S estimates the variance of g.
 
     Parameters
     ----------
@@ -30,13 +38,17 @@ def anderson_rubin(
         errors; L counts controls and instruments. ``"robust"``, ``"clustered"`` and ``"hac"``
         build S from e itself, which imposes the hypothesis, and refer K times the statistic to
         chi-squared(K). They turn conservative when K is not small against the rows or clusters:
-        see `jackknife_ar` for many instruments.
+        see `bootstrap` for few clusters, and `jackknife_ar` for many instruments.
     lags : the Bartlett lags for ``"hac"``, as in `kclass`.
     on : the name of the endogenous regressor to test, when there are several, or a list of names.
         The statistic is then the least over the others' coefficients, and K is lowered by their
         number. That keeps the size with ``cov="unadjusted"`` (Guggenberger, Kleibergen, Mavroeidis
         and Chen, 2012). Under another covariance the proof needs the others well identified, and
         the minimum and the ends of the set come from a numerical search.
+    bootstrap, seed : the number of draws of a wild bootstrap, such as 9999, and their seed. Each
+        gives every cluster's part of g a random sign (every row's, with ``cov="robust"``) and keeps
+        S. The p-value is the share of draws whose statistic is at least the sample's. If G clusters
+        allow no more patterns than that, 2^(G - 1), each is used once and the seed is idle.
 
     Returns
     -------
@@ -51,6 +63,8 @@ def anderson_rubin(
     95% Anderson-Rubin confidence set for educ: [-0.0190, 0.1351]
     """
     form = ReducedForm(model, "anderson_rubin", cov, lags)
+    if bootstrap is not None:
+        return WildBootstrap(form, on, bootstrap, seed)
     return _Classical(form, on) if cov == "unadjusted" else _Sandwich(form, on)
 
 
@@ -118,51 +132,22 @@ class _Sandwich(RobustTest):
         self.notes.insert(
             0, f"Covariance: {covariance.label}; chi-squared({df}) / {df} critical values."
         )
-        covariance.refuse_few_clusters(form.rank, form.method)
+        self._form, self._moments = form, Moments.of(form)
         if covariance.kind == "clustered" and covariance.groups <= chdtri(df, 0.05):
             self.notes.append("With so few clusters this test cannot reject any value at 5%.")
         if covariance.two_way:
             self.notes.append(
                 "Where the covariance has negative eigenvalues, they are set to zero."
             )
-        self._form, self._meat = form, form.meat(form.rows[0])
-        generic = np.sqrt(np.arange(2.0, len(self._meat) + 2))
-        if all(whitener(along(self._meat, a)) is None for a in (generic, np.eye(len(generic))[-1])):
-            raise covariance.singular(form.method)
-        self.notes += form.doubts()
+        self.notes += [*few_clusters(form), *form.doubts()]
 
     def _test(self, a: Array) -> tuple[float, float]:
-        span = self._span(a)
-        statistic = self._least(span) if self._free else self._criterion(span[:, 0])[0]
+        axes = self._span(a).T
+        if self._free:  # LIML's direction comes first
+            axes = np.linalg.svd(self._form.unexplained @ axes.T)[2] @ axes
+        statistic = self._moments.least(axes)
         pvalue = chdtrc(self.df, statistic * self._form.covariance.shrinkage)
         return statistic / self.df, float(pvalue)
-
-    def _criterion(self, a: Array) -> tuple[float, Array]:
-        """g'S^-1 g for the errors U a, and S^-1 g."""
-        moments, variance = self._form.explained @ a, along(self._meat, a)
-        try:
-            weighted = cho_solve(cho_factor(variance), moments)
-        except LinAlgError:  # some moment is zero in every row, or a two-way S is indefinite
-            repaired = self._form.covariance.repaired(variance)
-            weighted = np.linalg.lstsq(variance if repaired is None else repaired, moments, 1e-13)[
-                0
-            ]
-        return max(float(moments @ weighted), 0.0), weighted
-
-    def _least(self, span: Array) -> float:
-        """The least criterion in a span, from the best of LIML's direction and a fan around it."""
-        from scipy.optimize import minimize
-
-        def with_slope(b: Array) -> tuple[float, Array]:
-            value, weighted = self._criterion(a := span @ b)
-            spread = np.einsum("aibj,j,b,i->a", self._meat, weighted, a, weighted)
-            return value, 2 * span.T @ (self._form.explained.T @ weighted - spread)
-
-        centre, *axes = np.linalg.svd(self._form.unexplained @ span)[2]
-        angles = np.linspace(0, np.pi, 12, endpoint=False)
-        starts = [np.cos(t) * centre + np.sin(t) * axis for axis in axes for t in angles]
-        start = min(starts, key=lambda b: self._criterion(span @ b)[0])
-        return float(minimize(with_slope, start, jac=True, options={"gtol": 1e-6}).fun)
 
     def _roots(self, level: float) -> np.ndarray:
         """g'S^-1 g = c makes cS - gg' singular: an eigenvalue problem, quadratic in s."""
@@ -174,7 +159,7 @@ class _Sandwich(RobustTest):
             return np.concatenate([*near, np.tan(np.linspace(-1.5, 1.5, 21))])
         check_cost(f"The Anderson-Rubin set for {rank:,} instruments", seconds=1e-7 * rank**3)
         outer = np.einsum("ia,jb->abij", form.explained, form.explained)
-        pencil = critical * self._meat.transpose(0, 2, 1, 3) - outer
+        pencil = critical * self._moments.meat.transpose(0, 2, 1, 3) - outer
         square, linear, constant = in_powers(pencil / np.abs(pencil).max())
         zero, one = np.zeros((rank, rank)), np.eye(rank)
         left = np.block([[zero, one], [-constant, -linear]])

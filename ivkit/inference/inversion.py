@@ -1,6 +1,7 @@
 """A test of the endogenous coefficients, and its inversion into a confidence set."""
 
 import abc
+import functools
 import math
 import numbers
 from collections.abc import Callable, Mapping
@@ -8,9 +9,10 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
+from numpy.polynomial.chebyshev import chebpts1, chebroots, chebtrim, chebvander
 
 from ..core.arrays import Array
-from ..core.errors import IVError, check_level, check_number, quoted
+from ..core.errors import IVError, check_level, check_number, quoted, warn
 from ..results.export import html_paragraph, html_text, json_number
 from ..results.hypotheses import match_values, positions
 from ..results.style import styled_axes
@@ -20,6 +22,7 @@ from .reduced_form import ReducedForm
 
 # Rounding can turn two close real roots into a complex pair, so nearly real ones are tried too.
 NEARLY_REAL = 1e-2
+MOST_PIECES = 300  # of an interpolant; a dozen is usual, and rounding noise would never settle
 
 
 class RobustTest(abc.ABC):
@@ -68,7 +71,7 @@ class RobustTest(abc.ABC):
     def confidence_set(self, level: float = 0.95) -> ConfidenceSet:
         """The values whose p-value is at least 1 - level, for one endogenous regressor.
 
-        Its ends are roots of a polynomial, so no piece is missed however narrow or remote.
+        Its ends are found as roots, not on a grid, so narrow and remote pieces are kept.
         """
         level = check_level(level)
         if len(self._names) > 1:
@@ -170,6 +173,8 @@ class RobustTest(abc.ABC):
         names = self._names
         if isinstance(beta, Mapping | pd.Series):
             if self._others and set(beta.keys()) == {*self._others, *names}:  # a fit's `params`
+                if getattr(beta, "name", None) != "estimate":
+                    warn(f"Only {quoted(names)} is tested. Leave out {quoted(self._others, 3)}.")
                 beta = {name: beta[name] for name in names}
             beta = match_values(beta, names)
         elif isinstance(beta, numbers.Real) and beta == 0:
@@ -216,3 +221,35 @@ def last_accepted(accepts: Callable[[float], bool], inside: float, outside: floa
 def in_powers(form: Array) -> Array:
     """The coefficients of a'(form)a at a = (-s, 1), highest power of s first."""
     return np.array([form[0, 0], -form[0, 1] - form[1, 0], form[1, 1]])
+
+
+def direction(angle: float) -> Array:
+    """The unit vector a for s = tan(angle). Half a circle holds every hypothesis, infinity too."""
+    return np.array([-math.sin(angle), math.cos(angle)])
+
+
+@functools.cache
+def chebyshev(degree: int) -> tuple[Array, Array]:
+    """Nodes in (-1, 1), and the matrix that turns values there into Chebyshev coefficients."""
+    nodes = chebpts1(degree + 1)
+    return nodes, np.linalg.inv(chebvander(nodes, degree))
+
+
+def smooth_roots(function: Callable[[Array], float]) -> np.ndarray:
+    """Every s at which a smooth function of `direction` is zero, or nearly touches zero.
+
+    Arcs are halved until a polynomial matches the function on each to nine digits. The roots of
+    the polynomials are eigenvalues, which find a close pair as surely as a distant one.
+    """
+    nodes, transform = chebyshev(24)
+    arcs, roots = [(centre * np.pi / 8, np.pi / 8) for centre in (-3, -1, 1, 3)], []
+    for centre, half in arcs:
+        terms = transform @ [function(direction(angle)) for angle in centre + half * nodes]
+        noise = 1e-9 * np.abs(terms).max()
+        if np.abs(terms[-3:]).max() > noise and len(arcs) < MOST_PIECES:
+            arcs += [(centre - half / 2, half / 2), (centre + half / 2, half / 2)]
+            continue
+        found = chebroots(chebtrim(terms, 1e-4 * noise))
+        near = (np.abs(found.imag) < 0.05) & (np.abs(found.real) < 1.01)
+        roots.append(centre + half * found.real[near])
+    return np.asarray(np.tan(np.concatenate(roots)))

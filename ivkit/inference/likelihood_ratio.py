@@ -5,6 +5,7 @@ import math
 from typing import Any
 
 import numpy as np
+from numpy.polynomial import Chebyshev
 from scipy.linalg import null_space
 from scipy.special import chdtrc, chdtri, fdtrc, fdtri, gammaincinv, gammaln
 
@@ -16,24 +17,29 @@ from ..model.model import Model
 from .ar import Homoskedastic, f_ratio
 from .inversion import RobustTest, last_accepted
 from .reduced_form import ReducedForm
+from .score import Score
 
 TAIL = 1e-40  # the probability left out at each end of the integral in `conditional_pvalue`
 
 
-def clr(model: Model, *, cov: str = UNADJUSTED, on: Any = None) -> RobustTest:
-    """Test a value of the endogenous coefficients by Moreira's (2003) conditional likelihood ratio.
+def clr(
+    model: Model, *, cov: str = UNADJUSTED, lags: int | None = None, on: Any = None
+) -> RobustTest:
+    r"""Test the endogenous coefficients by Moreira's (2003) conditional likelihood ratio.
 
-    With the controls partialled out, let r(beta) = (n - L) e'Pe / e'(I - P)e for
-    e = y - endog @ beta. The statistic is r(beta) less its minimum, which LIML attains. Its
-    critical value is conditional on a measure of the instruments' strength, so it spends no power
-    on the over-identifying restrictions, and the confidence set always holds LIML.
+    Its critical value is conditional on a measure r of the instruments' strength, so it spends no
+    power on the over-identifying restrictions, and its set is never empty. By default the errors
+    must be homoskedastic. With the controls partialled out and e = y - endog @ beta,
+    $$ LR = q(\beta) - \min_b q(b), \qquad q(\beta) = (n - L) \frac{e'Pe}{e'(I - P)e}, $$
+    and LIML attains the minimum. Any other `cov` gives Kleibergen's (2005) form,
+    $$ LR = \frac{1}{2} \left( A - r + \sqrt{(A - r)^2 + 4 K r} \right), $$
+    where A = g'S^-1 g, K and D are as in `kleibergen`, and r is the Wald statistic of D.
 
-    The errors must be homoskedastic: any other `cov` is refused, and `anderson_rubin` allows it.
-    With several endogenous regressors the p-value is Kleibergen's (2007) upper bound. A
-    just-identified model gives the classical Anderson-Rubin p-value.
+    With several endogenous regressors r is that of their weakest combination, and the p-value is
+    Kleibergen's (2007) upper bound. A just-identified model gives the Anderson-Rubin p-value.
 
-    `on` names the regressors to test, as in `anderson_rubin`. r(beta) is then the least over the
-    others' coefficients, and the critical value is Kleibergen's (2021).
+    `on` names the regressors to test, as in `anderson_rubin`, and needs ``cov="unadjusted"``. q is
+    then the least over the others' coefficients, and the critical value is Kleibergen's (2021).
 
     Returns
     -------
@@ -44,7 +50,8 @@ def clr(model: Model, *, cov: str = UNADJUSTED, on: Any = None) -> RobustTest:
     >>> ivkit.clr(ivkit.Model.from_formula(formula, ivkit.data.mroz())).confidence_set()
     95% CLR confidence set for educ: [-0.0041, 0.1223]
     """
-    return _LikelihoodRatio(ReducedForm(model, "clr", cov), on)
+    form = ReducedForm(model, "clr", cov, lags)
+    return _LikelihoodRatio(form, on) if cov == "unadjusted" else _Sandwich(form, on)
 
 
 def conditional_pvalue(statistic: float, strength: float, tested: int, spare: int) -> float:
@@ -105,7 +112,7 @@ class _LikelihoodRatio(Homoskedastic):
         return statistic, conditional_pvalue(statistic, strength, self._tested, self._spare)
 
     def _roots(self, level: float) -> np.ndarray:
-        """Statistic and strength have a fixed sum, so the set is where r(beta) is small enough."""
+        """Statistic and strength have a fixed sum, so the set is where q(beta) is small enough."""
         if not self._spare:
             return self._ratio_roots(fdtri(1, self._form.dof, level))
 
@@ -117,3 +124,42 @@ class _LikelihoodRatio(Homoskedastic):
         if accepts(largest):
             return np.empty(0)
         return self._ratio_roots(self._least + last_accepted(accepts, 0.0, largest))
+
+
+class _Sandwich(Score):
+    name = "CLR"
+    _needs_strength = True
+
+    def _test(self, a: Array) -> tuple[float, float]:
+        if not self._spare:
+            return super()._test(a)
+        total, score, _, given = self._parts(a)
+        strength = given.least(np.linalg.svd(given.sums, full_matrices=False)[2][::-1])
+        gap, product = total - strength, score * strength
+        larger = (abs(gap) + math.sqrt(gap**2 + 4 * product)) / 2
+        statistic = larger if gap >= 0 else product / larger  # the same root, without cancelling
+        shrunk = statistic * self._shrinkage, strength * self._shrinkage
+        return statistic, conditional_pvalue(*shrunk, self._tested, self._spare)
+
+    def _margin(self, a: Array, level: float) -> float:
+        """The quadratic that LR solves, at the critical value and with K's denominator cleared."""
+        if not self._spare:
+            return super()._margin(a, level)
+        total, score, information, given = self._parts(a)
+        total, score, r = self._shrinkage * np.array([total, score, given.criterion(np.ones(1))])
+        critical = _critical_values(self.df, level)(r / (r + self.df))
+        return float(information * (critical * (critical - total + r) - score * r))
+
+
+@functools.lru_cache(32)
+def _critical_values(df: int, level: float) -> Chebyshev:
+    """The critical value for one regressor and `df` instruments, as a function of r / (r + df)."""
+    from scipy.optimize import brentq
+
+    def at(share: float) -> float:
+        strength, most = df * share / (1 - share), 2 * chdtri(df, 1 - level)
+        return float(
+            brentq(lambda c: conditional_pvalue(c, strength, 1, df - 1) - 1 + level, 0, most)
+        )
+
+    return Chebyshev.interpolate(np.vectorize(at), 40 + 8 * math.isqrt(df), (0, 1))

@@ -60,6 +60,14 @@ class ReducedForm:
                 "to test. Remove the regressor that repeats the outcome."
             )
 
+    def refuse_several_instruments(self) -> None:
+        """Refuse an over-identified model, for a method whose theory has one instrument."""
+        if self.rank > 1:
+            raise IVError(
+                f"{self.method} needs exactly one instrument, and the model has {self.rank}. Keep "
+                "one, or use clr or anderson_rubin."
+            )
+
     @cached_property
     def rows(self) -> tuple[Array, Array]:
         """U, and its residuals V = U - QQ'U."""
@@ -115,9 +123,9 @@ class ReducedForm:
 
         return self.sample.cached(("reliance", self.covariance.label), compute)
 
-    def doubts(self) -> list[str]:
+    def doubts(self, beyond: float = SELF_FITTED) -> list[str]:
         """Warn if the covariance rests on a handful of rows or clusters, and return the words."""
-        if self.reliance <= SELF_FITTED:
+        if self.reliance <= beyond:
             return []
         unit = "rows" if self.covariance.groups is None else "clusters"
         doubt = (
@@ -136,4 +144,4 @@ class ReducedForm:
 
 def along(meat: Array, direction: Array) -> Array:
     """The covariance of Q'(errors @ direction), from `ReducedForm.meat`."""
-    return np.asarray(np.einsum("a,aibj,b->ij", direction, meat, direction))
+    return np.asarray(direction @ (direction @ meat.reshape(len(meat), -1)).reshape(meat.shape[1:]))

@@ -246,7 +246,7 @@ def test_beta_by_name():
 @pytest.mark.parametrize(
     ("call", "message"),
     [
-        (lambda: ivkit.clr(draw(1), cov="robust"), "not valid for clr"),
+        (lambda: ivkit.clr(draw(1), lags=2), "lags has no meaning"),
         (lambda: ivkit.jackknife_ar(draw(1), cov="clustered"), "not valid for jackknife_ar"),
         (lambda: ivkit.anderson_rubin(draw(1, instruments=30), cov="clustered"), "more clusters"),
         (lambda: ivkit.anderson_rubin(draw(1, instruments=120)), "saturate"),

@@ -1,0 +1,189 @@
+"""Inference for a shift-share instrument whose shocks, not shares, are as good as random."""
+
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from scipy.linalg import solve_triangular
+from scipy.special import chdtrc, chdtri
+
+from ..core.arrays import Array, Codes
+from ..core.errors import IVError, quoted, warn
+from ..core.limits import check_cost
+from ..model.covariance import FEW_CLUSTERS
+from ..model.inputs import align, as_columns, as_dense, as_labels
+from ..model.model import Model
+from ..model.observations import Observations
+from ..results.result import Result
+from .confidence_set import ConfidenceSet
+from .inversion import RobustTest, in_powers
+from .reduced_form import FLOPS, ReducedForm
+
+COLLINEAR = 1e-6  # what earlier sectors leave of a sector's shares, against its norm
+FOREIGN = 0.25  # the share of the instrument's variance that the shares may leave unexplained
+
+
+class ShiftShare(Result):
+    """A `Result` with AKM errors. Its `test` is AKM0, with ``pvalue(beta)`` and ``plot()``."""
+
+    test: RobustTest
+
+    def confidence_set(self, level: float = 0.95) -> ConfidenceSet:
+        """The AKM0 set, which imposes the hypothesis and so allows a weak instrument."""
+        return self.test.confidence_set(level)
+
+
+def shift_share(model: Model, shares: Any, sector_clusters: Any = None) -> ShiftShare:
+    r"""Fit 2SLS with the shift-share errors of Adão, Kolesár and Morales (2019).
+
+    Regions with like shares have correlated errors wherever they lie, which clustering by place
+    misses. Let z be the one instrument with the controls partialled out, h its coefficients on the
+    shares W, and e the errors at a coefficient b. Then
+    $$ R_s(b) = h_s \sum_i W_{is} e_i, \qquad \mathrm{se} = \|R(\hat\beta)\| / |z'x|, $$
+    and AKM0 refers $(z'e)^2 / \|R(b)\|^2$ to chi-squared(1). Both need many sectors, none of them
+    dominant. If the shares do not add up to one, control for their sum.
+
+    Parameters
+    ----------
+    shares : one column per sector, and one row per row of the data; dense or sparse. A DataFrame
+        is matched on its index, and the rows that the model dropped are dropped here too.
+    sector_clusters : one label per sector. R is summed within them, so shocks may be correlated.
+
+    Returns
+    -------
+    A `Result` for the endogenous coefficient alone, since the theory gives the controls no errors.
+    ``conf_int()`` is AKM and ``confidence_set()`` AKM0. `details` has ``sectors`` and
+    ``sector_clusters``, as counts.
+
+    >>> import ivkit
+    >>> rng = np.random.default_rng(0)
+    >>> shares = rng.dirichlet(np.full(60, 0.1), 500)
+    >>> z, e = rng.standard_normal((2, 60)) @ shares.T
+    >>> fit = ivkit.shift_share(ivkit.Model(y=z + 2 * e, endog=z + e, instruments=z), shares)
+    >>> 1 in fit.confidence_set(), fit.details["sectors"]
+    (True, 60)
+    """
+    form = ReducedForm(model, "shift_share", "robust")
+    form.refuse_several_instruments()
+    exposure, names, codes = _matched(form.sample.data, shares, sector_clusters)
+    if form.sample.root is not None:
+        exposure *= form.sample.root[:, None]
+    shocks, notes = _shocks(form, exposure, names)
+    products = shocks[:, None] * (exposure.T @ form.rows[0])
+    scores = np.column_stack([np.bincount(codes, column) for column in products.T])
+    if len(scores) < 2:
+        raise IVError("shift_share has a single sector, or cluster of sectors. It needs many.")
+    if len(scores) < FEW_CLUSTERS:
+        notes.append(
+            f"With {len(scores)} independent shocks AKM errors are too small. Rely on "
+            "confidence_set(), which errs on the wide side."
+        )
+    if form.sample.data.clusters:
+        notes.append(
+            "shift_share ignores the model's clusters: its errors come from the sectors. Group "
+            "those with sector_clusters=, and build the model without clusters."
+        )
+    for note in notes:
+        warn(note)
+
+    (first, reduced), ((unit, centre), (_, scale)) = form.explained[0], form.triangle
+    a = np.array([-reduced / first, 1.0]) * scale
+    variance = ((scores @ a) ** 2).sum() / (first * unit) ** 2 / form.covariance.shrinkage
+    label = f"AKM ({len(names)} sectors" + f" in {len(scores)} clusters" * (
+        len(scores) < len(names)
+    )
+    test = _NullImposed(form, scores, [f"Covariance: {label}).", *notes])
+    if form.covariance.shrinkage < 1:
+        notes.append(f"For the many controls, variances are over {form.covariance.shrinkage:.3f}.")
+    fit = ShiftShare(
+        "shift_share",
+        np.array([(centre - a[0]) / unit]),
+        np.array([[variance]]),
+        form.rows[0] @ a,
+        model=model,
+        names=model.endog_names,
+        cov_type=test.cov_type,
+        cov_label=f"{label})",
+        notes=[*notes, f"{test.confidence_set().title}: {test.confidence_set().to_text()}."],
+        details={"sectors": len(names), "sector_clusters": len(scores)},
+    )
+    fit.test = test
+    return fit
+
+
+class _NullImposed(RobustTest):
+    name = "AKM0"
+
+    def __init__(self, form: ReducedForm, scores: Array, notes: list[str]) -> None:
+        super().__init__(form, [*notes, *form.covariance.shrinkage_notes])
+        self.cov_type, self._shrinkage = "akm", form.covariance.shrinkage
+        self._sums, self._scores = form.explained[0], scores
+
+    def _test(self, a: Array) -> tuple[float, float]:
+        statistic = float((self._sums @ a) ** 2 / ((self._scores @ a) ** 2).sum())
+        return statistic, float(chdtrc(1, statistic * self._shrinkage))
+
+    def _roots(self, level: float) -> np.ndarray:
+        bound = chdtri(1, 1 - level) / self._shrinkage * (self._scores.T @ self._scores)
+        return np.roots(in_powers(np.outer(self._sums, self._sums) - bound))
+
+
+def _matched(data: Observations, shares: Any, clusters: Any) -> tuple[Array, list[str], Codes]:
+    """The shares of the rows used, and the names and clusters of the sectors found in them."""
+    labels, kept, _ = data.source
+    if np.shape(shares)[:1] == (data.rows,) and data.rows < len(kept):
+        labels, kept = None if labels is None else data.index, kept[kept]
+    rows = kept if labels is None else pd.Series(kept, labels)
+    shares = align({"the model's data": rows, "shares": shares})[0].get("shares", rows[:0])
+    values, names = as_columns("shares", shares)
+    if len(names) >= data.rows or not len(values.shape) == 2 == np.ndim(shares):
+        raise IVError(
+            f"shares has {len(names)} sector(s) for {data.rows} rows, and shift_share needs a "
+            "matrix with fewer sectors than rows to recover the shocks. Merge sectors."
+        )
+    cells, what = data.rows * len(names), f"shift_share with {len(names):,} sectors"
+    check_cost(what, seconds=2 * cells * len(names) / FLOPS, gigabytes=32e-9 * cells)
+    values = as_dense("shares", values[np.flatnonzero(kept)])
+    if len(bad := np.argwhere(~np.isfinite(values))):
+        raise IVError(
+            f"shares is missing or infinite in row {data.index[bad[0, 0]]}, sector "
+            f"{names[bad[0, 1]]!r}. Set it to zero if the sector is absent, or drop the row."
+        )
+    codes = [np.arange(len(names))]
+    if clusters is not None:
+        sectors = shares.columns.to_series() if isinstance(shares, pd.DataFrame) else codes[0]
+        given = align({"the columns of shares": sectors, "sector_clusters": clusters})[0]
+        codes = list(as_labels("sector_clusters", given["sector_clusters"]).values())
+    if len(codes) != 1 or codes[0].min() < 0:
+        raise IVError("sector_clusters must hold one label for each sector, with none missing.")
+    present = np.flatnonzero(values.any(axis=0))
+    return values[:, present], [names[j] for j in present], pd.factorize(codes[0][present])[0]
+
+
+def _shocks(form: ReducedForm, exposure: Array, names: list[str]) -> tuple[Array, list[str]]:
+    """The coefficients of the partialled instrument on the shares, and any doubt about them."""
+    (rows, count), sample = exposure.shape, form.sample
+    root = np.ones(rows) if sample.root is None else sample.root
+    z, partialled = (
+        root * sample.raw("instruments")[:, 0],
+        form.projection.columns.times(form.to_basis),
+    )
+    z -= root * (root @ z) / (root @ root)
+    factor = np.linalg.qr(np.column_stack([exposure, partialled, root, z]), mode="r")
+    spanned = np.abs(factor.diagonal()[:count]) <= COLLINEAR * np.linalg.norm(exposure, axis=0)
+    if spanned.any():
+        found = quoted([names[j] for j in np.flatnonzero(spanned)], 3)
+        raise IVError(
+            f"The shares are collinear: earlier sectors span {found}, so shift_share cannot "
+            "recover the shocks. Merge such sectors."
+        )
+    ones, left = factor[count:, -2:].T
+    if ones @ ones > COLLINEAR * rows:
+        left = left - ones * (ones @ left) / (ones @ ones)
+    foreign = (left @ left) / (z @ z) * rows / (rows - count)
+    doubt = (
+        "The instrument is far from any combination of the shares, so the AKM errors mean little. "
+        "Check that the shares are the instrument's own, and in the order of the data's rows."
+    )
+    shocks = solve_triangular(factor[:count, :count], factor[:count, count])
+    return shocks, [doubt] * bool(foreign > FOREIGN)
