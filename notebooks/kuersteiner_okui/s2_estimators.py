@@ -11,7 +11,7 @@
 
 # %% tags=["parameters"]
 seed = 1
-reps = 300  # paper: 1_000
+reps = 150  # paper: 1_000
 
 # %%
 import functools

@@ -32,7 +32,7 @@
 
 # %% tags=["parameters"]
 seed = 1
-reps = 100  # paper: 500
+reps = 50  # paper: 500
 
 # %%
 import functools

@@ -114,7 +114,7 @@ if cars is not None:
 # %% [markdown]
 # Only P differs. Their weights all fall on the full model, and ours do not.
 #
-# The version of their code that we read departs from (4.1) in two ways. It omits the term
+# The version of their code that we read differs from ours in two ways. It omits (4.1)'s term
 # $2\hat\sigma_\epsilon^2\hat\sigma_\lambda^2 K'W$, which charges each instrument for the noise in its estimated
 # strength. And it counts the controls as regressors in $\hat B_N$, as the paper does, where `ivkit` first
 # partials them out. Both reward more instruments. To see which one matters, we build the criterion by hand

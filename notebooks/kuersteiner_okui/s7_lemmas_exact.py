@@ -131,6 +131,15 @@ assert np.isclose(expect((f, "e"), (P, "ue"), (P, "ue")), chance @ ((e @ f) * uP
 # Three symbols recur. $K'W^+$ is $K'W$ with the weights' absolute values. $\Delta = f'(I - P)^2 f/N$ is
 # the signal that is lost. And $\rho$, the criterion (3.2), is the size of the terms that the theorems keep.
 #
+# | lemma | says that |
+# |---|---|
+# | 7.3 | $W'\Gamma W$ grows without limit |
+# | 7.4 | $\sum_m (w_1 + \dots + w_m)^2\, m^{-2\alpha}$ vanishes |
+# | 7.6(1) | $\Delta$ vanishes |
+# | 7.6(6) | $\sqrt{g\Delta/N}$ is at most of the order of $g/N + \Delta$; we take $g = W'\Gamma W$ |
+# | 7.6(12) | $W'\Gamma W$ is at most of the order of $K'W^+$ |
+# | 7.7 | $(f'(I - P)f/N)^2$ is negligible beside $\rho$ |
+#
 # Each control breaks Assumption 4 in one way: its weights stay on small models, or grow without bound.
 
 
@@ -201,6 +210,14 @@ section.claim(
 # Now we need actual instruments, and take cosines of rising frequency. A row's *leverage* is its
 # diagonal entry in the projection. Here all leverages shrink to zero, as Assumption 3(iii) asks, and
 # Lemma 7.5 says that the diagonal is then negligible. The control uses dummies for single rows, whose leverage stays at one.
+#
+# | lemma | says that |
+# |---|---|
+# | 7.5(1) | the leverages add up to $K'W$ |
+# | 7.5(2) | $\sum_i P_{ii}^2$ is negligible beside $K'W^+$ |
+# | 7.5(3), 7.5(4) | so are $\sum_{i \ne j} P_{ii} P_{jj} - (K'W)^2$ and $\sum_{i \ne j} P_{ij}^2 - W'\Gamma W$ |
+# | 7.5(5) | $\sum_{i \ne j} P_{ij}$ is at most of the order of $N - K'W$ |
+# | 7.5(6), 7.6(2) | $f'\epsilon/\sqrt N$ is bounded, and $f'(I - P)\epsilon/\sqrt N$ is of the order of $\sqrt\Delta$ |
 #
 # The same computation settles a doubt about Theorem 7.1. Its *misfit* term,
 # $2E[\epsilon^2 u] \sum_i [(I - P)f]_i P_{ii} / N$, is printed with a plus where the proof gives a
@@ -278,6 +295,9 @@ section.claim(
 # The rest of Lemma 7.6, and Lemma 7.18, give the means of products of up to five errors. Each is
 # a leading term, often zero, plus a remainder of order $1/N$ or less. Below, $h = f'\epsilon/\sqrt N$,
 # $H = f'f/N$ and $H_m = f'P_m f/N$.
+#
+# For example, part 9 of Lemma 7.6 says that $E[h^2\, u'Pu] / (NH) = K'W/N + O(1/N)$. Parts 3 to 8 of
+# Lemma 7.18 multiply $h$ by each pair that can be made from $f'\epsilon$, $f'(I - P_m)\epsilon$ and $v'P_m\epsilon$, and have no leading term.
 
 
 # %%
