@@ -1,4 +1,5 @@
 from . import data as data
+from .analysis.standard import analyze as analyze
 from .core.errors import IVError as IVError
 from .core.errors import IVWarning as IVWarning
 from .estimators.averaging.fit import model_average as model_average
@@ -25,12 +26,17 @@ from .estimators.kernel_gmm.wid import pwid_2sls as pwid_2sls
 from .estimators.kernel_gmm.wid import wid_2sls as wid_2sls
 from .estimators.kernel_gmm.wid_bc import wid_bc_2sls as wid_bc_2sls
 from .estimators.kernel_gmm.xid import xid_gmm as xid_gmm
+from .estimators.leave_out import ijive as ijive
+from .estimators.leave_out import ujive as ujive
 from .inference.ar import anderson_rubin as anderson_rubin
 from .inference.jackknife import jackknife_ar as jackknife_ar
 from .inference.likelihood_ratio import clr as clr
+from .inference.score import kleibergen as kleibergen
+from .inference.shift_share import shift_share as shift_share
 from .inference.specification import overidentification as overidentification
 from .inference.specification import wu_hausman as wu_hausman
 from .inference.strength import first_stage as first_stage
+from .inference.t_ratio import tf as tf
 from .model.model import Model as Model
 from .montecarlo.engine import simulate as simulate
 from .results.comparison import compare as compare

@@ -11,7 +11,12 @@ from ..core.errors import IVError
 
 EXAMPLE = 'Example: ivkit fit card.csv "lwage ~ exper + C(region) + [educ ~ nearc2 + nearc4]"'
 # The package's messages name Python's keywords, and here they should name the flags.
-_KEYWORD = re.compile(r"(?<![\w'`-])(cov|lags|clusters|sheet|header|decimal|encoding|method)=")
+_KEYWORD = re.compile(
+    r"(?<![\w'`-])(cov|lags|clusters|sheet|header|decimal|encoding|method|weights|weight_type|"
+    r"absorb|singletons|time|unit|where|small)=(True)?"
+)
+READING = ("sheet", "header", "decimal", "encoding")
+MODEL = ("weights", "weight_type", "absorb", "singletons", "time", "unit")
 
 
 def configure(parser: argparse.ArgumentParser) -> None:
@@ -19,6 +24,20 @@ def configure(parser: argparse.ArgumentParser) -> None:
     parser.epilog = EXAMPLE
     parser.add_argument("file", metavar="FILE", help="CSV, TSV, Excel, Stata, Parquet or R data")
     parser.add_argument("formula", metavar="FORMULA", help="'y ~ exog + [endog ~ instruments]'")
+
+    add = parser.add_argument_group("the model").add_argument
+    add("--where", metavar="EXPR", help="use only the rows that meet this, as 'year >= 1990'")
+    add("--weights", metavar="COLUMN", help="observation weights")
+    add("--weight-type", metavar="KIND", help="analytic (the default), frequency or probability")
+    add(
+        "--absorb",
+        action="append",
+        metavar="COLUMN",
+        help="a fixed effect, or a:b; may be repeated",
+    )
+    add("--singletons", metavar="WHAT", help="keep (the default) or drop rows alone in an effect")
+    add("--time", metavar="COLUMN", help="the period, for lag(), diff() and --cov hac")
+    add("--unit", metavar="COLUMN", help="the panel's unit, within which lags are taken")
 
     add = parser.add_argument_group("estimation").add_argument
     add(
@@ -30,8 +49,14 @@ def configure(parser: argparse.ArgumentParser) -> None:
         f"{', '.join(DEFAULT_METHODS)} that apply",
     )
     add("--cov", metavar="KIND", help="robust (the default), unadjusted, clustered or hac")
-    add("--clusters", metavar="COLUMN", help="the cluster labels; implies --cov clustered")
+    add(
+        "--clusters",
+        action="append",
+        metavar="COLUMN",
+        help="the cluster labels, twice for two-way; implies --cov clustered",
+    )
     add("--lags", type=int, metavar="N", help="Bartlett lags; implies --cov hac")
+    add("--small", action="store_true", help="Stata's small-sample factors, with t and F")
     add("--level", type=float, default=0.95, help="of intervals and sets (default: 0.95)")
     add("--seed", type=int, default=0, help="for whatever is random (default: 0)")
 
@@ -50,32 +75,35 @@ def configure(parser: argparse.ArgumentParser) -> None:
 def run(args: argparse.Namespace) -> int:
     """Print the analysis. Warnings go to stderr; a refusal is raised as an `IVError`."""
     target = None if args.report is None else _report_target(args.report, args.file)
-    from ..analysis.standard import analyse, load, noting
+    from ..analysis.standard import analyze, load, noting
     from ..results.summary import printable, wrapped
 
-    reading = {name: getattr(args, name) for name in ("sheet", "header", "decimal", "encoding")}
-    options = {name: getattr(args, name) for name in ("cov", "lags", "level", "seed")}
+    reading = {name: getattr(args, name) for name in READING}
+    options = {name: getattr(args, name) for name in ("cov", "lags", "small", "level", "seed")}
+    keywords = {name: getattr(args, name) for name in MODEL if getattr(args, name) is not None}
     doubts: list[str] = []
     try:
         with noting(doubts):
-            model = load(args.file, args.formula, args.clusters, **reading)
-            analysis = analyse(model, args.method, **options)
+            model = load(
+                args.file, args.formula, args.clusters, where=args.where, model=keywords, **reading
+            )
+            analysis = analyze(model, args.method, **options)
     except IVError as error:
         raise IVError(printable(_in_flags(str(error)))) from error
     finally:
         for doubt in doubts:
             print(f"ivkit: warning: {printable(_in_flags(doubt))}", file=sys.stderr)
 
-    strength = analysis.diagnostics["first_stage"]
-    weak = [strength.warning] if strength is not None and strength.weak else []
+    weak = [analysis.warning] if analysis.warning else []
     if not args.json:
-        skipped = [f"Skipped {name}: {_in_flags(why)}" for name, why in analysis.skipped.items()]
+        skipped = list(map(_in_flags, analysis.remarks()))
         remarks = [skipped, [f"WARNING: {warning}" for warning in weak]]
         sections = analysis.sections(everything=args.all)
         sections += ["\n".join(map(wrapped, lines)) for lines in remarks if lines]
         print("\n\n".join(sections), flush=True)
     if target:
-        given = {"clusters": args.clusters, **reading, **options}
+        given = dict(zip(("clusters", "second_clusters"), args.clusters or (), strict=False))
+        given |= {"where": args.where, **keywords, **reading, **options}
         parameters = {name: value for name, value in given.items() if value is not None}
         parameters |= {"path": str(Path(args.file).expanduser().absolute())}
         _report(parameters | {"formula": args.formula, "methods": ",".join(args.method)}, target)
@@ -90,7 +118,10 @@ def run(args: argparse.Namespace) -> int:
 
 
 def _in_flags(message: str) -> str:
-    return _KEYWORD.sub(r"--\1 ", message.replace(" when building the Model", "COLUMN"))
+    def flag(found: re.Match[str]) -> str:
+        return f"--{found[1].replace('_', '-')}{'' if found[2] else ' '}"
+
+    return _KEYWORD.sub(flag, message.replace(" when building the Model", "COLUMN"))
 
 
 def _report_target(report: str, file: str) -> Path:

@@ -142,8 +142,8 @@ class Comparison:
         owners: dict[str, list[str]] = {}
         for label, fit in self.fits.items():
             notes = [f"Covariance: {fit.cov_label}.", *fit.notes]
-            if fit.model and fit.model.dropped:
-                notes.insert(0, f"Rows dropped for missing values: {fit.model.dropped}.")
+            dropped = fit.model.sample.data.source.dropped if fit.model else {}
+            notes[:0] = [f"Rows dropped for {why}: {count}." for why, count in dropped.items()]
             for note in dict.fromkeys(notes):
                 owners.setdefault(note, []).append(label)
         groups = {tuple(self.fits): ["Standard errors in parentheses."]}

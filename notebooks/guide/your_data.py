@@ -16,6 +16,15 @@ formula = "lwage ~ exper + expersq + black + smsa + south + [educ ~ nearc2 + nea
 methods = ""  # names with commas between; if empty, the usual ones that apply
 cov = ""  # robust, unadjusted, clustered or hac; if empty, what clusters and lags imply
 clusters = ""
+second_clusters = ""  # for two-way clusters
+weights = ""
+weight_type = "analytic"
+absorb = []  # fixed effects, such as ["state", "region:year"]
+singletons = "keep"
+time = ""
+unit = ""
+where = ""  # a condition on the rows, such as "year >= 1990"
+small = False  # Stata's small-sample factors
 lags = -1  # for hac; -1 leaves it to the rule of thumb
 level = 0.95
 seed = 1
@@ -33,8 +42,9 @@ import pandas as pd
 from IPython.display import display
 
 import ivkit
-from ivkit.analysis.standard import analyse, load, noting
-from ivkit.results.summary import number, pvalue_text
+from ivkit.analysis.standard import load, noting, select
+from ivkit.results.summary import estimate_text, number, percent, pvalue_text
+from ivkit.results.result import dropped_rows
 from ivkit.workbook import figure, say, show
 
 
@@ -51,46 +61,53 @@ def text(value: object) -> str:
 
 doubts = []
 with noting(doubts):
+    ways = [name for name in (clusters, second_clusters) if name] or None
+    named = {"weights": weights, "absorb": absorb, "time": time, "unit": unit}
+    keywords = {key: value or None for key, value in named.items()}
+    keywords |= {"weight_type": weight_type, "singletons": singletons}
     if path:
         reading = {"sheet": sheet, "header": header, "decimal": decimal, "encoding": encoding}
-        model = load(path, formula, clusters or None, **{k: v for k, v in reading.items() if v})
+        reading = {key: value for key, value in reading.items() if value}
+        model = load(path, formula, ways, where=where, model=keywords, **reading)
     else:
-        model = ivkit.Model.from_formula(formula, ivkit.data.card(), clusters=clusters or None)
-    options = {
-        "cov": cov or None,
-        "lags": None if lags == -1 else lags,
-        "level": level,
-        "seed": seed,
-    }
-    analysis = analyse(model, [methods] if methods else [], **options)
-fits, endog, percent = analysis.fits, model.endog_names, f"{100 * level:g}%"
+        card = select(ivkit.data.card(), where)
+        model = ivkit.Model.from_formula(formula, card, clusters=ways, **keywords)
+    options = {"cov": cov or None, "lags": None if lags == -1 else lags, "small": small}
+    analysis = ivkit.analyze(model, [methods] if methods else [], **options, level=level, seed=seed)
+fits, endog, data = analysis.fits, model.endog_names, model.sample.data
+
+# %% [markdown]
+# ## In short
+
+# %%
+say("\n".join(f"- {text(line)}" for line in analysis.advice()) or "The estimates are below.")
+if analysis.warning:
+    say(f"> **Take note.** {text(analysis.warning)}")
 
 # %% [markdown]
 # ## The data
 
 # %%
 source = text(Path(path).name) if path else "Card's (1995) sample of young men in the US"
+chosen = f" among those where <code>{text(where)}</code>" if where else ""
 say(f"""
 The data are {source}, and the model is <code>{text(formula)}</code>.
 
-It uses {model.nobs:,} rows; {model.dropped:,} were dropped for missing values, the same rows for
-every estimate and test. It has {count(endog, "endogenous regressor")},
+Every estimate and test uses the same {model.nobs:,} rows{chosen}, with {dropped_rows(model)}.
+{text(" ".join(data.describe()))}
+The model has {count(endog, "endogenous regressor")},
 {count(model.instrument_names, "excluded instrument")} and {count(model.exog_names, "control")}.
 """)
-roles = {
-    "outcome": ([model.y_name], model.y[:, None]),
-    "endogenous": (endog, model.endog),
-    "instrument": (model.instrument_names, model.instruments),
-    "control": (model.exog_names, model.exog),
-}
+roles = {"y": "outcome", "endog": "endogenous", "instruments": "instrument", "exog": "control"}
 rows = [
-    (name, role, *map(number, (x.mean(), x.std(ddof=1), x.min(), np.median(x), x.max())))
-    for role, (names, values) in roles.items()
-    for name, x in zip(names[:50], values.T, strict=False)
+    (name, word, *map(number, (x.mean(), x.std(ddof=1), x.min(), np.median(x), x.max())))
+    for role, word in roles.items()
+    for j, name in enumerate(data.names[role][:50])
+    for x in [data.column(role, j)]
 ]
 described = pd.DataFrame(rows, columns=["", "role", "mean", "s.d.", "min", "median", "max"])
-cut = ", up to 50 of each role" * any(len(names) > 50 for names, _ in roles.values())
-caption = f"The variables in the rows used{cut}. Look for a code such as -99 among the extremes."
+cut = ", up to 50 of each role" * any(len(names) > 50 for names in data.names.values())
+caption = f"The variables in the rows used, unweighted{cut}. Look for a code such as -99 among the extremes."
 show(described.set_index("").rename_axis(None), caption, fold=len(rows) > 20)
 for doubt in doubts:
     say(f"> **Take note.** {text(doubt)}")
@@ -102,7 +119,8 @@ for doubt in doubts:
 # instruments pull two-stage least squares (2SLS, `tsls`) towards it. Limited-information maximum
 # likelihood (`liml`), Fuller's modification of it (`fuller`) and a version of that for
 # heteroskedastic errors (`hful`) resist the pull at some cost in variance, so a gap between them and
-# 2SLS is a symptom.
+# 2SLS is a symptom. When the instruments are dummies, as for judges, `ujive` leaves each row out of
+# its own first stage.
 #
 # Where they apply, three newer estimators follow. Kuersteiner and Okui's `model_average` averages
 # first stages of different sizes. Cho and Phillips's `wid_2sls` weights the moments by a fixed
@@ -142,7 +160,7 @@ else:
 # predict $x$. The values of $\beta$ that pass this test form a confidence set. It is unbounded when the
 # data cannot rule out extreme values, and empty when no value makes all the instruments look valid.
 # This is the test of Anderson and Rubin (AR). The conditional likelihood ratio (CLR) test usually has
-# more power but needs homoskedastic errors, and the jackknife AR test is for many instruments.
+# more power when there are spare instruments, and the jackknife AR test is for many instruments.
 #
 # The specification tests at the end ask whether the instruments agree with each other, and whether
 # OLS would have done. Unlike the sets, they assume strong instruments.
@@ -150,7 +168,9 @@ else:
 # %%
 tests = analysis.robust_tests
 sets = {label: test.confidence_set(level) for label, test in tests.items() if len(endog) == 1}
-lead = next((name for name in ("tsls", *fits) if name in fits and name != "ols"), "ols")
+lead = (
+    analysis.lead.name if analysis.lead else next((name for name in fits if name != "ols"), "ols")
+)
 if sets:
     low, high = fits[lead].conf_int(level).loc[endog[0]]
     ends = [end for found in sets.values() for pair in found.intervals for end in pair]
@@ -168,7 +188,9 @@ if sets:
     bars.set_yticks(range(len(sets) + 1), [*sets, f"Wald, {lead}"])
     bars.set_ylim(len(sets) + 0.6, -0.6)
     bars.set_xlabel(f"coefficient of {endog[0]}", parse_math=False)
-    show(bars, f"Each {percent} set holds the values whose p-value is above the dashed line.")
+    show(
+        bars, f"Each {percent(level)} set holds the values whose p-value is above the dashed line."
+    )
 for table in analysis.tests():
     display(table)
 for name in analysis.diagnostics:
@@ -184,7 +206,9 @@ for name in analysis.diagnostics:
 
 # %%
 moves = pd.Series(dtype=float)
-if lead != "ols":
+if data.rows * (len(model.instrument_names) + len(model.param_names)) > 1_000_000:
+    say("The model is too large to refit for this. `analysis.sensitivity()` does it on request.")
+elif lead != "ols":
     refits = analysis.sensitivity()
     errors = [fits[label.partition(",")[0]].std_errors[endog[0]] for label in refits.index]
     moves = refits.sub(refits["as given"], axis=0).abs().max(axis=1) / errors
@@ -202,9 +226,10 @@ if lead != "ols":
 # %% tags=["nbval-check-output"]
 name = (endog or model.param_names[-1:])[0]
 low, high = fits[lead].conf_int(level).loc[name]
+estimate = estimate_text(fits[lead].params[name], fits[lead].std_errors[name])
 lines = [
-    f"By {text(lead)}, the coefficient of {text(name)} is {number(fits[lead].params[name])}, with a "
-    f"{percent} Wald interval from {number(low)} to {number(high)}."
+    f"By {text(lead)}, the coefficient of {text(name)} is {estimate}, with a "
+    f"{percent(level)} Wald interval from {number(low, high - low)} to {number(high, high - low)}."
 ]
 if strength:
     lines.append(

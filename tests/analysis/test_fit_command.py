@@ -5,6 +5,7 @@ import json
 import os
 import subprocess
 import sys
+from pathlib import Path
 
 import numpy as np
 import pandas as pd
@@ -85,9 +86,11 @@ def test_the_covariance_reaches_every_fit_and_test(fit, file, flags, options):
         list(tsls.conf_int(0.9).iloc[-1])
     )
     assert tests["overidentification"] == pytest.approx(ivkit.overidentification(tsls).to_dict())
-    (interval,) = ivkit.anderson_rubin(model, **options).confidence_set(0.9).intervals
+    few = {"bootstrap": 9999} if options["cov"] == "clustered" else {}
+    (interval,) = ivkit.anderson_rubin(model, **options, **few).confidence_set(0.9).intervals
     assert tests["anderson_rubin"]["confidence_set"]["intervals"][0] == pytest.approx(interval)
-    assert tests["clr"] is None and {"hful", "clr"} <= set(found["skipped"])
+    assert tests["clr"]["statistic"] == pytest.approx(ivkit.clr(model, **options).statistic())
+    assert ("hful" in found["skipped"]) == (options["cov"] == "hac")
 
 
 def test_saturating_instruments_leave_the_methods_that_allow_them(fit, tmp_path):
@@ -112,7 +115,7 @@ def test_a_slow_default_is_skipped_but_runs_on_request(fit, file, monkeypatch):
 def test_many_dummies_are_left_out_unless_asked_for(fit, file):
     arguments = file, "lwage ~ exper + C(age) + [educ ~ C(motheduc)]", "--method", "tsls"
     out = fit(*arguments).out
-    assert "Not shown: 30 more controls" in out and "C(age)[" not in out and "ackknife" in out
+    assert "Not shown: 32 more controls" in out and "C(age)[" not in out and "ackknife" in out
     assert "C(age)[T.31]" in fit(*arguments, "--all").out
 
 
@@ -126,7 +129,13 @@ def test_many_dummies_are_left_out_unless_asked_for(fit, file):
         (["lwage ~ educ"], "no endogenous regressor"),
         (["lwage ~ [educ ~ mothereduc]"], "Did you mean 'motheduc'"),
         ([FORMULA, "--method", "lmil"], "Did you mean 'liml'"),
-        ([FORMULA, "--method", "hful", "--clusters", "age"], "not valid for hful"),
+        ([FORMULA, "--method", "hful", "--lags", "2"], "not valid for hful"),
+        ([FORMULA, "--method", "hful", "--small"], "Leave out --small,"),
+        ([FORMULA, "--where", "age = 30"], "Cannot evaluate --where|not a condition"),
+        ([FORMULA, "--where", "age > 300"], "No row meets"),
+        ([FORMULA, "--weights", "lwage"], "negative"),
+        ([FORMULA, "--weight-type", "frequency"], "Pass --weights"),
+        ([FORMULA, "--absorb", "motheduc"], "'motheduc' is absorbed"),
         ([FORMULA, "--cov", "clustered"], "Pass --clusters COLUMN"),
         ([FORMULA, "--cov", "robust", "--clusters", "age"], "no meaning"),
         ([FORMULA, "--cov", "robust", "--lags", "2"], "no meaning"),
@@ -174,3 +183,51 @@ def test_help_loads_no_numerical_library():
         "import sys, ivkit.cli, ivkit.commands.fit; print({'numpy', 'pandas'} & set(sys.modules))"
     )
     assert subprocess.check_output([sys.executable, "-c", code], text=True).strip() == "set()"
+
+
+def test_every_flag_of_the_model_reaches_the_fit(fit, file):
+    flags = "--weights hours --weight-type frequency --absorb city --absorb kidslt6:kidsge6 --small"
+    flags += " --clusters age --clusters husage --singletons drop --method liml --json"
+    found = fit(file, FORMULA, *flags.split(), "--where", "age < 55 and inlf == 1")["fits"]["liml"]
+    options = {"absorb": ["city", "kidslt6:kidsge6"], "clusters": ["age", "husage"]}
+    options |= {"weights": "hours", "weight_type": "frequency", "singletons": "drop"}
+    model = ivkit.Model.from_formula(FORMULA, MROZ[MROZ.age < 55], **options)
+    expected = ivkit.liml(model, cov="clustered", small=True)
+    assert found["pvalues"] == pytest.approx(expected.pvalues.to_dict())
+    assert found["nobs"] == MROZ.hours[MROZ.age < 55].sum()
+
+
+def test_what_a_release_stored_as_json_is_still_there(fit, file):
+    def compare(old, new, path):
+        if isinstance(old, dict):
+            for key in old:
+                compare(old[key], new[key], f"{path}.{key}")
+        elif isinstance(old, float) and ".clr" not in path:  # which now follows the covariance
+            assert new == pytest.approx(old), path
+
+    stored = json.loads((Path(__file__).parents[1] / "stored" / "fit_1.json").read_text("utf-8"))
+    found = fit(file, FORMULA, "--json")
+    compare(stored, found, "")
+    assert found["format_version"] == stored["format_version"]
+
+
+@pytest.mark.parametrize(
+    ("instruments", "options", "lead", "test"),
+    [
+        ("z0", {}, "tsls", "anderson_rubin"),
+        ("z0 + z1", {}, "tsls", "clr"),
+        ("z0 + z1", {"clusters": "court"}, "tsls", "anderson_rubin"),
+        (" + ".join(f"z{j}" for j in range(30)), {}, "hful", "jackknife_ar"),
+        ("C(judge)", {"absorb": "court"}, "ujive", "jackknife_ar"),
+    ],
+)
+def test_the_lead_and_the_set_suit_the_design(instruments, options, lead, test, tmp_path):
+    rng = np.random.default_rng(0)
+    data = pd.DataFrame(rng.standard_normal((600, 32))).add_prefix("z")
+    data = data.assign(judge=rng.integers(40, size=600), court=rng.integers(12, size=600))
+    data["x"] = data.z0 + data.judge / 10 + data.z30
+    data["y"] = data.x + data.z30 + data.z31
+    found = ivkit.analyze(ivkit.Model.from_formula(f"y ~ [x ~ {instruments}]", data, **options))
+    assert (found.lead.name, found.test.name) == (lead, test)
+    assert len(repr(found).splitlines()) <= 55 and found.lead.why in " ".join(repr(found).split())
+    assert found.to_html(tmp_path / "a.html") == (tmp_path / "a.html").read_text("utf-8")

@@ -1,0 +1,25 @@
+"""The functions that `analyze` may call, by their names in the table of abilities."""
+
+from collections.abc import Callable
+from typing import Any
+
+from ..estimators.averaging.fit import model_average
+from ..estimators.continuum import md, wciv, wcivf, wmd, wmdf
+from ..estimators.gmm import cue, gmm
+from ..estimators.jackknife import hful, hlim, jive
+from ..estimators.k_class import b2sls, fuller, liml, ols, tsls
+from ..estimators.kernel_gmm.wid import pwid_2sls, wid_2sls
+from ..estimators.kernel_gmm.wid_bc import wid_bc_2sls
+from ..estimators.leave_out import ijive, ujive
+from ..inference.ar import anderson_rubin
+from ..inference.jackknife import jackknife_ar
+from ..inference.likelihood_ratio import clr
+from ..inference.specification import overidentification, wu_hausman
+from ..inference.strength import first_stage
+
+_ALL: list[Callable[..., Any]] = [
+    *(ols, tsls, liml, fuller, b2sls, gmm, cue, jive, hlim, hful, ujive, ijive),
+    *(wciv, wcivf, md, wmd, wmdf, model_average, wid_2sls, pwid_2sls, wid_bc_2sls),
+    *(first_stage, anderson_rubin, clr, jackknife_ar, overidentification, wu_hausman),
+]
+FUNCTIONS = {function.__name__: function for function in _ALL}
