@@ -77,32 +77,31 @@ def flat(d: np.ndarray) -> np.ndarray:
     return 0.5 * (abs(d) < 1)
 
 
-def scaled_terms(alpha: float, nobs: int) -> dict:
+def scaled_terms(alpha: float, nobs: int, names: list[str]) -> dict:
     scale = theory.weakness(nobs, alpha)
 
     def task(rng: np.random.Generator) -> list:
         drawn = designs.draw(rng, nobs, alpha)
-        x_hat = drawn.fitted()
-        found = [
-            theory.decompose(drawn, alpha, width, s, kernel=kernel, regressor=regressor)
-            for width, kernel, regressor in [
-                (h, theory.epanechnikov, x_hat),
-                (h / 2, theory.epanechnikov, x_hat),
-                (h, flat, x_hat),
-                (h, theory.epanechnikov, drawn.x),
-            ]
-        ]
+        right = {"bandwidth": h, "s": s, "regressor": drawn.fitted()}
+        changes = {
+            "on x": {"regressor": drawn.x},
+            "flat": {"kernel": flat},
+            "half h": {"bandwidth": h / 2},
+        }
+        found = (theory.decompose(drawn, alpha, **right | changes.get(name, {})) for name in names)
         return [np.vstack([S * scale[:, None], *vectors]) * scale for S, *vectors in found]
 
     runs = np.stack(montecarlo.replicate(task, reps, (seed, nobs)), axis=-1)
     return {
         name: theory.Terms(run[:4].T, *(vector.T for vector in run[4:]))
-        for name, run in zip(["right", "half h", "flat", "on x"], runs, strict=True)
+        for name, run in zip(names, runs, strict=True)
     }
 
 
-small, large = 1000, 16_000
-versions = {(a, n): scaled_terms(a, n) for a in (0.2, 0.5, 0.95) for n in (small, large)}
+small, large, versions = 1000, 16_000, {}
+for alpha, extra in {0.2: "half h", 0.5: "flat", 0.95: "flat"}.items():
+    versions[alpha, small] = scaled_terms(alpha, small, ["right", "on x"])
+    versions[alpha, large] = scaled_terms(alpha, large, ["right", "on x", extra])
 terms = {case: found["right"] for case, found in versions.items()}
 
 # %% [markdown]

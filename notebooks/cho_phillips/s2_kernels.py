@@ -10,7 +10,7 @@
 # $$y = \theta x + u, \qquad x = \frac{z_1 + \dots + z_s}{\sqrt n} + u, \qquad \theta = 1 .$$
 #
 # The instruments and the error $u$ are independent standard normals. Half of the variance of $x$ is the
-# error itself, so OLS tends to $1.5$. If this bias is new to you, start with [the primer](../guide/primer.ipynb). If this bias is new to you, start with [the primer](../guide/primer.ipynb).
+# error itself, so OLS tends to $1.5$. If this bias is new to you, start with [the primer](../guide/primer.ipynb).
 
 # %% tags=["parameters"]
 seed = 1
@@ -89,8 +89,8 @@ print(f"Brownian motion {wid(y, x, Z, K):.3f}, identity {wid(y, x, Z, np.eye(n))
 # instrument. Both coordinates contain the same chance correlation between $z_j$ and $u$. With a weak
 # instrument that noise is as large as the signal, so it tilts the line, and more points do not help.
 #
-# Under Brownian motion, $P'Kc$ is proportional to $\sum_j \bar P_j \bar c_j$, where
-# $\bar P_j = P_j + \dots + P_s$ is a *tail sum*. So we are regressing tail sums on tail sums. In a sum of $m$
+# Under Brownian motion, $P'Kc$ is proportional to $\sum_j T_j(P)\, T_j(c)$, where
+# $T_j(P) = P_j + \dots + P_s$ is a *tail sum*. So we are regressing tail sums on tail sums. In a sum of $m$
 # terms the signal grows like $m$ and the noise only like $\sqrt m$, and the tilt fades.
 
 # %%

@@ -352,15 +352,19 @@ patterns = {
 }
 
 
-def rejects(rng: np.random.Generator, direct: np.ndarray | float) -> bool:
-    fit = ivkit.wid_2sls(designs.section6(rng, 200, direct=direct), **AS_IN_PAPER)
-    return ivkit.overidentification(fit, draws=99, seed=int(rng.integers(2**31))).pvalue <= 0.05
+def rejections(rng: np.random.Generator) -> dict:
+    valid, found = designs.section6(rng, 200), {}
+    for name, direct in patterns.items():
+        y = valid.y + valid.instruments @ np.broadcast_to(direct, 200) / np.sqrt(200)
+        model = ivkit.Model(y, valid.endog, valid.instruments, intercept=False)
+        fit = ivkit.wid_2sls(model, **AS_IN_PAPER)
+        test = ivkit.overidentification(fit, draws=99, seed=int(rng.integers(2**31)))
+        found[name] = test.pvalue <= 0.05
+    return found
 
 
-rejected = {
-    name: mc.rate(mc.replicate(lambda rng, d=d: rejects(rng, d), fits, (seed, name)))
-    for name, d in patterns.items()
-}
+outcomes = pd.DataFrame(mc.replicate(rejections, fits, (seed, "J test")))
+rejected = {name: mc.rate(column) for name, column in outcomes.items()}
 
 # %%
 show(

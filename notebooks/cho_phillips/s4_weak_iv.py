@@ -369,13 +369,8 @@ average is from the truth.""")
 
 
 # %%
-def recoded(rng: np.random.Generator, recode: Callable) -> ivkit.Model:
-    model = designs.section6(rng, 200)
-    return ivkit.Model(model.y, model.endog, recode(model.instruments), intercept=False)
-
-
-def with_defaults(estimator: Callable) -> Callable:
-    return lambda model: estimator(ivkit.Model(model.y, model.endog, model.instruments))
+def recoded(model: ivkit.Model, recode: Callable, intercept: bool = False) -> ivkit.Model:
+    return ivkit.Model(model.y, model.endog, recode(model.instruments), intercept=intercept)
 
 
 recodings = {
@@ -384,23 +379,30 @@ recodings = {
     "plus one": lambda z: z + 1,
     "doubled": lambda z: 2 * z,
 }
-compared = {
-    "wid, paper's options": estimators["bmk"],
-    "wid, defaults": with_defaults(ivkit.wid_2sls),
-    "wid-bc, paper's options": estimators["wid-bc"],
-    "wid-bc, defaults": with_defaults(ivkit.wid_bc_2sls),
-}
-medians = {}
-for name, recode in recodings.items():
-    design = functools.partial(recoded, recode=recode)
-    study = ivkit.simulate(design, compared, max(fits // 4, 1), (seed, "recoded"))
-    medians[name] = study.wide().median() - designs.THETA
+
+
+def recoded_errors(rng: np.random.Generator) -> list:
+    drawn, rows = designs.section6(rng, 200), []
+    for recode in recodings.values():
+        raw, centred = recoded(drawn, recode), recoded(drawn, recode, intercept=True)
+        found = [estimators["bmk"](raw), ivkit.wid_2sls(centred)]
+        found += [estimators["wid-bc"](raw), ivkit.wid_bc_2sls(centred)]
+        rows.append([fit.params["endog"] - designs.THETA for fit in found])
+    return rows
+
+
+medians = pd.DataFrame(
+    np.median(mc.replicate(recoded_errors, max(fits // 4, 1), (seed, "recoded")), axis=0),
+    list(recodings),
+    [f"{name}, {how}" for name in ("wid", "wid-bc") for how in ("paper's options", "defaults")],
+)
+drawn = designs.section6(np.random.default_rng(seed), 200)
 with warnings.catch_warnings(record=True, action="always") as caught:
-    ivkit.pwid_2sls(recoded(np.random.default_rng(seed), recodings["every other sign flipped"]))
+    ivkit.pwid_2sls(recoded(drawn, recodings["every other sign flipped"]))
 
 # %%
 show(
-    pd.DataFrame(medians).T.rename_axis(columns=None).round(2) + 0.0,  # no negative zeros
+    medians.round(2) + 0.0,  # no negative zeros
     f"Median error at n = s = 200, over {max(fits // 4, 1)} samples. That of OLS is one half. The defaults add an intercept, partial it out and standardise.",
     digits=2,
 )
