@@ -20,6 +20,7 @@ from ..model.sample import Sample
 from ..results.result import Result
 
 SEVERAL_CONTROLS = 8  # with fewer, it is weak instruments that spoil jive, and not the controls
+SHRUNK = 0.8  # the `shrinkage` of residuals at which a 95% interval covers 92%
 TOLERABLE_BIAS = 0.1  # as a share of the bias of OLS
 
 
@@ -34,7 +35,8 @@ def jive(model: Model, *, cov: str = ROBUST) -> Result:
 
     Each row still helps to fit its own controls. With k controls and effects in n rows, and a
     jackknifed partial R-squared r, that can bias JIVE by k / ((n - k) r) times the bias of OLS.
-    It warns when eight or more take this past a tenth. `ujive` has no such bias.
+    It warns when eight or more take this past a tenth. The partialled form that effects or clusters
+    bring has less of this bias, and `ujive` has none.
     """
     return _fit(model, "jive", None, cov)
 
@@ -64,7 +66,8 @@ def hful(model: Model, *, c: float = 1, cov: str = ROBUST) -> Result:
     either, the controls and effects are first partialled out of y, X and the instruments, and the
     controls' coefficients are those of OLS for y - endog @ b. So absorbing an effect does not give
     quite the estimate that its dummies do. With clusters, g is a cluster and A loses its whole
-    block, which changes the estimate as well as its error.
+    block, which changes the estimate as well as its error. Where the k regressors and effects that
+    are not nested in clusters exceed a fifth of the n rows, the covariance is times n / (n - k).
 
     Returns
     -------
@@ -141,6 +144,9 @@ class Jackknife:
         label = "robust to heteroskedasticity and many instruments"
         if self.hat.groups is not None:
             label = f"{covariance.label}, robust to many instruments"
+        if partialled and covariance.shrinkage < SHRUNK:
+            variance /= covariance.shrinkage
+            label += f", times {1 / covariance.shrinkage:.4f} for the many controls and effects"
         return Result(
             method,
             *frame.restore(partialled.padded(theta) if partialled else theta, variance),
@@ -148,21 +154,9 @@ class Jackknife:
             model=model,
             covariance=covariance,
             cov_label=label,
-            notes=[*sample.projection.notes, *notes, *(shrunk(covariance) if partialled else ())],
+            notes=[*sample.projection.notes, *notes],
             details={"lambda": lam, **sample.projection.details, **(details or {})},
         )
-
-
-def shrunk(covariance: Covariance) -> list[str]:
-    """Warn if partialling leaves residuals so small that a 95% interval covers under 92%."""
-    if (share := covariance.shrinkage) >= 0.8:
-        return []
-    doubt = (
-        f"Regressors and effects number {1 - share:.0%} of the rows, so the standard errors may be "
-        f"only {share**0.5:.0%} of what they should be. Cluster on the effect with most levels."
-    )
-    warn(doubt)
-    return [doubt]
 
 
 def _fit(model: Model, method: str, c: float | None, cov: str) -> Result:
@@ -182,8 +176,8 @@ def _fit(model: Model, method: str, c: float | None, cov: str) -> Result:
         strength = least_eigenvalue(jackknife.matrix[endog, endog]) * (sample.nobs - count)
         if count > TOLERABLE_BIAS * strength:
             notes.append(
-                f"With {count:,} controls and effects, instruments of this strength can leave jive "
-                "badly biased, as each row helps to fit its own controls. Use ujive."
+                f"With {count:,} controls and effects, and instruments of this strength, jive may "
+                "be biased, as each row helps to fit its own controls. Use ujive."
             )
     for note in notes:
         warn(note)

@@ -10,6 +10,7 @@ import pandas as pd
 from ..core.arrays import Array, Codes
 from ..core.errors import IVError, check_choice, quoted, warn
 from ..model.abilities import ROBUST
+from ..model.covariance import Covariance
 from ..model.frame import SINGULAR
 from ..model.hat import Partialled, groups_of, refuse_nested
 from ..model.inputs import Block, Source
@@ -17,7 +18,7 @@ from ..model.model import Model, prepare
 from ..model.residual_maker import control_maker, first_stage_maker, solve_blocks
 from ..model.sample import Sample
 from ..results.result import Result
-from .jackknife import shrunk
+from .jackknife import SHRUNK, TOLERABLE_BIAS
 
 LEVERAGE_ONE = 1e-8  # one less a leverage that counts as one
 WHY_DROPPED = "having leverage one"
@@ -106,6 +107,32 @@ class _Instrument:
         inner = self.M.own(values) if self.unbiased else partialled
         return partialled - self.R.times(solve_blocks(self._blocks, inner, self.groups))
 
+    def doubts(self, covariance: Covariance, strength: Array, excess: Array) -> list[str]:
+        """Given z'x, and by how much the levels' squared scores exceed the errors'."""
+        doubts = []
+        if (share := covariance.shrinkage) < SHRUNK:
+            doubts.append(
+                f"Regressors and effects number {1 - share:.0%} of the rows, so the standard "
+                f"errors may be only {share**0.5:.0%} of what they should be. Cluster on the "
+                "effect with most levels, or use hful."
+            )
+        if (excess.sum(axis=0) > 0).any():
+            doubts.append(
+                "ujive depends on the level of the outcome, which here is a main source of its "
+                "noise. Subtract the means of the outcome and the regressors, or use hful."
+            )
+        for doubt in doubts:
+            warn(doubt)
+        units = covariance.groups or len(self.z)
+        leverage = min((len(covariance.data.names["exog"]) + covariance.effects) / units, 1)
+        kept = leverage * (self.R.rank - self.M.rank) / units
+        if not self.unbiased and kept > TOLERABLE_BIAS * np.linalg.svd(strength)[1].min():
+            doubts.append(
+                f"With this many controls and effects, ijive may keep {leverage:.0%} of the bias "
+                "of 2SLS. ujive keeps none."
+            )
+        return doubts
+
     def _blocks(self, values: Array) -> Array:
         """The blocks of R, or of I - P."""
         own = self.R.own(values)
@@ -145,13 +172,8 @@ def _fit(model: Model, method: str, cov: str, effects: str) -> Result:
     theta = bread @ moments[:, -1]
     e, with_levels = (frame.residuals(columns, theta)[:, None] for columns in (u, whole))
     full, levels = G.transposed(np.hstack([with_levels, with_levels - e])).T[:, :, None]
-    scores, notes = G.z * e, shrunk(covariance)
-    if (((G.residuals * levels) ** 2).sum(axis=0) > (scores**2).sum(axis=0)).any():
-        notes.append(
-            "ujive depends on the level of the outcome, which here is a main source of its noise. "
-            "Subtract the means of the outcome and the regressors, or use ijive or hful."
-        )
-        warn(notes[-1])
+    scores = G.z * e
+    notes = G.doubts(covariance, moments[:, :-1], (G.residuals * levels) ** 2 - scores**2)
     if effects == "heterogeneous":
         scores = scores + G.residuals * full
     variance = partialled.variance(scores @ bread.T, e, groups)

@@ -1,15 +1,24 @@
+import pickle
+import tracemalloc
+
 import judges
 import numpy as np
+import pandas as pd
 import pytest
+from hypothesis import given, settings
+from hypothesis import strategies as st
 from numpy.testing import assert_allclose
+from scipy import sparse
 
 import ivkit
 from ivkit.algebra.low_rank import LowRank
 from ivkit.estimators.jackknife import Jackknife
 from ivkit.model.hat import groups_of, instrument_hat
 
-pytestmark = pytest.mark.filterwarnings("ignore:.*Use ujive")
+pytestmark = pytest.mark.filterwarnings("ignore:.*Use ujive", "ignore:ujive depends on the level")
 
+ESTIMATORS = ["jive", "hful", "ujive", "ijive"]
+COVS = ["robust", "clustered"]
 SHAPES = [
     {"effects": 1},
     {"effects": 2, "endog": 2, "weights": True},
@@ -95,3 +104,187 @@ def test_a_second_matrix_can_be_added(cov):
     assert_allclose([first.norm, second.norm], [np.linalg.norm(P), np.linalg.norm(N)])
     fit = Jackknife(sample, first.plus(second, 0.01)).fit(model, "hful", 1, covariance)
     assert_fit(fit, dense.jackknife(1, P + 0.01 * N))
+
+
+def rows_of(data, rows):
+    return {key: None if value is None else value[rows] for key, value in data.items()}
+
+
+def assert_same(fit, other, unit=1.0):
+    assert_allclose(fit.params.iloc[-3:] / unit, other.params.iloc[-3:], rtol=1e-6, atol=1e-9)
+    assert_allclose(fit.std_errors.iloc[-3:] / unit, other.std_errors.iloc[-3:], rtol=1e-6)
+
+
+@settings(max_examples=16)
+@given(st.integers(0, 999), st.sampled_from(ESTIMATORS), st.sampled_from(COVS), st.floats(-8, 8))
+def test_units_weights_scale_and_row_order_change_nothing(seed, name, cov, exponent):
+    data, unit = judges.draw(seed, effects=2, weights=True), 10.0**exponent
+    moved = rows_of(data, np.random.default_rng(seed).permutation(240))
+    moved["y"] = moved["y"] * unit
+    moved["weights"] = moved["weights"] / unit
+    moved["instruments"] = (moved["instruments"] - 3) / unit
+    before, after = (getattr(ivkit, name)(ivkit.Model(**d), cov=cov) for d in (data, moved))
+    assert_same(after, before, unit)
+
+
+@pytest.mark.parametrize("name", ESTIMATORS)
+@pytest.mark.parametrize("cov", COVS)
+def test_frequency_weights_repeat_rows(name, cov):
+    data, counts = judges.draw(effects=1), np.arange(240) % 3
+    weighted = ivkit.Model(**data | {"weights": counts}, weight_type="frequency")
+    repeated = ivkit.Model(**rows_of(data, np.repeat(np.arange(240), counts)))
+    fit, other = (getattr(ivkit, name)(model, cov=cov) for model in (weighted, repeated))
+    assert_same(fit, other)
+    assert (fit.nobs, len(fit.resids)) == (240, 160)
+
+
+@pytest.mark.usefixtures("either_route")
+@pytest.mark.parametrize(
+    ("name", "cov"),
+    [("ujive", "robust"), ("ijive", "robust"), ("ujive", COVS[1]), ("hful", COVS[1])],
+)
+def test_absorbing_equals_dummies(name, cov):
+    data = judges.draw(effects=1, weights=True, kind="mixed")
+    exog = sparse.csr_array(np.c_[np.eye(20)[data["absorb"][:, 0]][:, 1:], data["exog"]])
+    with_dummies = ivkit.Model(**data | {"absorb": None, "exog": exog})
+    fit = getattr(ivkit, name)
+    assert_same(fit(with_dummies, cov=cov), fit(ivkit.Model(**data), cov=cov))
+
+
+@pytest.mark.parametrize("name", ESTIMATORS)
+def test_clusters_of_one_row_are_no_clusters(name):
+    model = ivkit.Model(**judges.draw(effects=2) | {"clusters": np.arange(240)})
+    assert_same(*(getattr(ivkit, name)(model, cov=cov) for cov in COVS))
+
+
+@pytest.mark.usefixtures("either_route")
+@pytest.mark.parametrize("cov", COVS)
+@pytest.mark.parametrize("weights", [None, "w"])
+def test_rows_of_leverage_one_are_dropped_and_counted(cov, weights):
+    data = judges.draw(kind="one-hot", weights=True)
+    frame = pd.DataFrame(
+        {
+            "y": data["y"],
+            "x": data["endog"][:, 0],
+            "w": data["weights"],
+            "g": data["clusters"],
+            "judge": data["instruments"] @ np.arange(1, 12),
+            "court": np.arange(240) % 4,
+            "odd": np.arange(240) == 5,
+        }
+    ).set_axis(range(1000, 1240))
+    # A judge with one case; a court with one; and a chain that only the leverages can find.
+    frame.loc[[1000, 1002, 1003], "judge"] = [-1, 50, 50]
+    frame.loc[[1001, 1002], "court"] = [8, 9]
+    frame.loc[1004, "y"] = np.nan
+    options = {"absorb": "court", "clusters": "g", "weights": weights}
+    model = ivkit.Model.from_formula("y ~ odd + [x ~ C(judge)]", frame, **options)
+    clean = ivkit.Model.from_formula("y ~ [x ~ C(judge)]", frame[6:], **options)
+    for estimator in (ivkit.ujive, ivkit.ijive):
+        fit, expected = estimator(model, cov=cov), estimator(clean, cov=cov)
+        assert_same(fit, expected)
+        pd.testing.assert_series_equal(fit.resids, expected.resids)
+        assert (fit.nobs, fit.details["leverage_one"], model.nobs) == (234, 5, 239)
+        assert "1 dropped for missing values, 5 dropped for having leverage one" in str(fit)
+        assert "vary only in those rows: 'odd'" in str(fit)
+        assert str(pickle.loads(pickle.dumps(fit))) == str(fit)
+
+
+@pytest.mark.parametrize("name", [*ESTIMATORS, "jackknife_ar"])
+def test_clustering_on_the_judge_is_refused_by_name(name):
+    data = judges.draw(kind="one-hot")
+    model = ivkit.Model(**data | {"clusters": data["instruments"] @ np.arange(1, 12)})
+    with pytest.raises(ivkit.IVError, match=r"instrument\(s\) 'instruments.*nested"):
+        getattr(ivkit, name)(model, cov="clustered")
+
+
+def test_the_omitted_judge_cannot_be_nested_either():
+    data = judges.draw(kind="one-hot")
+    omitted = data["instruments"].sum(axis=1) == 0
+    model = ivkit.Model(**data | {"clusters": np.where(omitted, 99, data["clusters"])})
+    with pytest.raises(ivkit.IVError, match="combination of instruments is nested"):
+        ivkit.ujive(model, cov="clustered")
+
+
+@pytest.mark.usefixtures("either_route")
+def test_designs_that_leave_nothing_are_refused():
+    data = judges.draw(kind="one-hot")
+    judge = data["instruments"] @ np.arange(1, 12)
+    with pytest.raises(ivkit.IVError, match="effects='fixed' is not one of"):
+        ivkit.ujive(ivkit.Model(**data), effects="fixed")
+    with pytest.raises(ivkit.IVError, match="Too few instruments"):
+        ivkit.ujive(ivkit.Model(**data | {"absorb": judge}), cov="robust")
+    with pytest.raises(ivkit.IVError, match="among its own instruments"):
+        ivkit.ujive(ivkit.Model(**data | {"endog": judge}), cov="robust")
+    with pytest.raises(ivkit.IVError, match="dropped 9 row.*leverage one"):
+        ivkit.ujive(ivkit.Model(data["y"], data["endog"], np.eye(240, 9)))
+
+
+def courts(rng, size=1, absorb=True):
+    """90 judges in 30 courts. `size` cases share a sitting and its shocks. The truth is zero."""
+    judge, sitting = np.arange(540) // 6, np.arange(540) // size
+    v, w = 0.7 * (rng.normal(size=(2, 540))[:, sitting] + rng.normal(size=(2, 540)))
+    x, court = 0.7 * rng.normal(size=90)[judge] + v, judge // 3
+    controls = {"absorb": court} if absorb else {"exog": np.eye(30)[court][:, 1:]}
+    z, clusters = np.eye(90)[judge][:, np.arange(90) % 3 > 0], sitting if size > 1 else None
+    return ivkit.Model(0.6 * v + 0.8 * w, x, z, clusters=clusters, **controls)
+
+
+def test_bias_coverage_and_size_with_shared_shocks():
+    rng, draws = np.random.default_rng(0), []
+    for _ in range(100):
+        model = courts(rng, 3)
+        fits = [f(model, cov="clustered") for f in (ivkit.ols, ivkit.hful, ivkit.ujive)]
+        pvalues = [fit.pvalues.iloc[-1] for fit in fits[1:]]
+        pvalues += [ivkit.jackknife_ar(model, cov="clustered").pvalue(0)]
+        pvalues += [ivkit.overidentification(fits[1]).pvalue]
+        draws.append([fit.raw.params[-1] for fit in fits] + pvalues)
+    estimates, pvalues = np.hsplit(np.array(draws), [3])
+    bias = np.median(estimates, axis=0)
+    assert np.abs(bias[1:]).max() < bias[0] / 5
+    assert (pvalues < 0.05).mean(axis=0).max() < 0.13
+    assert_allclose(pvalues.mean(axis=0), 0.5, atol=0.1)
+
+
+def test_doubts_about_many_controls_and_levels_are_voiced():
+    rng = np.random.default_rng(0)
+    for absorb in (True, False):
+        with pytest.warns(ivkit.IVWarning, match="30 controls and effects.*Use ujive"):
+            ivkit.jive(courts(rng, absorb=absorb))
+    assert "bias of 2SLS" in str(ivkit.ijive(courts(rng, 3), cov="clustered"))
+    data = judges.draw() | {"clusters": None}
+    assert not ivkit.jive(ivkit.Model(**data)).notes + ivkit.ujive(ivkit.Model(**data)).notes
+    with pytest.warns(ivkit.IVWarning, match="level of the outcome"):
+        ivkit.ujive(ivkit.Model(**data | {"y": data["y"] + 1000}))
+
+
+def test_an_effect_for_every_two_rows_is_allowed_for():
+    data = judges.draw() | {"clusters": None, "absorb": np.arange(240)[:, None] // 2}
+    model = ivkit.Model(**data)
+    assert_allclose(ivkit.hful(model).cov, judges.Dense(data, "robust").jackknife(1)[1] * 240 / 117)
+    with pytest.warns(ivkit.IVWarning, match="may be only 70%"):
+        ivkit.ujive(model)
+
+
+@pytest.mark.parametrize("cov", COVS)
+def test_leave_out_fits_take_the_j_test_of_hful(cov):
+    model = judges.model(effects=1)
+    fit = ivkit.hful(model, cov=cov)
+    test = ivkit.overidentification(ivkit.ujive(model, cov=cov))
+    statistic = ivkit.jackknife_ar(model, cov=cov).statistic(fit.params)
+    assert (test.statistic, test.df) == (pytest.approx(12 + 24**0.5 * statistic), 11)
+
+
+@pytest.mark.parametrize("name", ["ujive", "hful", "jackknife_ar"])
+@pytest.mark.parametrize("cov", COVS)
+def test_memory_stays_below_a_dense_basis(name, cov):
+    rows, rng = 20_000, np.random.default_rng(0)
+    judge, v = np.arange(rows) % 400, rng.normal(size=rows)
+    z = sparse.csr_array((np.ones(rows), judge, np.arange(rows + 1)))
+    labels = {"absorb": judge // 4, "clusters": np.arange(rows) % 8000}
+    model = ivkit.Model(v + rng.normal(size=rows), np.sin(judge) + v, z, **labels)
+    tracemalloc.start()
+    getattr(ivkit, name)(model, cov=cov)
+    peak = tracemalloc.get_traced_memory()[1]
+    tracemalloc.stop()
+    assert peak < rows * 300 * 8 / 2
