@@ -181,7 +181,7 @@ def _cross_fit(form: ReducedForm) -> tuple[Array, Array]:
     sums = sum_by_cell(products, cell, len(first))
     same_row = (own**2 / (left**2 + (1 - shrinkage + own) ** 2))[cell]
     diagonal = (products.T * same_row) @ products
-    variance = _pair_sums(controls, instruments, left, sums) - diagonal
+    variance = pair_sums(controls, instruments, left, sums) - diagonal
     _refuse_no_pairs(variance, np.abs(diagonal).max())
     return total, 2 * variance
 
@@ -194,7 +194,7 @@ def _refuse_no_pairs(variance: Array, scale: float) -> None:
         )
 
 
-def _pair_sums(controls: Array, instruments: Array, left: Array, sums: Array) -> Array:
+def pair_sums(controls: Array, instruments: Array, left: Array, sums: Array) -> Array:
     """Sum P_gh^2 / (M_gg M_hh + M_gh^2) sums[g] sums[h]' over all pairs of distinct rows.
 
     M_gh^2 / (M_gg M_hh) is at most the product of the two rows' odds, leverage / (1 - leverage).
