@@ -21,6 +21,7 @@ from typing import Any
 
 from matplotlib import pyplot
 
+from ..model.sample import Sample
 from . import display, prose, render
 from .site import MANUAL
 
@@ -55,7 +56,7 @@ def pages() -> dict[str, str]:
 @functools.cache
 def public() -> dict[str, Any]:
     """The public names, without ``ivkit.``, and the classes that they and their methods return."""
-    found: dict[str, Any] = {}
+    found: dict[str, Any] = {"Sample": Sample}  # what a reader's own estimator is handed
     for module in map(importlib.import_module, MODULES):
         for name in module.__all__:
             found[f"{module.__name__}.{name}".removeprefix("ivkit.")] = getattr(module, name)
