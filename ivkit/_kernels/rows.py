@@ -12,6 +12,10 @@ def distinct_rows(*arrays: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     stay apart. When no row repeats, both results count from 0 to n - 1.
     """
     rows = len(arrays[0])
+    if rows < 1000:  # in a small sample one continuous column usually settles it
+        for column in (np.sort(x[:, 0]) for x in arrays if x.shape[1]):
+            if (column[1:] != column[:-1]).all():
+                return np.arange(rows), np.arange(rows)
     key, width = np.zeros(rows), 0
     for x in arrays:
         if x.shape[1]:

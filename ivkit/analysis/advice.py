@@ -25,7 +25,7 @@ def estimators(sample: Sample, cov: str) -> list[Choice]:
     count, choices = len(sample.data.names["instruments"]), []
     if count >= JUDGES and sample.data.is_dummy("instruments").all():
         why = (
-            f"the instruments are {count:,} dummies, as for judges or examiners, and leaving each "
+            "the instruments are dummies, as for judges or examiners, and leaving each "
             f"{'cluster' if cov == 'clustered' else 'row'} out of its own first stage removes the "
             "bias that they and the controls give 2SLS"
         )

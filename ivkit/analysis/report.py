@@ -49,6 +49,11 @@ class Report:
                 found = test.confidence_set(self.level).to_text()
                 what = f"{percent(self.level)} {test.name} set, {found}"
             lines.append(f"Report the {what}: {self.test.why}.")
+            if len(endog) == 1 and not test.confidence_set(self.level).intervals:
+                lines.append(
+                    "No one coefficient fits all the instruments: some are invalid, or the effect "
+                    "differs between the rows that they move."
+                )
         return lines
 
     def remarks(self) -> list[str]:

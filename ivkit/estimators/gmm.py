@@ -25,7 +25,7 @@ def gmm(model: Model, *, cov: str = ROBUST, lags: int | None = None, small: bool
     With Z the controls and instruments, and S the uncentred covariance of Z'e under `cov` at the
     residuals of 2SLS, it minimises
 
-    .. math:: e'Z S^{-1} Z'e, \qquad \text{with covariance } (X'Z S^{-1} Z'X)^{-1}.
+    $$ e'Z S^{-1} Z'e, \qquad \text{with covariance } (X'Z S^{-1} Z'X)^{-1}. $$
 
     `overidentification` gives the minimum, Hansen's J. Only the block of S for the partialled
     instruments is inverted, so the controls may outnumber the clusters. With ``cov="unadjusted"``
@@ -48,7 +48,7 @@ def cue(model: Model, *, cov: str = ROBUST, lags: int | None = None, small: bool
 
     From the estimate of `gmm` it descends, over all coefficients b, to a minimum of
 
-    .. math:: e(b)'Z \, S(b)^{-1} Z'e(b),
+    $$ e(b)'Z \, S(b)^{-1} Z'e(b), $$
 
     which ``details["criterion"]`` holds. The covariance is that of `gmm` with S at the minimum.
     It is less biased than `gmm` and has heavier tails; with ``cov="unadjusted"`` its coefficients

@@ -26,7 +26,9 @@ def kclass(
     small: bool = False,
     sandwich: str = "kclass",
 ) -> Result:
-    """Fit the k-class estimator (G'X)^-1 G'y, whose instrument is G = (1 - kappa)X + kappa PX.
+    r"""Fit the k-class estimator with a given kappa.
+
+    $$ \hat\beta = (G'X)^{-1} G'y, \qquad G = (1 - \kappa) X + \kappa PX $$
 
     X holds the regressors and P projects on the controls and instruments. Redundant instruments
     are dropped and named in the summary.
@@ -44,13 +46,32 @@ def kclass(
     Returns
     -------
     Result, with ``kappa``, ``instrument_rank`` and ``redundant_instruments`` in `details`.
+
+    Examples
+    --------
+    >>> import ivkit
+    >>> formula = "lwage ~ exper + [educ ~ motheduc + fatheduc]"
+    >>> model = ivkit.Model.from_formula(formula, ivkit.data.mroz())
+    >>> print(f"{ivkit.kclass(model, 0.5).params['educ']:.4f}")
+    0.1020
     """
     kappa = check_number("kappa", kappa)
     return _fit(model, "kclass", lambda sample: kappa, cov, lags, small, sandwich)
 
 
 def ols(model: Model, *, cov: str = ROBUST, lags: int | None = None, small: bool = False) -> Result:
-    """Fit least squares, which treats every regressor as exogenous. Options as in `kclass`."""
+    r"""Fit least squares, which treats every regressor as exogenous. Options as in `kclass`.
+
+    $$ \hat\beta = (X'X)^{-1} X'y $$
+
+    Examples
+    --------
+    >>> import ivkit
+    >>> formula = "lwage ~ exper + [educ ~ motheduc + fatheduc]"
+    >>> model = ivkit.Model.from_formula(formula, ivkit.data.mroz())
+    >>> print(f"{ivkit.ols(model).params['educ']:.4f}")
+    0.1095
+    """
     sample, covariance = prepare(model, "ols", cov, lags, small)
     if model.endog_names and model.instrument_names and is_narrow(sample):
         check_identified(sample, "ols", minimum=0)
@@ -80,10 +101,14 @@ def tsls(
     small: bool = False,
     sandwich: str = "kclass",
 ) -> Result:
-    """Fit two-stage least squares, kappa = 1. Options as in `kclass`.
+    r"""Fit two-stage least squares, kappa = 1. Options as in `kclass`.
 
-    With many or weak instruments it is biased towards OLS.
+    $$ \hat\beta = (X'PX)^{-1} X'Py $$
 
+    P projects on the controls and instruments. Many or weak instruments bias it towards OLS.
+
+    Examples
+    --------
     >>> import ivkit
     >>> formula = "lwage ~ exper + expersq + [educ ~ motheduc + fatheduc]"
     >>> fit = ivkit.tsls(ivkit.Model.from_formula(formula, ivkit.data.mroz()))
@@ -101,10 +126,20 @@ def liml(
     small: bool = False,
     sandwich: str = "kclass",
 ) -> Result:
-    """Fit limited-information maximum likelihood. Options as in `kclass`.
+    r"""Fit limited-information maximum likelihood. Options as in `kclass`.
 
-    kappa is the least value of e'e / e'(I - P)e over the coefficients. LIML is nearly median
-    unbiased but has no moments, and many instruments with heteroskedasticity make it inconsistent.
+    $$ \kappa = \min_\beta \frac{e'e}{e'(I - P)e}, \qquad e = y - X\beta $$
+
+    LIML is nearly median unbiased but has no moments, and many instruments with
+    heteroskedasticity make it inconsistent.
+
+    Examples
+    --------
+    >>> import ivkit
+    >>> formula = "lwage ~ exper + [educ ~ motheduc + fatheduc]"
+    >>> model = ivkit.Model.from_formula(formula, ivkit.data.mroz())
+    >>> print(f"{ivkit.liml(model).params['educ']:.4f}")
+    0.0662
     """
     return _fit(model, "liml", _liml_kappa, cov, lags, small, sandwich)
 
@@ -118,10 +153,20 @@ def fuller(
     small: bool = False,
     sandwich: str = "kclass",
 ) -> Result:
-    """Fit Fuller's estimator, kappa = kappa_LIML - c / (n - L). Options as in `kclass`.
+    r"""Fit Fuller's modification of LIML. Options as in `kclass`.
 
-    L is the rank of the controls and instruments. Any c > 0 gives it moments; c = 1 is nearly
-    unbiased and c = 4 has a smaller mean squared error.
+    $$ \kappa = \kappa_{LIML} - \frac{c}{n - L} $$
+
+    L is the rank of the effects, controls and instruments. Any c > 0 gives it moments; c = 1 is
+    nearly unbiased and c = 4 has a smaller mean squared error.
+
+    Examples
+    --------
+    >>> import ivkit
+    >>> formula = "lwage ~ exper + [educ ~ motheduc + fatheduc]"
+    >>> model = ivkit.Model.from_formula(formula, ivkit.data.mroz())
+    >>> print(f"{ivkit.fuller(model).params['educ']:.4f}")
+    0.0667
     """
     c = check_number("c", c, 0)
     return _fit(model, "fuller", lambda s: _liml_kappa(s) - c / s.dof, cov, lags, small, sandwich)
@@ -135,10 +180,20 @@ def b2sls(
     small: bool = False,
     sandwich: str = "kclass",
 ) -> Result:
-    """Fit bias-corrected 2SLS, kappa = 1 / (1 - (K - 2) / n). Options as in `kclass`.
+    r"""Fit bias-corrected 2SLS. Options as in `kclass`.
 
-    K is the rank of the excluded instruments. This is Donald and Newey's choice for one
-    endogenous regressor; for p of them K - 2 becomes K - p - 1, which removes Nagar's bias.
+    $$ \kappa = \frac{1}{1 - (K - p - 1) / n} $$
+
+    K is the rank of the excluded instruments and p the number of endogenous regressors. It removes
+    Nagar's bias, and for p = 1 is Donald and Newey's choice.
+
+    Examples
+    --------
+    >>> import ivkit
+    >>> formula = "lwage ~ exper + [educ ~ motheduc + fatheduc]"
+    >>> model = ivkit.Model.from_formula(formula, ivkit.data.mroz())
+    >>> print(f"{ivkit.b2sls(model).params['educ']:.4f}")
+    0.0664
     """
     return _fit(model, "b2sls", _nagar_kappa, cov, lags, small, sandwich)
 

@@ -1,7 +1,7 @@
 """The middle of a sandwich covariance, under each assumption about the errors."""
 
 from collections.abc import Iterable
-from functools import cached_property
+from functools import cached_property, reduce
 from typing import Any
 
 import numpy as np
@@ -68,12 +68,12 @@ class Covariance:
             totals = [(g.T @ g, e @ e) for g, e in blocks]
             gram, squares = (sum(part) for part in zip(*totals, strict=True))
             return np.asarray(gram * (squares / self.data.nobs))
-        return self.of_scores(g * e[:, None] for g, e in blocks)
+        return self.of_scores([g * e[:, None] for g, e in blocks])
 
     def of_scores(self, blocks: Iterable[Array]) -> Array:
         """Estimate the variance of the sum of the rows; unadjusted needs `meat` instead."""
         if self.kind == "robust" and self.data.frequencies is None:
-            return np.asarray(sum(scores.T @ scores for scores in blocks))
+            return reduce(np.add, (scores.T @ scores for scores in blocks))
         return np.asarray(sum(sign * (sums.T @ sums) for sign, sums in self.signed_sums(blocks)))
 
     def of_products(

@@ -66,7 +66,7 @@ def solve_shifted(matrix: Array, lam: float, method: str) -> tuple[Array, Array]
     """With M = matrix - lam I, return M_xx^-1 M_xy and M_xx^-1; y is the last row and column."""
     values, vectors, _ = lapack.dsyev(matrix[:-1, :-1])
     shifted = values - lam
-    if not np.abs(shifted).min() > SINGULAR * max(np.abs(matrix).max(), abs(lam)):
+    if not min(map(abs, shifted.tolist())) > SINGULAR * max(lapack.dlange("M", matrix), abs(lam)):
         raise IVError(
             f"{method} cannot identify the coefficients: the instruments carry no information on "
             "some combination of the regressors. Add relevant instruments, or remove regressors "

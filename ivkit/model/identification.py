@@ -25,6 +25,11 @@ def check_identified(sample: Sample, method: str, *, minimum: int | None = None)
     """Refuse what no IV estimator can fit. `minimum` instruments default to one per endog."""
     names = sample.data.names
     needed = len(names["endog"]) if minimum is None else minimum
+    sample.cached(("identified", needed), lambda: _check_identified(sample, method, needed))
+
+
+def _check_identified(sample: Sample, method: str, needed: int) -> None:
+    names = sample.data.names
     _refuse_too_few(sample, method, len(names["instruments"]), needed)
     if is_narrow(sample):
         sample.cached("spanned", lambda: _refuse_spanned_endog(sample))

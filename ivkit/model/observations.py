@@ -126,6 +126,8 @@ class Observations:
 
     def describe(self) -> list[str]:
         """What a summary should say about the weights, the effects and the dropped columns."""
+        if not (self.weight_type or self._codes):
+            return self.notes
         weights = [f"Weights: {self.weight_name} ({self.weight_type})."] * bool(self.weight_type)
         effects = ", ".join(f"{name} ({c.max() + 1:,})" for name, c in self.effects.items())
         return [*weights, *[f"Absorbed effects (levels): {effects}."] * bool(effects), *self.notes]
@@ -186,7 +188,7 @@ class Observations:
                 holes += [role for codes in columns.values() if codes.min(initial=0) < 0]
                 kept &= np.logical_and.reduce([codes >= 0 for codes in columns.values()])
             for role in ROLES:
-                for j in np.flatnonzero(~np.isfinite(self.means[role])):
+                for j in np.flatnonzero(~np.isfinite(self.means[role])).tolist():
                     present = ~np.isnan(self.column(role, j))
                     holes += [] if present.all() else [self.names[role][j]]
                     kept &= present

@@ -70,7 +70,8 @@ class Result:
         self.nobs = model.nobs if model else len(resids)
         self.details = details or {}
         self.cov_label, self.lags, self.notes = cov_label, lags, list(notes)
-        self.covariance, self.df_resid = covariance, None
+        self.covariance = covariance
+        self.df_resid: int | None = None
         if model:
             self.notes[:0] = model.sample.data.describe()
         if covariance:

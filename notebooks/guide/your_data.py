@@ -43,8 +43,8 @@ from IPython.display import display
 
 import ivkit
 from ivkit.analysis.standard import load, noting, select
-from ivkit.results.summary import estimate_text, number, percent, pvalue_text
 from ivkit.results.result import dropped_rows
+from ivkit.results.summary import estimate_text, number, percent, pvalue_text
 from ivkit.workbook import figure, say, show
 
 

@@ -3,7 +3,6 @@ import mpmath
 import numpy as np
 import pandas as pd
 import pytest
-from linearmodels.iv import IV2SLS, IVLIML
 from numpy.testing import assert_allclose
 
 import ivkit
@@ -33,7 +32,11 @@ def test_estimates_equal_linearmodels(real):
         (ivkit.kclass(model, 0.6), {"kappa": 0.6}),
         (ivkit.b2sls(model), {"kappa": 1 / (1 - (overid - 1) / model.nobs)}),
     ]:
-        peer = IVLIML(*arguments, **options).fit(cov_type="unadjusted")
+        peer = (
+            pytest.importorskip("linearmodels.iv")
+            .IVLIML(*arguments, **options)
+            .fit(cov_type="unadjusted")
+        )
         assert_allclose(fit.params, peer.params, rtol=1e-8)
         assert_allclose(fit.cov, ivkit.kclass(model, fit.details["kappa"]).cov, rtol=1e-8)
         unadjusted = ivkit.kclass(model, fit.details["kappa"], cov="unadjusted")
@@ -44,6 +47,7 @@ def test_estimates_equal_linearmodels(real):
 def test_ols_and_tsls_equal_linearmodels(real, cov):
     model, (y, exog, endog, instruments), clusters = real
     theirs = {"clustered": {"clusters": clusters}, "hac": {"bandwidth": 5}}.get(cov, {})
+    IV2SLS = pytest.importorskip("linearmodels.iv").IV2SLS
     peers = {
         ivkit.tsls: IV2SLS(y, exog, endog, instruments),
         ivkit.ols: IV2SLS(y, pd.concat([exog, endog], axis=1), None, None),

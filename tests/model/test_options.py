@@ -31,7 +31,7 @@ twice = settings(max_examples=2, phases=[Phase.generate])
 
 def draw(seed, rows=240):
     rng = np.random.default_rng(seed)
-    data = pd.DataFrame(rng.normal(size=(rows, 6)), columns="z1 z2 z3 w v e".split())
+    data = pd.DataFrame(rng.normal(size=(rows, 6)), columns=["z1", "z2", "z3", "w", "v", "e"])
     for name, levels in {"a": 7, "b": 4, "g": 40, "t": 30, "n": 3}.items():
         data[name] = rng.permutation(rows) % levels
     data["n"] += 1
