@@ -58,7 +58,7 @@ class Moments:
         def with_slope(b: Array) -> tuple[float, Array]:
             moments = self.sums @ (a := b @ axes)
             weighted = self.solve(a, moments)
-            slope = self.sums.T @ weighted - (a @ (self.meat @ weighted)) @ weighted
+            slope = self.sums.T @ weighted - self.meat @ weighted @ a @ weighted
             return float(moments @ weighted), 2 * axes @ slope
 
         # The criterion can have several valleys: descend from each that a fan of directions meets.
@@ -83,16 +83,21 @@ class Moments:
         return Moments(sums, meat, self.covariance)
 
 
-def few_clusters(form: ReducedForm) -> list[str]:
-    """Warn if the clusters are too few for large-sample critical values, and return the words.
+def are_few(covariance: Covariance, rank: int) -> bool:
+    """Whether the clusters are too few for large-sample critical values with `rank` instruments.
 
     With the hypothesis imposed, g'S^-1 g / G is nearer to a beta law than to chi-squared / G.
     """
-    groups, rank = form.covariance.groups or 0, form.rank
-    if form.covariance.kind != "clustered":
-        return []
+    if covariance.kind != "clustered" or not (groups := covariance.groups):
+        return False
     beyond = max(1 - chdtri(rank, 0.05) / groups, 0.0)
-    if groups >= FEW_CLUSTERS and betainc((groups - rank) / 2, rank / 2, beyond) >= TIMID:
+    return groups < FEW_CLUSTERS or not betainc((groups - rank) / 2, rank / 2, beyond) >= TIMID
+
+
+def few_clusters(form: ReducedForm) -> list[str]:
+    """Warn if the clusters `are_few`, and return the words."""
+    groups, rank = form.covariance.groups, form.rank
+    if not are_few(form.covariance, rank):
         return []
     doubt = (
         f"With {groups} clusters for {rank} instrument(s), the size of {form.method} may be far "

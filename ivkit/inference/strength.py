@@ -6,24 +6,30 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
+from scipy.linalg.lapack import dpocon, dposv
 from scipy.special import chdtrc, chndtrix, fdtrc
 
-from ..algebra.linalg import whitener
+from .._kernels.rows import sum_by_cell
+from ..algebra.linalg import SINGULAR
 from ..core.arrays import Array
-from ..core.errors import quoted
+from ..core.errors import IVError, check_flag, quoted
 from ..core.limits import check_cost
 from ..model.abilities import ROBUST
+from ..model.hat import FITTED_EXACTLY, distinct_cells
 from ..model.model import Model
 from ..results.export import html_paragraph, html_text, json_number
 from ..results.summary import Summary, wrapped
 from ..results.wald import TestResult
+from .advice import recommended
 from .ar import f_ratio
+from .jackknife import pair_sums
 from .reduced_form import ReducedForm, along
 
 TOLERATED_BIAS = 0.10  # of 2SLS, as a share of its worst case
 PRETEST_LEVEL = 0.95
 VOID = 0.5  # the `reliance` beyond which statistics under the covariance are withheld
 EXACT_UP_TO = 200  # instruments, for the search behind the exact critical value
+JACKKNIFE_CUTOFF = 4.14  # Mikusheva and Sun's
 
 
 @dataclass(frozen=True, repr=False, eq=False)
@@ -35,7 +41,7 @@ class FirstStage:
     table : one row per endogenous regressor, with ``partial_r2``, the classical ``f``, the
         ``robust_f`` under the chosen covariance and its ``pvalue``, ``effective_f`` and the
         ``critical_value`` for it, the ``exact_critical_value``, Sanderson and Windmeijer's
-        ``conditional_f`` and Shea's ``shea_r2``.
+        ``conditional_f`` and Shea's ``shea_r2``; with ``many=True``, also ``jackknife_f``.
     underidentification : Kleibergen and Paap's LM test, whose null is that the model is not
         identified. With ``cov="unadjusted"`` it is Anderson's.
     cragg_donald, kleibergen_paap : the joint statistics, as F ratios. With one endogenous regressor
@@ -95,13 +101,16 @@ class FirstStage:
         return Summary(title, self.table.drop(columns=idle), notes)
 
 
-def first_stage(model: Model, *, cov: str = ROBUST, lags: int | None = None) -> FirstStage:
-    """Measure the strength of the instruments, and say whether they are weak.
+def first_stage(
+    model: Model, *, cov: str = ROBUST, lags: int | None = None, many: bool = False
+) -> FirstStage:
+    r"""Measure the strength of the instruments, and say whether they are weak.
 
     For each endogenous regressor let c be its coefficients on the K orthonormalised instruments,
-    with the controls partialled out, and S their covariance under `cov`. The robust F is
-    c'S^-1 c / K, and Montiel Olea and Pflueger's (2013) effective F is c'c / trace(S). S carries
-    the usual degrees-of-freedom factor, so with ``cov="unadjusted"`` both are the classical F.
+    with the controls partialled out, and S their covariance under `cov`. The robust F and Montiel
+    Olea and Pflueger's (2013) effective F are
+    $$ F = c' S^{-1} c / K, \qquad F_\mathrm{eff} = c'c / \mathrm{tr}\, S. $$
+    S has a degrees-of-freedom factor, so with ``cov="unadjusted"`` both are the classical F.
 
     One regressor's instruments are called weak unless the effective F rejects, at 5%, that the
     bias of 2SLS exceeds 10% of its worst case. The critical value is the authors' simplified one:
@@ -116,18 +125,33 @@ def first_stage(model: Model, *, cov: str = ROBUST, lags: int | None = None) -> 
     When the instruments single out the clusters, as judges' dummies do under clustering by judge,
     the covariance is void. Statistics that need it are then NaN, and the classical F decides.
 
+    `many` adds Mikusheva and Sun's (2022) pretest, for one regressor and independent rows:
+    $$ \tilde F = \sum_{i \ne j} P_{ij} x_i x_j / \sqrt{2 \sum_{i \ne j} w_{ij} a_i a_j}, $$
+    with $M = I - P$, $a_i = x_i (Mx)_i$ and $w_{ij} = P_{ij}^2 / (M_{ii} M_{jj} + M_{ij}^2)$. Above
+    4.14, a 5% t test on a jackknife estimator has a size of at most 10%. It is NaN if the variance
+    is negative. Controls that number over a tenth of the rows are allowed for as in `jackknife_ar`.
+
     >>> import ivkit
     >>> formula = "lwage ~ exper + expersq + [educ ~ motheduc + fatheduc]"
     >>> strength = ivkit.first_stage(ivkit.Model.from_formula(formula, ivkit.data.mroz()))
     >>> print(f"{strength.table.loc['educ', 'f']:.2f}", strength.weak)
     55.40 False
     """
+    check_flag("many", many)
+    if isinstance(model, Model):  # before the projection, which is heavy too
+        size, count = min(len(model.instrument_names), model.nobs), len(model.endog_names)
+        check_cost(
+            f"first_stage with {size:,} instruments",
+            seconds=(count + 2) ** 2 * size**3 / 2e10,
+            gigabytes=8e-9 * size**2 * (7 + 2 * count**2),
+        )
     form = ReducedForm(model, "first_stage", cov, lags)
     covariance, count, rank = form.covariance, len(model.endog_names), form.rank
-    check_cost(f"first_stage with {rank:,} instruments", seconds=count * rank**3 / 1e9)
-    exact = count == 1 and rank <= EXACT_UP_TO
-    both = form.meat(form.rows[1][:, : count + exact]) * covariance.factor(form.projection.rank)
-    meat, void = both[:count, :, :count], form.reliance > VOID
+    pretest = {"jackknife_f": _jackknife_f(form)} if many else {}
+    exact, void = count == 1 and rank <= EXACT_UP_TO, form.reliance > VOID
+    both = form.meat(form.rows[1][:, : count + exact])
+    both *= covariance.factor(form.projection.rank)
+    meat = both[:count, :, :count]
     rows = [_regressor(form, meat, j) for j in range(count)]
     rows[0]["exact_critical_value"] = _exact_critical_value(both) if exact else math.nan
 
@@ -154,22 +178,25 @@ def first_stage(model: Model, *, cov: str = ROBUST, lags: int | None = None) -> 
             "A NaN marks a singular covariance: too few clusters, or instruments that vary in too "
             "few rows. The effective F does not invert it."
         )
+    for value in pretest.values():
+        table["jackknife_f"] = value
+        advice = "t tests on jackknife estimators are safe enough"
+        notes.append(
+            f"The jackknife F is above {JACKKNIFE_CUTOFF}, so {advice}."
+            if value > JACKKNIFE_CUTOFF
+            else f"The jackknife F is not above {JACKKNIFE_CUTOFF}, so rely on jackknife_ar."
+        )
+    label, value = "Kleibergen-Paap F", kleibergen_paap
+    critical = _noncentral(rank, 1 / TOLERATED_BIAS)
     if count == 1 and not void and rows[0]["effective_f"] > 0:
         label, value, critical = "effective F", rows[0]["effective_f"], rows[0]["critical_value"]
     elif math.isnan(kleibergen_paap):
-        label, value, critical = "Cragg-Donald F", cragg_donald, _critical_value(np.ones(rank))
-    else:
-        label, value, critical = (
-            "Kleibergen-Paap F",
-            kleibergen_paap,
-            _critical_value(np.ones(rank)),
-        )
+        label, value = "Cragg-Donald F", cragg_donald
     weak = not value > critical
     warning = (
         f"Weak instruments for {quoted(model.endog_names)}: the {label} is {value:.2f}, below the "
         f"{critical:.2f} needed to rule out a 2SLS bias of {TOLERATED_BIAS:.0%} of its worst case. "
-        "Estimates may lean towards OLS and their usual intervals may mislead. Rely on the "
-        "Anderson-Rubin test, or with many instruments on the jackknife AR test."
+        f"Estimates may lean towards OLS and their usual intervals may mislead. {_remedy(form)}"
     )
     return FirstStage(
         table=table,
@@ -183,6 +210,42 @@ def first_stage(model: Model, *, cov: str = ROBUST, lags: int | None = None) -> 
         notes=[*notes, *form.notes],
         underidentification=TestResult("Underidentification LM test", lm, pvalue, df),
     )
+
+
+def _remedy(form: ReducedForm) -> str:
+    """The test that suits these instruments and this covariance."""
+    name, options = recommended(form.sample, form.covariance)
+    if len(names := form.model.endog_names) > 1:
+        options["on"] = names[0]
+    call = ", ".join(["model", *(f"{key}={value!r}" for key, value in options.items())])
+    title = {"clr": "CLR", "jackknife_ar": "jackknife AR"}.get(name, "Anderson-Rubin")
+    estimate = ", and estimate by hful or ujive" * (name == "jackknife_ar")
+    return f"Rely on the {title} test, {name}({call}){estimate}."
+
+
+def _jackknife_f(form: ReducedForm) -> float:
+    """Mikusheva and Sun's pretest."""
+    if form.covariance.kind in ("clustered", "hac") or len(form.triangle) > 2:
+        what = "several endogenous regressors" * (len(form.triangle) > 2)
+        raise IVError(
+            f"first_stage(many=True) does not support {what or f'cov={form.covariance.kind!r}'}: "
+            "the pretest is for one regressor and independent rows. Use jackknife_ar, which needs "
+            "no pretest."
+        )
+    if form.sample.data.frequencies is not None:
+        form = ReducedForm(form.model, "first_stage", "robust", like="jackknife_ar")
+    first, cell = distinct_cells(form.sample)
+    basis = np.ascontiguousarray(form.projection.basis(first)[:, form.projection.controls :])
+    own = np.einsum("ij,ij->i", basis, basis)
+    left = np.where(own < 1 - FITTED_EXACTLY, 1 - own, np.inf)  # such a row gets no weight
+    x, removed = form.rows[0][:, 0], own[cell]
+    if form.covariance.shrinkage < 1:
+        removed = removed / np.maximum(1 - form.sample.leverage + removed, FITTED_EXACTLY)
+    products = (x * form.rows[1][:, 0])[:, None]
+    pairs = pair_sums(basis[:, :0], basis, left, sum_by_cell(products, cell, len(first))).item()
+    variance = 2 * (pairs - (own**2 / (left**2 + own**2))[cell] @ products[:, 0] ** 2)
+    total = (form.explained[:, 0] ** 2).sum() - removed @ x**2
+    return float(total / math.sqrt(variance)) if variance > 0 else math.nan
 
 
 def _regressor(form: ReducedForm, meat: Array, j: int) -> dict[str, float]:
@@ -202,15 +265,16 @@ def _regressor(form: ReducedForm, meat: Array, j: int) -> dict[str, float]:
     if pvalue is None:
         classical = covariance.kind == "unadjusted"
         pvalue = fdtrc(rank, form.dof, wald / rank) if classical else chdtrc(rank, wald)
-    spreads = np.maximum(np.linalg.eigvalsh(variance), 0)  # a two-way one may be indefinite
-    usable = spreads[-1] > 0
+    if covariance.two_way and (repaired := covariance.repaired(variance)) is not None:
+        variance = repaired
+    usable = (spread := variance.trace()) > 0
     return {
         "partial_r2": float(coefficients @ coefficients),
         "f": f_ratio(form, np.r_[direction, 0.0]) / rank,
         "robust_f": wald / rank,
         "pvalue": float(pvalue),
-        "effective_f": float(coefficients @ coefficients / spreads.sum()) if usable else math.nan,
-        "critical_value": _critical_value(spreads) if usable else math.nan,
+        "effective_f": float(coefficients @ coefficients / spread) if usable else math.nan,
+        "critical_value": _critical_value(variance) if usable else math.nan,
         "exact_critical_value": math.nan,
         "conditional_f": conditional / (rank - others.shape[1]),
         "shea_r2": float(((explained @ residual) ** 2).sum() / (alone @ alone)),
@@ -221,18 +285,29 @@ def _wald(values: Array, variance: Array, basis: Array | None = None) -> float:
     """The Wald statistic of `values`, or of their coordinates on `basis`."""
     if basis is not None:
         values, variance = basis.T @ values, basis.T @ variance @ basis
-    whiten = whitener(variance)
-    return math.nan if whiten is None else float(((whiten @ values) ** 2).sum())
+    factor, solution, failed = dposv(variance, values)
+    if failed or not dpocon(factor, variance.diagonal().max())[0] > SINGULAR / len(values):
+        return math.nan
+    return float(values @ solution)
 
 
-def _critical_value(spreads: Array, worst: float = 1.0) -> float:
-    """A quantile of noncentral chi-squared over its effective degrees of freedom.
+def _critical_value(variance: Array, worst: float = 1.0) -> float:
+    """For the effective F, if `worst` bounds the bias of 2SLS against its benchmark."""
+    if len(variance) <= EXACT_UP_TO:
+        largest = np.linalg.eigvalsh(variance)[-1]
+    else:
+        from scipy.sparse.linalg import eigsh
 
-    `spreads` are the eigenvalues of the covariance, in increasing order, and `worst` bounds the
-    bias of 2SLS against its benchmark.
-    """
-    shares, threshold = spreads / spreads.sum(), worst / TOLERATED_BIAS
-    df = (1 + 2 * threshold) / (shares @ shares + 2 * threshold * shares[-1])
+        largest = eigsh(variance, 1, which="LA", v0=np.cos(np.arange(len(variance))), tol=1e-9)[0][
+            0
+        ]
+    total, threshold = variance.trace(), worst / TOLERATED_BIAS
+    squares = np.vdot(variance, variance) + 2 * threshold * total * largest
+    return _noncentral((1 + 2 * threshold) * total**2 / squares, threshold)
+
+
+def _noncentral(df: float, threshold: float) -> float:
+    """A quantile of noncentral chi-squared over its effective degrees of freedom."""
     return float(chndtrix(PRETEST_LEVEL, df, threshold * df) / df)
 
 
@@ -250,5 +325,4 @@ def _exact_critical_value(meat: Array) -> float:
         values = np.linalg.eigvalsh(a[:, :1, None] * own + a[:, 1:, None] * cross)
         bias = np.abs(values.sum(axis=1, keepdims=True) - 2 * values[:, [0, -1]]).max(axis=1)
         centre, width = angles[bias.argmax()], width / 12
-    spreads = np.maximum(np.linalg.eigvalsh(own), 0)
-    return _critical_value(spreads, bias.max() / math.sqrt(traces[0, 0]))
+    return _critical_value(own, bias.max() / math.sqrt(traces[0, 0]))

@@ -10,6 +10,7 @@ from scipy import linalg, stats
 import ivkit
 from ivkit.results.wald import TestResult
 
+pytestmark = pytest.mark.filterwarnings("ignore:The model has clusters")
 CARD = "lwage ~ black + smsa + south + [educ + exper + expersq ~ nearc4 + nearc2 + age + I(age**2)]"
 
 

@@ -15,6 +15,7 @@ import ivkit
 from ivkit.inference.confidence_set import ConfidenceSet
 from ivkit.inference.likelihood_ratio import conditional_pvalue
 
+pytestmark = pytest.mark.filterwarnings("ignore:The model has clusters")
 TESTS = {
     **{f"ar_{cov}": lambda m, cov=cov: ivkit.anderson_rubin(m, cov=cov) for cov in COVS},
     "clr": ivkit.clr,
@@ -247,7 +248,7 @@ def test_beta_by_name():
     ("call", "message"),
     [
         (lambda: ivkit.clr(draw(1), lags=2), "lags has no meaning"),
-        (lambda: ivkit.jackknife_ar(draw(1), cov="clustered"), "not valid for jackknife_ar"),
+        (lambda: ivkit.jackknife_ar(draw(1), cov="hac"), "not valid for jackknife_ar"),
         (lambda: ivkit.anderson_rubin(draw(1, instruments=30), cov="clustered"), "more clusters"),
         (lambda: ivkit.anderson_rubin(draw(1, instruments=120)), "saturate"),
         (lambda: ivkit.anderson_rubin("y ~ x"), "Expected an ivkit.Model"),

@@ -1,0 +1,32 @@
+"""Which test to report. The notebook ``guide/weak_instruments`` holds the evidence."""
+
+from typing import Any
+
+from ..model.covariance import Covariance
+from ..model.sample import Sample
+from .moments import are_few
+
+MANY_INSTRUMENTS = 20
+BOOTSTRAP_UP_TO = 50  # clusters
+
+
+def recommended(sample: Sample, covariance: Covariance) -> tuple[str, dict[str, Any]]:
+    """The name of the test that suits a model, and its keywords. Several regressors need `on` too.
+
+    >>> import ivkit
+    >>> model = ivkit.Model.from_formula("lwage ~ [educ ~ nearc2 + nearc4]", ivkit.data.card())
+    >>> recommended(model.sample, model.sample.covariance("robust"))
+    ('clr', {'cov': 'robust'})
+    """
+    cov, rank, groups = covariance.kind, sample.rank, covariance.groups or 0
+    options: dict[str, Any] = {"cov": cov} | ({"lags": covariance.lags} if cov == "hac" else {})
+    if cov == "unadjusted":
+        return "clr", options
+    if len(sample.data.names["endog"]) > 1:
+        return "anderson_rubin", options
+    if cov != "hac" and not covariance.two_way:
+        if rank >= MANY_INSTRUMENTS:
+            return "jackknife_ar", options | {"reference": "chi2"}
+        if groups and (groups <= BOOTSTRAP_UP_TO or are_few(covariance, rank)):
+            return "anderson_rubin", options | {"bootstrap": 9999}
+    return "clr" if rank > 1 else "anderson_rubin", options
