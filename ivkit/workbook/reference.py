@@ -68,7 +68,9 @@ def public() -> dict[str, Any]:
                 returned = vars(sys.modules[function.__module__]).get(returned)
             ours = inspect.isclass(returned) and returned.__module__.startswith("ivkit.")
             if ours and returned not in queue:
-                found[returned.__name__] = returned
+                # On macOS and Windows, TF.html would be the same file as tf.html.
+                clash = returned.__name__.lower() in map(str.lower, found)
+                found[returned.__name__ + "-class" * clash] = returned
                 queue.append(returned)
     return found
 

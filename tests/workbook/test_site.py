@@ -107,6 +107,10 @@ def test_examples_run_once_until_the_package_changes(tmp_path, monkeypatch):
     assert load() == {"page": 3}
 
 
+def test_no_two_pages_differ_only_in_case():
+    assert len({key.lower() for key in site.shared_pages()}) == len(site.shared_pages()) > 50
+
+
 def test_no_reference_page_is_empty_or_shows_tex_or_a_failed_example():
     for key, text in site.shared_pages().items():
         body = text.partition("<main>")[2].partition("</main>")[0]
