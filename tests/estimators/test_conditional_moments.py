@@ -9,7 +9,7 @@ import tracemalloc
 import numpy as np
 import pandas as pd
 import pytest
-from hypothesis import given, settings
+from hypothesis import example, given, settings
 from hypothesis import strategies as st
 from numpy.testing import assert_allclose
 from scipy import integrate, stats
@@ -172,6 +172,7 @@ def test_a_binary_instrument_gives_the_wald_estimate(estimator):
 
 @BOTH
 @settings(max_examples=8)
+@example(seed=781, power=-11, scale=1e-14)  # the gradient is tiny in these units
 @given(seed=st.integers(0, 999), power=st.integers(-12, 12), scale=st.sampled_from([1e-14, 1e14]))
 def test_units_and_row_order_change_nothing(estimator, seed, power, scale):
     rng = np.random.default_rng(seed)

@@ -40,7 +40,7 @@ def test_linear_moments_give_the_linear_estimators(kernel, permutations):
     fit = ivkit.xid_gmm(linear(model), [0.0], kernel=kernel, **options)
     assert_allclose(fit.params, reference.params, rtol=1e-8)
     assert_allclose(fit.cov, reference.cov, rtol=1e-7)
-    ours, theirs = pickle.loads(pickle.dumps(fit))._j_test(draws=99), reference._j_test(draws=99)
+    ours, theirs = pickle.loads(pickle.dumps(fit)).j_test(draws=99), reference.j_test(draws=99)
     assert (ours.statistic, ours.pvalue) == pytest.approx((theirs.statistic, theirs.pvalue))
 
 
@@ -69,6 +69,13 @@ def test_units_of_the_parameters_change_nothing(seed, first, second):
 @pytest.mark.parametrize("start", [[0.0, 0.0], [2.0, 0.4], [10.0, 1.0]])
 def test_exact_data_are_fitted_exactly_from_awkward_starts(start):
     assert_allclose(ivkit.xid_gmm(growth(noise=0.0), start).params, [2, 0.4], rtol=1e-8)
+
+
+@pytest.mark.filterwarnings("ignore:.*cancel in sign")
+@pytest.mark.parametrize("start", [[1.0, 0.0], [0.1, 1.9], [1.9, 1.9]])
+def test_just_identified_moments_are_solved_along_a_curved_valley(start):
+    fit = ivkit.xid_gmm(lambda t: growth()(t)[:, :2], start)
+    assert_allclose(fit.resids.mean(), 0, atol=1e-9)
 
 
 def test_cancelling_derivatives_warn():

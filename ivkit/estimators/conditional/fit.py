@@ -36,12 +36,16 @@ def fourier(
     jacobian: Callable[[Array], Any] | None = None,
     cutoff: float = 1e-12,
 ) -> Result:
-    """Fit Hsu and Kuan's (2008) estimator of E[h(theta) | X] = 0, their equations (10) and (11).
+    r"""Fit Hsu and Kuan's (2008) estimator of conditional moment restrictions, by Fourier series.
 
-    It minimises sum_k |mean_t h_t(theta) phi_k(x_t)|^2, where phi_k(x) is a Fourier coefficient
-    of G(tau_0 + x'tau) as a function of tau. With all the coefficients, the population objective
-    is zero only where the conditional restriction holds. It may still have local minima, so
-    spread the starts widely and read ``details["minima"]``.
+    For E[h(theta) | X] = 0, their equations (10) and (11) give
+
+    $$ \hat\theta = \arg\min_\theta \sum_k \left| \frac{1}{n} \sum_t h_t(\theta) \phi_k(x_t)
+    \right|^2, $$
+
+    where phi_k(x) is a Fourier coefficient of G(tau_0 + x'tau) as a function of tau. With all the
+    coefficients, the population objective is zero only where the restriction holds. It may still
+    have local minima, so spread the starts widely and read ``details["minima"]``.
 
     The sandwich errors allow for heteroskedasticity, but not for serial correlation or clusters.
     The first step weights the equations equally: put them in comparable units.
@@ -75,7 +79,7 @@ def fourier(
 
     Examples
     --------
-    >>> import ivkit
+    >>> import numpy as np, ivkit
     >>> rng = np.random.default_rng(1)
     >>> x = rng.normal(1, 1, 500)
     >>> y = 1.25**2 * x + 1.25 * x**2 + rng.standard_normal(500)
@@ -110,10 +114,9 @@ def fourier(
         f"{'standardised ' if standardize else ''}{quoted(names)}."
     )
     best, details = _first_step("fourier", h, weights, notes)
-    if not efficient:
-        return _result("fourier", h, weights[-1], best, notes, details)
-
-    weight, best = _second_step(h, columns, best, cutoff, notes, details)
+    weight = weights[-1]
+    if efficient:
+        weight, best = _second_step(h, columns, best, cutoff, notes, details)
     return _result("fourier", h, weight, best, notes, details)
 
 
@@ -125,14 +128,18 @@ def dominguez_lobato(
     bounds: Any = None,
     jacobian: Callable[[Array], Any] | None = None,
 ) -> Result:
-    """Fit Dominguez and Lobato's (2004) estimator, equation (5) of Hsu and Kuan (2008).
+    r"""Fit Dominguez and Lobato's (2004) estimator, equation (5) of Hsu and Kuan (2008).
 
-    It minimises mean_k |mean_t h_t(theta) 1(x_t <= x_k)|^2, the inequality holding in every
-    coordinate. It has no tuning parameter, and no increasing map of a conditioning variable
-    changes it. One variable takes a sort; more take a pass over all pairs of rows, in blocks.
+    $$ \hat\theta = \arg\min_\theta \frac{1}{n} \sum_k \left| \frac{1}{n} \sum_t h_t(\theta)
+    1(x_t \le x_k) \right|^2, $$
+
+    with the inequality in every coordinate. It has no tuning parameter, and no increasing map of a
+    conditioning variable changes it. One variable takes a sort; more take a pass over all pairs.
     Arguments, standard errors and `details` are as in the first step of `fourier`.
 
-    >>> import ivkit
+    Examples
+    --------
+    >>> import numpy as np, ivkit
     >>> rng = np.random.default_rng(1)
     >>> x, e = rng.standard_normal((2, 2000))
     >>> y = 2 * np.exp(0.5 * x) + e

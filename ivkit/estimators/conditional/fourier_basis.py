@@ -16,7 +16,7 @@ from numpy.polynomial import chebyshev, legendre
 from ...core.arrays import Array
 from ...core.errors import IVError
 from ...core.limits import check_cost
-from .weights import Blockwise, row_blocks
+from .weights import Product, row_blocks
 
 Generator = Callable[[Array], Any]
 MAX_COLUMNS = 512
@@ -75,7 +75,7 @@ def scalar_basis(order: float, generator: Generator | None = None) -> Callable[[
 
 def instruments(
     x: Array, order: float, generator: Generator | None
-) -> tuple[Array, Blockwise | None]:
+) -> tuple[Array, Product | None]:
     """Return columns Z, and W itself if it takes more than `MAX_COLUMNS` to reproduce it."""
     n, m = x.shape
     if generator is not None:
@@ -93,12 +93,15 @@ def instruments(
             block *= z[rows] @ z.T
         return block
 
+    def times(values: Array) -> Array:
+        return np.concatenate([rows_of(rows) @ values for rows in row_blocks(n, n)])
+
     with np.errstate(over="ignore"):
         diagonal = np.prod([(z**2).sum(axis=1) for z in axes], axis=0)
     if not diagonal.max() < 1e150:
         raise IVError(f"The instruments of {m} conditioning variables overflow. Use far fewer.")
     columns, exact = _pivoted_cholesky(rows_of, diagonal)
-    return columns, None if exact else Blockwise(rows_of)
+    return columns, None if exact else Product(times)
 
 
 def _rule(order: float) -> tuple[Array, Array]:

@@ -1,4 +1,4 @@
-"""Minimise h'Wh from many starts, and tell the minima apart."""
+"""The nonlinear estimators' one search: minimise h'Wh from many starts, and tell minima apart."""
 
 import math
 from typing import NamedTuple
@@ -59,8 +59,11 @@ def search(residual: Residual, *weights: Weight) -> tuple[list[End], list[End]]:
     return minima, failures
 
 
-def descend(residual: Residual, weight: Weight, start: Array) -> End:
-    """Go downhill by trust-region Gauss-Newton steps, until no neighbouring point is lower."""
+def descend(residual: Residual, weight: Weight, start: Array, effort: int = 1) -> End:
+    """Go downhill by trust-region Gauss-Newton steps, until no neighbouring point is lower.
+
+    `effort` multiplies the evaluations allowed, for a search that has no other start to turn to.
+    """
     theta, value = start, objective(residual, weight, start)
     if value == math.inf:
         return End(theta, value, failure="the objective is not finite at the start")
@@ -69,7 +72,7 @@ def descend(residual: Residual, weight: Weight, start: Array) -> End:
         if value == 0:
             return End(theta, value)
         try:
-            theta, stopped = _gauss_newton(residual, weight, theta, math.sqrt(value))
+            theta, stopped = _gauss_newton(residual, weight, theta, math.sqrt(value), effort)
             if not stopped:
                 theta, slow = _quasi_newton(residual, weight, theta), slow + 1
         except _NotDifferentiable:
@@ -94,31 +97,35 @@ def _linearise(residual: Residual, weight: Weight, theta: Array) -> Array:
 
 
 def _gauss_newton(
-    residual: Residual, weight: Weight, start: Array, unit: float
+    residual: Residual, weight: Weight, start: Array, unit: float, effort: int
 ) -> tuple[Array, bool]:
     def padded(rows: Array) -> Array:
         missing = np.zeros((max(len(start) + 1 - len(rows), 0), rows.shape[1]))
         return np.concatenate([rows / unit, missing])
 
-    def jacobian(theta: Array) -> Array:
+    def slopes(theta: Array) -> Array:
         rows = padded(_linearise(residual, weight, theta))
         if not np.isfinite(rows).all():
             raise _NotDifferentiable
         return rows[:, 1:]
 
     with np.errstate(all="ignore"):
+        # SciPy's steps ignore the parameters' units, but its rules for stopping do not. Powers of
+        # two give each derivative a length near one, and round nothing.
+        first = slopes(start)
+        size = np.ldexp(1.0, -np.frexp(np.linalg.norm(first, axis=0))[1])
         run = least_squares(
-            lambda theta: padded(weight.project(residual(theta)[..., None]))[:, 0],
-            start,
-            jacobian,
-            bounds=(residual.low, residual.high),
+            lambda x: padded(weight.project(residual(x * size)[..., None]))[:, 0],
+            start / size,
+            lambda x: size * (first if np.array_equal(x * size, start) else slopes(x * size)),
+            bounds=(residual.low / size, residual.high / size),
             x_scale="jac",
             ftol=1e-13,
             xtol=1e-15,
             gtol=1e-15,
-            max_nfev=EVALUATIONS * (len(start) + 1),
+            max_nfev=effort * EVALUATIONS * (len(start) + 1),
         )
-    return run.x, run.status > 0
+    return run.x * size, run.status > 0
 
 
 def _quasi_newton(residual: Residual, weight: Weight, start: Array) -> Array:
@@ -156,7 +163,7 @@ def _lowest_neighbour(residual: Residual, weight: Weight, theta: Array) -> tuple
     axes = np.eye(len(theta))
     directions = np.concatenate([axes, axes[1:] + axes[:-1], axes[1:] - axes[:-1]])
     steps = PROBE * residual.size(theta) * np.concatenate([directions, -directions])
-    points = np.clip(theta + steps, residual.low, residual.high)
+    points = _clip(residual, theta + steps)
     values = [objective(residual, weight, point) for point in points]
     return min(values), points[np.argmin(values)]
 

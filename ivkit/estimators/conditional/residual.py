@@ -75,6 +75,10 @@ class Residual:
             )
         return values.reshape(shape)
 
+    def steps(self, theta: Array) -> Array:
+        """The step that the central difference takes in each parameter."""
+        return np.array([self._slope(theta, j, self(theta))[1] for j in range(len(theta))])
+
     def check_jacobian(self, theta: Array) -> None:
         """Refuse a wrong Jacobian, which would give wrong estimates and errors in silence."""
         if self._jacobian is None:
@@ -116,10 +120,10 @@ class Residual:
 
     def _differences(self, theta: Array) -> Array:
         centre = self(theta)
-        with np.errstate(all="ignore"):
-            return np.stack([self._slope(theta, j, centre) for j in range(len(theta))], axis=-1)
+        return np.stack([self._slope(theta, j, centre)[0] for j in range(len(theta))], axis=-1)
 
-    def _slope(self, theta: Array, j: int, centre: Array) -> Array:
+    @np.errstate(all="ignore")
+    def _slope(self, theta: Array, j: int, centre: Array) -> tuple[Array, float]:
         """Shrink a step that feels curvature and stretch one lost in rounding: units are free."""
         step, level = STEP * self.size(theta)[j], np.linalg.norm(centre)
         shrunk = False
@@ -139,7 +143,7 @@ class Residual:
                 step *= 100
             else:
                 break
-        return np.asarray(slope)
+        return slope, max(ahead, behind)
 
 
 def _starts(starts: Any, function: Callable[[Array], Any]) -> tuple[Array, list[str]]:

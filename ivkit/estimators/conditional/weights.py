@@ -85,11 +85,11 @@ class Indicators(Weight):
         return below.astype(float)
 
 
-class Blockwise(Weight):
-    """Any W, from a function that returns some of its rows."""
+class Product(Weight):
+    """Any W, from a function that multiplies a matrix by it."""
 
-    def __init__(self, rows_of: Callable[[slice], Array]) -> None:
-        self._rows_of = rows_of
+    def __init__(self, times: Callable[[Array], Array]) -> None:
+        self._times = times
 
     def project(self, values: Array) -> Array:
         width = values.shape[2]
@@ -108,8 +108,7 @@ class Blockwise(Weight):
 
     def _apply(self, values: Array) -> Array:
         n = len(values)
-        blocks = [self._rows_of(rows) @ values.reshape(n, -1) for rows in row_blocks(n, n)]
-        return np.concatenate(blocks).reshape(values.shape) / n**2
+        return self._times(values.reshape(n, -1)).reshape(values.shape) / n**2
 
 
 def row_blocks(rows: int, width: int) -> Iterator[slice]:

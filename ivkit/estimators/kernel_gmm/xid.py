@@ -2,7 +2,7 @@
 
 import functools
 import time
-from collections.abc import Callable, Iterator, Mapping
+from collections.abc import Callable, Mapping
 from typing import Any
 
 import numpy as np
@@ -12,18 +12,14 @@ from ...core.arrays import Array
 from ...core.errors import IVError, check_count
 from ...core.limits import check_cost
 from ...results.result import Result
+from ..conditional.multistart import COLLINEAR, descend
+from ..conditional.residual import Residual
+from ..conditional.weights import Product
 from ..user_function import as_real, evaluate, refuse_single_precision
 from .j_test import BootstrapJ
 from .kernels import Kernel, KernelChoice, make_kernel
-from .orders import Orders, check_signs, given_order, random_orders, solve_orders
+from .orders import check_signs, given_order, random_orders, solve_orders
 from .wid import KernelResult, describe
-
-MAX_ITERATIONS, MAX_HALVINGS, MAX_RESTARTS = 300, 40, 6
-# The search stops when a step would lower the distance by CONVERGED times its noise level. If
-# rounding keeps a step from lowering it at all, STALLED is still close enough.
-CONVERGED, STALLED = 1e-13, 1e-8
-DIFFERENCE = 1e-5  # the relative change in the moments over one finite-difference step
-COLLINEAR = 1e-8  # such differences cannot tell derivatives this close apart
 
 
 def xid_gmm(
@@ -35,7 +31,11 @@ def xid_gmm(
     permutations: int = 0,
     seed: int = 0,
 ) -> Result:
-    """Fit xid-GMM: minimise g(theta)'K g(theta), where g is the mean of the moments (Section 2).
+    r"""Fit xid-GMM, which weights very many nonlinear moments by a kernel (Section 2).
+
+    $$ \hat\theta = \arg\min_\theta g(\theta)' K g(\theta), \qquad K_{jl} = k(j / s, l / s), $$
+
+    where g is the mean of the s moments and k is the kernel.
 
     There is no second stage and K is never inverted, so there may be more moments than rows. The
     moments are used as given: put them on one scale, and orient them so that their derivatives do
@@ -76,26 +76,23 @@ def xid_gmm(
     weight = make_kernel(kernel, s2, size)
 
     began = time.process_time()
-    theta = problem.settle(weight, theta)
-    each = (time.process_time() - began) / 3  # a search from the estimate is shorter
-    shared = problem.linearise(theta)
-    orders: Any = [given_order(size)]
+    theta = problem.minimise(weight, np.arange(size), theta)
+    each = (time.process_time() - began) / 2  # a search from the estimate is shorter
+    orders: Any = given_order(size)
     if permutations:
         check_cost(f"xid_gmm with {permutations:,} permutations", seconds=permutations * each)
-        batches = random_orders(weight, permutations, seed, len(theta))
-        orders = (order[None] for batch in batches for order in batch)
+        orders = (o for b in random_orders(weight, permutations, seed, len(theta)) for o in b)
     solutions, influence = [], np.zeros((size, len(theta)))
     for order in orders:
-        solution, (mean, slopes) = problem.minimise(weight, order, theta, shared)
-        influence += solve_orders(weight, slopes, mean, [order], "xid_gmm", COLLINEAR)[1]
-        solutions.append(solution)
+        solutions.append(problem.minimise(weight, order, theta) if permutations else theta)
+        mean, slopes = problem.linearise(solutions[-1])
+        influence += solve_orders(weight, slopes, mean, [order[None]], "xid_gmm", COLLINEAR)[1]
     influence /= len(solutions)
 
     theta = np.mean(solutions, axis=0)
-    summaries = [(d.mean(axis=0), d.var(axis=0) / nobs) for d in problem.derivatives(theta)]
-    slopes, noise = (np.array(part) for part in zip(*summaries, strict=True))
-    shares, warnings = check_signs(weight, slopes, noise, names, permuted=bool(permutations))
     values = problem.at(theta).copy()
+    slopes, noise = problem.slopes_and_noise(theta)
+    shares, warnings = check_signs(weight, slopes, noise, names, permuted=bool(permutations))
     scores = values @ influence / nobs
     details: dict[str, Any] = {"kernel": weight.label, "moments": size, "surviving_share": shares}
     if permutations:
@@ -109,7 +106,11 @@ def xid_gmm(
 
 
 class _Moments:
-    """The user's function, with checks on what it returns and finite-difference steps to suit."""
+    """The user's function, with checks on what it returns, as a `Residual` to search over.
+
+    The search sees two rows: the mean of the moments, and their mean with alternating signs. The
+    second gets no weight. It keeps their scale in sight where the first is zero.
+    """
 
     def __init__(self, function: Callable[[Array], Any], start: Array) -> None:
         if not callable(function):
@@ -133,7 +134,9 @@ class _Moments:
                 "Drop rows with missing values, or start elsewhere."
             )
         refuse_single_precision("moments", self.at, start)
-        self.calibrate(start)
+        self._rows = np.array([[1.0], [-1.0]]) ** np.arange(len(values)) / len(values)
+        self._known = functools.lru_cache(8 * len(start) + 8)(self._means)
+        self._search = Residual(lambda theta: self._known(theta.tobytes()), [start])
 
     def at(self, theta: Array) -> Array:
         raw = evaluate("moments", self._function, theta)
@@ -147,90 +150,40 @@ class _Moments:
             )
         return values
 
-    def calibrate(self, theta: Array) -> None:
-        """Size each parameter's step by its effect on the moments, so units do not matter."""
-        base = self.at(theta).copy()
-        norm = float(np.linalg.norm(base))
-        self._noise = np.einsum("ij,ij->", base, base) / base.size / len(base)
-        self._steps = DIFFERENCE * np.where(theta == 0, 1.0, np.abs(theta))
-        for i, unit in enumerate(np.eye(len(theta)) if norm else ()):
-            step = self._steps[i]
-            for _ in range(12):
-                with np.errstate(all="ignore"):
-                    ratio = np.linalg.norm(self.at(theta + step * unit) - base) / norm / DIFFERENCE
-                if 0.1 < ratio < 10:
-                    self._steps[i] = max(step, 1e-9 * abs(theta[i]))
-                    break
-                step /= np.clip(ratio, 1e-3, 1e3) if np.isfinite(ratio) else 1e3
+    def minimise(self, kernel: Kernel, order: np.ndarray, start: Array) -> Array:
+        """The minimum of g'Kg that lies downhill of `start`, with the moments in `order`."""
 
-    def derivatives(self, theta: Array) -> Iterator[Array]:
-        """Yield the n x s derivative for each parameter, by central differences."""
-        for shift in np.diag(self._steps):
-            above, below = theta + shift, theta - shift
-            yield (self.at(above).copy() - self.at(below)) / (above - below).sum()
+        def times(values: Array) -> Array:
+            product = np.zeros_like(values)
+            product[order] = kernel.times(values[order].T).T
+            return product
 
-    def mean(self, theta: Array) -> Array:
-        with np.errstate(all="ignore"):
-            return np.full(self.shape[0], 1 / self.shape[0]) @ self.at(theta)
-
-    def linearise(self, theta: Array, mean: Array | None = None) -> tuple[Array, Array]:
-        """The mean g of the moments and its s x d derivative H."""
-        points = [(theta + shift, theta - shift) for shift in np.diag(self._steps)]
-        with np.errstate(all="ignore"):
-            slopes = np.array([(self.mean(a) - self.mean(b)) / (a - b).sum() for a, b in points]).T
-        if not np.isfinite(slopes).all():
+        end = descend(self._search, Product(times), start, effort=20)
+        if end.failure:
             raise IVError(
-                f"The moments are not finite next to theta = {theta}. Start elsewhere, or "
-                "reparametrise so that they are defined for all values."
+                f"xid_gmm did not converge: {end.failure}, at theta = {end.theta}. Try another "
+                "start, and check that the moments are finite and smooth in theta, and cannot all "
+                "be shrunk to zero by it."
             )
-        return self.mean(theta) if mean is None else mean, slopes
+        return end.theta
 
-    def minimise(
-        self, kernel: Kernel, order: Orders, theta: Array, linear: tuple[Array, Array]
-    ) -> tuple[Array, tuple[Array, Array]]:
-        """Gauss-Newton with step halving from `theta`, where (g, H) is `linear`."""
-        for _ in range(MAX_ITERATIONS):
-            rows = np.vstack([linear[1].T, linear[0]])[:, order[0]]
-            gram = kernel.times(rows) @ rows.T
-            lengths = np.sqrt(np.abs(gram.diagonal()[:-1]))
-            lengths[lengths == 0] = 1
-            scaled = gram[:-1, :-1] / np.outer(lengths, lengths)
-            step = -np.linalg.lstsq(scaled, gram[:-1, -1] / lengths)[0] / lengths
-            distance, gain = gram[-1, -1], -step @ gram[:-1, -1]
-            level = distance + self._noise * kernel.diagonal.sum()
-            if gain <= CONVERGED * level:
-                return theta + step, linear
-            for halvings in range(MAX_HALVINGS):
-                trial = theta + step / 2**halvings
-                mean = self.mean(trial)
-                with np.errstate(all="ignore"):
-                    lowered = distance - kernel.form(mean[order[0]], mean[order[0]])
-                if np.isfinite(lowered) and lowered > gain / 2 ** (halvings + 1):
-                    break
-            else:
-                if gain <= STALLED * level or np.allclose(theta + step, theta, 1e-12, 0):
-                    return theta, linear
-                break
-            theta, linear = trial, self.linearise(trial, mean)
-        raise _not_converged(theta)
+    def linearise(self, theta: Array) -> tuple[Array, Array]:
+        """The mean g of the moments and its s x d derivative H."""
+        size = self.shape[1]
+        return self._search(theta)[:size, 0], self._search.derivative(theta)[:size, 0]
 
-    def settle(self, kernel: Kernel, theta: Array) -> Array:
-        """Minimise in the given order, until measuring the moments' scale anew changes nothing."""
-        order = given_order(self.shape[1])
-        for _ in range(MAX_RESTARTS):
-            before = theta
-            theta, _ = self.minimise(kernel, order, theta, self.linearise(theta))
-            self.calibrate(theta)
-            if (np.abs(theta - before) <= self._steps).all():
-                return theta
-        raise _not_converged(theta)
+    def slopes_and_noise(self, theta: Array) -> tuple[Array, Array]:
+        """H', and the variance of each of its entries."""
+        slopes, noise = [], []
+        for shift in np.diag(self._search.steps(theta)):
+            above, below = theta + shift, theta - shift
+            rows = (self.at(above).copy() - self.at(below)) / (above - below).sum()
+            slopes.append(rows.mean(axis=0))
+            noise.append(rows.var(axis=0) / len(rows))
+        return np.array(slopes), np.array(noise)
 
-
-def _not_converged(theta: Array) -> IVError:
-    return IVError(
-        f"xid_gmm did not converge; it stopped at theta = {theta}. Try another start, and check "
-        "that the moments are smooth in theta and cannot all be shrunk to zero by it."
-    )
+    def _means(self, theta: bytes) -> Array:
+        return (self._rows @ self.at(np.frombuffer(theta))).ravel()
 
 
 def _read_start(start: Any) -> tuple[Array, list[str]]:
