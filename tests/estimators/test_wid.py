@@ -181,7 +181,7 @@ def test_a_full_interaction_beside_its_main_effect(estimator):
 def test_named_kernels_build_no_square_matrix(kernel):
     model = section6(np.random.default_rng(0), 20, 20_000)
     tracemalloc.start()
-    ivkit.pwid_2sls(model, kernel=kernel, permutations=3)._j_test(draws=9)
+    ivkit.pwid_2sls(model, kernel=kernel, permutations=3).j_test(draws=9)
     peak = tracemalloc.get_traced_memory()[1]
     tracemalloc.stop()
     assert peak < 20_000**2 / 8
@@ -239,7 +239,7 @@ def test_j_test_against_the_weighted_chi_squared_law(cov, s):
     weights = np.linalg.eigvals(left @ z.T @ errors @ z).real
     null = np.random.default_rng(0).chisquare(1, (20_000, s)) @ weights
     statistic = e @ z @ k @ z.T @ e
-    test = pickle.loads(pickle.dumps(fit))._j_test(draws=20_000, seed=1)
+    test = pickle.loads(pickle.dumps(fit)).j_test(draws=20_000, seed=1)
     assert test.statistic == pytest.approx(statistic / (80 * s))
     assert test.pvalue == pytest.approx(np.mean(null >= statistic), abs=0.02)
 
@@ -254,9 +254,9 @@ def test_j_test_warns_under_the_dirac_kernel_with_many_instruments_only():
 
 def test_j_test_rejects_a_direct_effect_and_needs_spare_instruments():
     model = section6(np.random.default_rng(0), 200, direct=np.repeat([0.7, -0.7], 100))
-    assert ivkit.pwid_2sls(model, **AS_IN_PAPER, permutations=20)._j_test().pvalue < 0.01
+    assert ivkit.pwid_2sls(model, **AS_IN_PAPER, permutations=20).j_test().pvalue < 0.01
     with pytest.raises(ivkit.IVError, match="exactly identified"):
-        ivkit.wid_2sls(ivkit.Model(**sample(s=1)))._j_test()
+        ivkit.wid_2sls(ivkit.Model(**sample(s=1))).j_test()
 
 
 @pytest.mark.parametrize(

@@ -15,6 +15,7 @@ from scipy.linalg import lapack
 from ..._kernels import _active_set
 from ...core.arrays import Array
 from ...core.errors import IVError
+from ...core.limits import check_cost
 
 BOUNDS = {"U": (-math.inf, math.inf), "C": (-1.0, 1.0), "P": (0.0, math.inf)}
 RIDGE_MARGIN = 1e-8  # takes the shifted matrix from semidefinite to definite
@@ -77,6 +78,9 @@ class Criterion:
         """The least delta for which G + delta I is positive definite."""
         if self.convex:
             return 0.0
+        if (size := len(self.gains)) > 500:
+            what = f"model_average's ridge on {size:,} instruments (nonconvex='global' needs none)"
+            check_cost(what, seconds=size**3 / 4e9, gigabytes=32e-9 * size**2)
         matrix = self.matrix()
         rounding = math.ulp(1.0) * len(matrix) * np.abs(matrix).max()
         least = lapack.dsyevr(matrix, compute_v=0, range="I", il=1, iu=1)[0][0]

@@ -60,13 +60,18 @@ def model_average(
     lags: int | None = None,
     small: bool = False,
 ) -> AveragedResult:
-    """Fit an IV estimator whose first stage is an average over nested sets of instruments.
+    r"""Fit an IV estimator whose first stage is an average over nested sets of instruments.
 
-    With P_m the projection on the first m instruments and P(W) = sum_m w_m P_m, the estimate is
-    [X'(P(W) - kappa I)X]^-1 X'(P(W) - kappa I)y, where kappa = sum_m w_m kappa_m: equations (2.2)
-    to (2.4) of Kuersteiner and Okui (2009). The weights sum to one and minimise an estimate of
-    the higher-order mean squared error, (4.1) to (4.3), which assumes valid instruments and
-    homoskedastic, independent errors with no skewness or excess kurtosis.
+    With P_m the projection on the first m instruments, equations (2.2) to (2.4) of Kuersteiner and
+    Okui (2009) are
+
+    $$ \hat\beta = [X'(P(W) - \kappa I)X]^{-1} X'(P(W) - \kappa I)y, $$
+
+    $$ P(W) = \sum_m w_m P_m, \qquad \kappa = \sum_m w_m \kappa_m. $$
+
+    The weights sum to one and minimise an estimate of the higher-order mean squared error, (4.1)
+    to (4.3), which assumes valid instruments and homoskedastic, independent errors with no
+    skewness or excess kurtosis.
 
     **The order of the instruments matters.** List those you believe strongest first.
 
@@ -76,8 +81,8 @@ def model_average(
     much better, but with weak instruments every family undercovers.
 
     Controls are partialled out first: m counts excluded instruments, and the paper's N is the
-    number of rows less the number of controls. Redundant instruments are dropped, and models with
-    fewer instruments than endogenous regressors get no weight.
+    number of rows less those of controls and effects. Redundant instruments are dropped, and models
+    with fewer instruments than endogenous regressors get no weight.
 
     Parameters
     ----------
@@ -97,7 +102,7 @@ def model_average(
     target : the combination of coefficients whose error is minimised: a parameter's name, a dict
         of multipliers by name, or one multiplier for each endogenous regressor or each parameter.
         By default the first endogenous regressor. With only one, it does not affect the weights.
-    cov, lags : as in `kclass`, except that ``"unadjusted"`` is a sandwich too.
+    cov, lags, small : as in `kclass`, except that ``"unadjusted"`` is a sandwich too.
 
     Returns
     -------
@@ -256,7 +261,8 @@ def _direction(model: Model, projection: Projection, target: Any) -> tuple[Array
 
 
 def _labels(model: Model, projection: Projection) -> tuple[pd.Index, pd.Index]:
-    used = [model.instrument_names[j] for j in projection.kept]
+    names = model.instrument_names
+    used = [names[j] for j in projection.kept]
     return pd.Index(used, name="last instrument"), pd.Index(model.endog_names)
 
 

@@ -13,6 +13,7 @@ from scipy.special import ndtri
 from ...core.arrays import Array
 from ...core.errors import IVError, check_choice, check_level
 from ...model.model import Model
+from ...results.result import dropped_rows
 from ...results.style import styled_axes
 from ...results.summary import Summary
 from .second_stage import OneBandwidth, TwoBandwidths
@@ -113,7 +114,7 @@ class Curves:
         }
         shown = np.unique(np.linspace(0, len(self._grid) - 1, SUMMARY_ROWS).round().astype(int))
         notes = [
-            f"Rows: {self.nobs} used, {self.model.dropped} dropped for missing values.",
+            f"Rows: {self.nobs} used, {dropped_rows(self.model)}.",
             "Covariance: robust (HC0) and pointwise; it ignores smoothing bias.",
             *self._notes,
         ]

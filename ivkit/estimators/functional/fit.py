@@ -9,14 +9,16 @@ import numpy as np
 from ..._kernels.smoother import LocalLinear, sort_with_order
 from ...core.arrays import Array
 from ...core.errors import IVError, check_flag, check_number, nearest, quoted, warn
+from ...core.limits import check_cost
 from ...model.abilities import ROBUST
 from ...model.frame import solve_shifted
 from ...model.identification import project
-from ...model.inputs import Block
 from ...model.model import Model, prepare
+from ...model.observations import Observations
+from ...model.sample import Sample
 from .bandwidth import central_rows, plug_in
 from .curves import Curves
-from .second_stage import OneBandwidth, TwoBandwidths
+from .second_stage import OneBandwidth, TwoBandwidths, check_smoothing
 
 METHOD = "functional_coefficient"
 GRID_POINTS = 51
@@ -34,7 +36,16 @@ def functional_coefficient(
     first_stage_intercept: bool = True,
     cov: str = ROBUST,
 ) -> Curves:
-    """Fit y = g0(by) + exog'gamma(by) + endog'g(by) + error, by Cai and Li's two stages.
+    r"""Fit coefficients that vary with an exogenous variable, by Cai and Li's two stages.
+
+    With z the variable `by`, w the other controls and x the endogenous regressors, the model is
+
+    $$ y = g_0(z) + w'\gamma(z) + x'g(z) + u. $$
+
+    At each z of the grid, the curves are the a, and their slopes the b, that minimise
+
+    $$ \sum_i \left( y_i - R_i'a - (z_i - z) R_i'b \right)^2 K\left( \frac{z_i - z}{h} \right),
+    \qquad R_i = (1, w_i', \hat x_i')'. $$
 
     First each endogenous regressor is fitted by OLS on exog and the instruments (their equation
     5). Then y is regressed on the controls and those fitted values, local linearly in `by` with
@@ -64,6 +75,8 @@ def functional_coefficient(
     -------
     Curves, with the frames `curves`, `std_errors` and `strength`, and ``plot()``.
 
+    Examples
+    --------
     >>> import numpy as np, ivkit
     >>> age, z, v, e = np.random.default_rng(1).uniform(-1, 1, (4, 20_000))
     >>> model = ivkit.Model(y=age**2 * (z + v) + v + e, endog=z + v, instruments=z, exog=age)
@@ -72,26 +85,24 @@ def functional_coefficient(
     [0.5, 0.3]
     """
     check_flag("first_stage_intercept", first_stage_intercept)
-    sample, given = prepare(model, METHOD, cov)[0], model
-    if sample is not model.sample:  # the smoother reads plain rows, repeated by their frequencies
-        roles = ("y", "endog", "instruments", "exog")
-        blocks = (Block(sample.raw(role), sample.data.names[role]) for role in roles)
-        model = Model(*blocks, intercept=model.intercept)
+    sample = prepare(model, METHOD, cov)[0]  # its rows are repeated by any frequency weights
+    raw = sample.data
     widths = _bandwidths(bandwidth)
     position = _position(model, by)
+    z, order = sort_with_order(raw.column("exog", position))
+    grid = _grid(grid, z)
+    points, count = np.sort(grid), len(model.endog_names)
+    check_smoothing(len(z), len(points), sample.controls + count - 1)
     projection = project(sample, METHOD)
     explained = projection.rotation[: projection.rank]
     solve_shifted(explained.T @ explained, 0.0, METHOD)  # refuses a first stage of zero
-    notes = [*given.sample.data.describe(), *projection.notes]
+    notes = [*model.sample.data.describe(), *projection.notes]
     intercept = bool(first_stage_intercept)
     notes += [] if intercept else ["The first stage has no intercept."]
-    fitted = sample.cached((METHOD, intercept), lambda: _fitted(model, intercept))
-    z, order = sort_with_order(model.exog[:, position])
-    controls = _second_stage_controls(model, position, z, order, notes)
-    grid = _grid(grid, z)
-    points, count = np.sort(grid), len(model.endog_names)
+    fitted = sample.cached((METHOD, intercept), lambda: _fitted(sample, intercept))
+    controls = _second_stage_controls(sample, position, z, order, notes)
 
-    columns = [*(model.exog[:, j] for j in controls), *fitted.T, model.y]
+    columns = [*(raw.column("exog", j) for j in controls), *fitted.T, raw.column("y", 0)]
     data, means = np.empty((len(columns) + 1, model.nobs)), np.zeros(len(columns) + 1)
     data[0] = 1
     for j, column in enumerate(columns, start=1):
@@ -108,13 +119,13 @@ def functional_coefficient(
     )
     notes.insert(0, f"Bandwidth: {', then '.join(rules)}; Epanechnikov kernel.")
     result = Curves(
-        given,
+        model,
         by,
         ["Intercept", *(model.exog_names[j] for j in controls), *model.endog_names],
         grid,
         two or one,
         bandwidth=(first, two.bandwidth) if two else first,
-        local_first_stage=functools.partial(_local_first_stage, model, order, one.local, used[-1]),
+        local_first_stage=functools.partial(_local_first_stage, raw, order, one.local, used[-1]),
         notes=notes,
     )
     if trouble := _singular_windows(result.singular, len(grid), two.lost if two else 0):
@@ -151,23 +162,27 @@ def _position(model: Model, by: Any) -> int:
     return model.exog_names.index(by)
 
 
-def _fitted(model: Model, intercept: bool) -> Array:
+def _fitted(sample: Sample, intercept: bool) -> Array:
     """The first stage's fitted values."""
-    if not intercept:
-        z = np.vstack([model.exog.T, model.instruments.T])
-        z /= np.linalg.norm(z, axis=1, keepdims=True)
-        return np.asarray(z.T @ np.linalg.lstsq(z.T, model.endog)[0])
-    projection = model.sample.projection
-    return projection.expand(projection.coordinates[:, :-1]) + model.sample.data.means["endog"]
+    projection = sample.projection
+    if intercept:
+        return projection.expand(projection.coordinates[:, :-1]) + sample.data.means["endog"]
+    cells = sample.rows * (width := projection.columns.width)
+    what = f"A first stage of {width:,} columns with first_stage_intercept=False"
+    check_cost(what, seconds=cells * width / 2e9, gigabytes=24e-9 * cells)
+    z = np.vstack([sample.raw("exog").T, sample.raw("instruments").T])
+    z /= np.linalg.norm(z, axis=1, keepdims=True)
+    return np.asarray(z.T @ np.linalg.lstsq(z.T, sample.raw("endog"))[0])
 
 
 def _second_stage_controls(
-    model: Model, position: int, z: Array, order: np.ndarray, notes: list[str]
+    sample: Sample, position: int, z: Array, order: np.ndarray, notes: list[str]
 ) -> list[int]:
     """Set aside the controls that g0 absorbs, and refuse instruments that it would absorb."""
-    by, tied = model.exog_names[position], z[1:] == z[:-1]
+    raw, names = sample.data, sample.data.names
+    by, tied = names["exog"][position], z[1:] == z[:-1]
     if tied.any():  # a repeated row says nothing about what is a function of `by`
-        fresh = np.r_[True, ~tied | (np.diff(model.y[order]) != 0)]
+        fresh = np.r_[True, ~tied | (np.diff(raw.column("y", 0)[order]) != 0)]
         if 2 * np.count_nonzero(~tied) > np.count_nonzero(fresh):
             order, tied = order[fresh], np.diff(z[fresh]) == 0
     if len(order) - np.count_nonzero(tied) < 3:
@@ -175,15 +190,15 @@ def _second_stage_controls(
             f"by={by!r} takes only two values, which leaves nothing to smooth. Interact it with "
             "the regressors and instruments instead, and use tsls."
         )
-    others = [j for j in range(len(model.exog_names)) if j != position]
-    absorbed = [j for j in others if _is_function(model.exog[:, j], order, tied)]
+    others = [j for j in range(len(names["exog"])) if j != position]
+    absorbed = [j for j in others if _is_function(raw.column("exog", j), order, tied)]
     if absorbed:
-        names = quoted(model.exog_names[j] for j in absorbed)
-        notes.append(f"In the first stage only, as functions of {by!r}: {names}.")
-    needed, useless = len(model.endog_names), []
-    for j in model.sample.projection.kept:
-        if _is_function(model.instruments[:, j], order, tied):
-            useless.append(model.instrument_names[j])
+        listed = quoted(names["exog"][j] for j in absorbed)
+        notes.append(f"In the first stage only, as functions of {by!r}: {listed}.")
+    needed, useless = len(names["endog"]), []
+    for j in sample.projection.kept:
+        if _is_function(raw.column("instruments", j), order, tied):
+            useless.append(names["instruments"][j])
         elif not (needed := needed - 1):
             return [j for j in others if j not in absorbed]
     raise IVError(
@@ -225,11 +240,12 @@ def _grid(grid: Any, z: Array) -> Array:
 
 
 def _local_first_stage(
-    model: Model, order: np.ndarray, second: LocalLinear, bandwidth: float
+    raw: Observations, order: np.ndarray, second: LocalLinear, bandwidth: float
 ) -> tuple[Array, Array]:
     """Put each endogenous regressor in the place of y: its own coefficient and standard error."""
     width, slopes, errors = len(second.data) - 1, [], []
-    for j, endog in enumerate(model.endog.T, start=width - len(model.endog_names)):
+    for j in range(width - len(raw.names["endog"]), width):
+        endog = raw.column("endog", j - width)
         data = np.vstack([second.data[:-1], endog[order] - endog.mean()])
         local = LocalLinear(second.z, data, second.points, bandwidth)
         slopes.append(local.theta[:, j])

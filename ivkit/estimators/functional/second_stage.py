@@ -18,7 +18,6 @@ class OneBandwidth:
     def __init__(
         self, z: Array, data: Array, means: Array, points: Array, bandwidth: float
     ) -> None:
-        _check_cost(len(z), len(points), len(data) - 1)
         self.local = LocalLinear(z, data, points, bandwidth)
         self.restore = np.eye(len(data) - 1)
         self.restore[0] -= means[:-1]
@@ -49,7 +48,7 @@ class TwoBandwidths:
         self._first, self._count, self._pilot_bandwidth = first, count, bandwidths[0]
         new = np.r_[True, z[1:] > z[:-1]]
         self._value = np.cumsum(new) - 1
-        _check_cost(len(z), int(new.sum()), len(data) - 1)
+        check_smoothing(len(z), int(new.sum()), len(data) - 1)
         self._pilot = LocalLinear(z, data, z[new], bandwidths[0])
         levels = self._pilot.theta[self._value, : len(data) - 1].T
         self._residuals = data[-1] - (levels * data[:-1]).sum(axis=0)
@@ -102,9 +101,10 @@ class TwoBandwidths:
         return errors
 
 
-def _check_cost(rows: int, points: int, width: int) -> None:
+def check_smoothing(rows: int, points: int, width: int) -> None:
+    """Refuse a local regression on `width` regressors that is too large."""
     check_cost(
         f"functional_coefficient with {width} curves at {points:,} points",
         seconds=1e-8 * width**2 * (rows + points * width),
-        gigabytes=64e-9 * points * width**2,
+        gigabytes=64e-9 * points * width**2 + 24e-9 * rows * width,
     )

@@ -33,13 +33,19 @@ class Instruments:
                 f"{method} with partial_out=False gives each control a moment of its own, which "
                 "absorbed effects do not have. Pass partial_out=True, or write them as C(...)."
             )
+        count = len(sample.data.names["instruments"])
+        cells = sample.rows * (count + sample.controls)
+        check_cost(
+            f"{method}, with a dense copy of {count:,} instruments on {sample.rows:,} rows,",
+            seconds=cells * (2e-8 + 4e-10 * sample.controls),
+            gigabytes=24e-9 * cells,
+        )
         check_identified(sample, method)
         self.u, self.frame = sample.orthonormal
         self.controls, names, nobs = sample.controls, sample.data.names, sample.nobs
         self.outside = self.controls if partial_out else 0
         self._options = bool(standardize), bool(partial_out)
 
-        count = len(names["instruments"])
         kept = sample.projection.kept if is_narrow(sample, 1) else np.arange(count)
         if self.outside or sample.effects:
             z, squares, varies = _partial_out(sample, kept)
@@ -95,8 +101,6 @@ class Instruments:
 def _partial_out(sample: Sample, kept: np.ndarray) -> tuple[Array, Array, np.ndarray]:
     """The instruments' residuals on the controls, their sums of squares, and which are not zero."""
     columns, start = sample.columns("instruments"), int(sample.data.intercept)
-    cells = sample.rows * columns.width
-    check_cost(f"A dense copy of {len(kept):,} instruments", gigabytes=24e-9 * cells)
     z = columns.take()[:, start:]
     z = z if len(kept) == z.shape[1] else z[:, kept]
     centred = left = _squares(z)

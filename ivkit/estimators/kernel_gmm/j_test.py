@@ -9,6 +9,7 @@ from ...algebra.columns import BLOCK_CELLS
 from ...core.arrays import Array
 from ...core.errors import IVError, check_count, warn
 from ...core.limits import check_cost
+from ...model.covariance import FEW_CLUSTERS, Covariance
 from ...model.identification import WIDE
 from ...results.wald import TestResult
 from .kernels import Dirac, Kernel
@@ -18,7 +19,7 @@ MANY = 10  # moments, from which the Dirac kernel's bias can double the size of 
 
 @dataclass(frozen=True, eq=False)
 class BootstrapJ:
-    """What a kernel fit keeps as ``_j_test``. It can be pickled, and does nothing until called.
+    """What a kernel fit keeps as ``j_test``. It can be pickled, and does nothing until called.
 
     `scores()` returns the sum g of the moments at the estimate, and independent rows whose Gram
     matrix estimates its variance. `slopes` and `influence` are P and W of `solve_orders`.
@@ -29,6 +30,7 @@ class BootstrapJ:
     influence: Array
     nobs: int
     scores: Callable[[], tuple[Array, Array]]
+    covariance: Covariance | None = None
 
     def __call__(self, *, draws: int = 999, seed: int = 0) -> TestResult:
         """Compare J = g'Kg / (ns) with its values when each row has a standard normal multiplier.
@@ -49,8 +51,10 @@ class BootstrapJ:
                 "valid instruments most of the time, unless they are strong. Test a fit with "
                 "kernel='bmk', or by hful."
             )
+        shrinkage = self._check_covariance()
         total, rows = self.scores()
         if size <= WIDE and len(rows) > 2 * size:
+            check_cost(f"A J test of {size} moments", seconds=rows.size * size / 5e9)
             rows = np.asarray(np.linalg.qr(rows, mode="r"))  # the same law from s multipliers
         seconds = draws * (rows.size / 1e10 + 5e-8 * (len(rows) + size))
         check_cost(f"A J test with {draws:,} draws", seconds=seconds)
@@ -59,6 +63,24 @@ class BootstrapJ:
         for done in range(0, draws, step):
             star = rng.standard_normal((min(step, draws - done), len(rows))) @ rows
             star -= (star @ self.influence) @ self.slopes.T
-            larger += int((self.kernel.form(star, star) >= statistic).sum())
+            larger += int((self.kernel.form(star, star) >= statistic * shrinkage).sum())
         name = f"Kernel J test ({draws} multiplier-bootstrap draws)"
+        name += f", p-value from {shrinkage:.3f} times the statistic" * (shrinkage < 1)
         return TestResult(name, statistic / (self.nobs * size), (1 + larger) / (1 + draws))
+
+    def _check_covariance(self) -> float:
+        """Refuse or warn of what the multipliers cannot mimic; return the residuals' shrinkage."""
+        if (covariance := self.covariance) is None:
+            return 1.0
+        if covariance.two_way:
+            raise IVError(
+                "The kernel J test does not support two-way clusters, which have no independent "
+                "sums to resample. Cluster on one variable, or test a fit by tsls."
+            )
+        if covariance.groups is not None and covariance.groups < FEW_CLUSTERS:
+            units = "clusters" if covariance.kind == "clustered" else "periods"
+            warn(
+                f"The kernel J test resamples {covariance.groups} {units}, too few for its p-value "
+                "to be trusted: it may never reject, however invalid the instruments."
+            )
+        return covariance.shrinkage

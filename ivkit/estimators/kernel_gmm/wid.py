@@ -37,7 +37,9 @@ def wid_2sls(
     lags: int | None = None,
     small: bool = False,
 ) -> Result:
-    """Fit wid-2SLS, (P'KP)^-1 P'Kc with P = Z'X / n and c = Z'y / n (Section 4.3).
+    r"""Fit wid-2SLS, which weights the instruments' moments by a kernel (Section 4.3).
+
+    $$ \hat\beta = (P'KP)^{-1} P'Kc, \qquad P = Z'X / n, \quad c = Z'y / n. $$
 
     The j-th of the s instruments sits at u = j / s, and K holds a kernel at those points. K is
     the weight itself and is never inverted, so there may be more instruments than rows. A smooth
@@ -56,14 +58,15 @@ def wid_2sls(
     standardize : divide each instrument by its root mean square, after any partialling.
     partial_out : remove the intercept and controls from the instruments. If False they join the
         raw instruments, in front. The paper sets both options to False.
-    cov, lags : as in `kclass`. The paper gives no standard error; this is the sandwich of the
-        just-identified IV estimator with instrument ZKP.
+    cov, lags, small : as in `kclass`. The paper gives no standard error; this is the sandwich of
+        the just-identified IV estimator with instrument ZKP.
 
     Returns
     -------
     Result, with ``kernel``, ``moments`` (s), ``redundant_instruments`` and ``surviving_share``
     (p'Kp / |p|'K|p| for each first stage p) in `details`. `ivkit.overidentification` gives its
     multiplier-bootstrap J test; under ``"dirac"`` it needs few instruments, and warns otherwise.
+    It also warns of few clusters, and refuses two-way ones.
 
     Notes
     -----
@@ -97,12 +100,14 @@ def pwid_2sls(
     lags: int | None = None,
     small: bool = False,
 ) -> Result:
-    """Fit pwid-2SLS, the mean of `wid_2sls` over random orders of the instruments (Section 4.3).
+    r"""Fit pwid-2SLS, the mean of `wid_2sls` over random orders of the instruments (Section 4.3).
 
-    Each of the `permutations` reorders the rows of P and c; the data are not read again. The mean
-    is close to IV with the plain sum of the instruments, so it is efficient when the first-stage
-    coefficients are equal, and it discards whatever an informative order knew. Other options are
-    as in `wid_2sls`.
+    $$ \hat\beta = \frac{1}{B} \sum_{b=1}^B (P_b'KP_b)^{-1} P_b'Kc_b. $$
+
+    Each of the B `permutations` reorders the rows of P and c; the data are not read again. The
+    mean is close to IV with the plain sum of the instruments, so it is efficient when the
+    first-stage coefficients are equal, and it discards whatever an informative order knew. Other
+    options, `small` among them, are as in `wid_2sls`.
 
     The covariance is the sandwich of the averaged instrument. The spread over permutations is not
     a standard error: it leaves out the sampling error that all orders share.
@@ -184,7 +189,7 @@ def _fit(
         details=details,
     )
     scores = functools.partial(_scores, sample, standardize, partial_out, resids, covariance)
-    fit.j_test = BootstrapJ(kernel, slopes, influence, model.nobs, scores)
+    fit.j_test = BootstrapJ(kernel, slopes, influence, model.nobs, scores, covariance)
     return fit
 
 

@@ -26,12 +26,15 @@ def wid_bc_2sls(
     cov: str = ROBUST,
     small: bool = False,
 ) -> Result:
-    """Fit wid-bc-2SLS, (X'CX)^-1 X'Cy with C = ZWZ' / n - (s / n) gamma I (Section 4.2).
+    r"""Fit wid-bc-2SLS, which subtracts the bias from many instruments (Section 4.2).
+
+    $$ \hat\beta = (X'CX)^{-1} X'Cy, \qquad C = \frac{1}{n} ZWZ' - \frac{s}{n} \gamma I. $$
 
     W inverts the diagonal of Z'Z / n, and gamma is that diagonal's mean. Only a diagonal is
     inverted, so there may be more instruments than rows. Unlike `wid_2sls`, the estimate does not
     depend on their order or signs. It assumes that the covariance of the two errors does not vary
-    with the size of a row's instruments. Its denominator can cross zero, so it has heavy tails.
+    with the size of a row's instruments. Weights can break that, and an `IVWarning` says when they
+    seem to. Its denominator can cross zero, so it has heavy tails.
 
     Parameters
     ----------
@@ -43,6 +46,7 @@ def wid_bc_2sls(
         Partialling out k controls turns s / n into s / (n - k).
     cov : only ``"robust"``. The paper gives no standard error. To the sandwich with instrument CX
         this adds the many-instrument term, the sum over t != r of C_tr^2 (x_t e_t)(x_r e_r)'.
+    small : as in `kclass`.
 
     Returns
     -------
@@ -69,12 +73,8 @@ def wid_bc_2sls(
             f" is at least twice their number, {z.size}. Pass standardize=True, or no neumann."
         )
     weights = neumann_inverse(z.mean_squares, power) / n
-    correction = (
-        z.size
-        / (n - z.outside - sample.absorbed)
-        * gamma
-        * float(neumann_inverse(np.ones(z.size), power)[0])
-    )
+    series_gamma = gamma * float(neumann_inverse(np.ones(z.size), power)[0])
+    correction = z.size / (n - z.outside - sample.absorbed) * series_gamma
 
     weighted = z.cross * weights[:, None]
     matrix = z.cross.T @ weighted
@@ -85,7 +85,9 @@ def wid_bc_2sls(
     variance = covariance.meat([(np.hstack([z.u[:, : z.outside], instrument]), errors)])
     products = z.u[:, z.controls : -1] * errors[:, None]
     endog = bread[:, z.controls - z.outside :]
-    many = _sum_over_pairs(z.columns * (z.scale * np.sqrt(weights)), products)
+    rows = z.columns * (z.scale * np.sqrt(weights))
+    diagonal = np.einsum("ij,ij->i", rows, rows)
+    many = _sum_over_pairs(rows, diagonal, products)
     variance[z.outside :, z.outside :] += endog @ many @ endog.T
 
     doubts = []
@@ -99,6 +101,14 @@ def wid_bc_2sls(
             "The bias correction exceeds what the instruments explain, so the denominator of "
             "wid_bc_2sls is not positive. They are too weak for this estimate to be trusted."
         )
+    elif sample.root is not None:
+        reach = _uncorrected(diagonal, errors) * np.linalg.norm(endog, axis=1)
+        if (reach**2 > variance.diagonal()[z.outside :]).any():
+            doubts.append(
+                "Heavily weighted rows have both larger instruments and larger errors, so the "
+                "correction of wid_bc_2sls, which is the same for every row, may leave a bias of a "
+                "standard error or more. Use hful."
+            )
     for doubt in doubts:
         warn(doubt)
     series = "" if neumann is None else f", by its Neumann series to power {neumann}"
@@ -124,9 +134,19 @@ def neumann_inverse(diagonal: Array, power: float) -> Array:
     return (1 - (1 - ratio) ** (power + 1)) / diagonal
 
 
-def _sum_over_pairs(z: Array, products: Array) -> Array:
+def _uncorrected(diagonal: Array, errors: Array) -> float:
+    """What the rows' own terms would leave in x'Ce, were x of unit length and proportional to e.
+
+    It is zero unless the `diagonal` of ZWZ' / n clearly varies with the squared errors.
+    """
+    excess, squares = diagonal - diagonal.mean(), errors**2 / np.linalg.norm(errors)
+    total = float(abs(excess @ squares))
+    return total if total > 3 * np.linalg.norm(excess) * squares.std() else 0.0
+
+
+def _sum_over_pairs(z: Array, diagonal: Array, products: Array) -> Array:
     """Sum (z_t'z_r)^2 e_t e_r' over t != r, through whichever Gram matrix of z is smaller."""
-    own = products * np.einsum("ij,ij->i", z, z)[:, None]
+    own = products * diagonal[:, None]
     rows, size = z.shape
     if size * products.shape[1] < rows:
         grams = np.array([((z.T * column) @ z).ravel() for column in products.T])
