@@ -208,9 +208,8 @@ def _usable(model: Model, sample: Sample, method: str) -> Model | None:
     inputs: dict[str, Any] = {}
     for role, array in data.arrays.items():
         values, names = array[rows], np.array(data.names[role], object)
-        alive = np.ones(len(names), bool)
-        if isinstance(values, np.ndarray) and role in ("exog", "instruments"):
-            alive = (values != (values[0] if data.constant else 0)).any(axis=0)
+        blank = values[0] if data.constant and isinstance(values, np.ndarray) else 0
+        alive = ((values != blank).sum(axis=0) > 0) | (role in ("y", "endog"))
         inputs[role] = Block(values[:, alive], list(names[alive]))
         if role == "exog":
             lost = list(names[~alive])

@@ -15,6 +15,7 @@ from .covariance import Covariance
 from .sample import REGRESSION, Sample
 
 FITTED_EXACTLY = 1e-9  # one less the leverage of a row that has a dummy to itself
+FEW_ROWS = 300  # up to which it does not pay to look for repeated rows
 NARROW = 64  # the rank up to which even sparse columns get a dense basis
 
 
@@ -111,9 +112,10 @@ def _hat(
     sample: Sample, columns: Columns, used: Codes, inverse: Array, groups: Codes | None
 ) -> LowRank:
     """QQ' for Q = ``columns[:, used] @ inverse``, with sparse columns kept so where that pays."""
-    first, cell = distinct_cells(sample) if groups is None else (range(sample.rows), None)
-    count, rank = len(first), inverse.shape[1]
-    rows, cell = (first, cell) if count < sample.rows else (slice(None), None)
+    rows: slice | Codes = slice(None)
+    count, rank, cell = sample.rows, inverse.shape[1], None
+    if groups is None and count > FEW_ROWS and len((cells := distinct_cells(sample))[0]) < count:
+        (rows, cell), count = cells, len(cells[0])
     what = f"The projection on {rank:,} columns of {count:,} distinct rows"
     if isinstance(columns, SparseColumns) and rank > NARROW:
         raw = sparse.hstack([columns.raw[rows], sparse.csr_array(columns.dense[rows])], "csr")
@@ -138,5 +140,7 @@ def _hat(
     basis, step = np.empty((count, rank)), max((1 << 20) // columns.width, 256)
     for start in range(0, count, step):
         span = slice(start, start + step)
-        basis[span] = columns.take(span if cell is None else first[span])[:, used] @ inverse
+        basis[span] = (
+            columns.take(span if isinstance(rows, slice) else rows[span])[:, used] @ inverse
+        )
     return LowRank(basis, groups, cell=cell)

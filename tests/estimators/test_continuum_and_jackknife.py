@@ -47,6 +47,7 @@ def test_continuum_estimators_equal_their_dense_formulas(name, shape, standardiz
 @pytest.mark.parametrize("block", [7, 512])
 def test_jackknife_estimators_equal_their_dense_formulas(name, shape, block, monkeypatch):
     monkeypatch.setattr("ivkit.algebra.low_rank.BLOCK", block)
+    monkeypatch.setattr("ivkit.model.hat.FEW_ROWS", 0)
     model = dense.model(**shape)
     assert_fit(getattr(ivkit, name)(model), dense.jackknife(model, JACKKNIFE[name]))
 

@@ -32,6 +32,7 @@ SHAPES = [
 def either_route(request, monkeypatch):
     monkeypatch.setattr("ivkit.model.hat.NARROW", request.param)
     monkeypatch.setattr("ivkit.model.residual_maker.NARROW", request.param)
+    monkeypatch.setattr("ivkit.model.hat.FEW_ROWS", 0)
     monkeypatch.setattr("ivkit.model.inputs.SMALL", 0)
     monkeypatch.setattr("ivkit.model.inputs.NARROW", 0)
     monkeypatch.setattr("ivkit.algebra.low_rank.BLOCK", 7 + request.param)
@@ -288,3 +289,13 @@ def test_memory_stays_below_a_dense_basis(name, cov):
     peak = tracemalloc.get_traced_memory()[1]
     tracemalloc.stop()
     assert peak < rows * 300 * 8 / 2
+
+
+@pytest.mark.usefixtures("either_route")
+def test_repeated_rows_of_the_design_are_summed_once():
+    data = judges.draw(effects=2, kind="one-hot", n=400, judges=4)
+    data["exog"] = (data["exog"] > 1).astype(float)
+    model, dense = ivkit.Model(**data), judges.Dense(data, "robust")
+    assert instrument_hat(model.sample, None).features.shape[0] < 380
+    assert_fit(ivkit.hful(model, cov="robust"), dense.jackknife(1))
+    assert_fit(ivkit.ujive(model, cov="robust"), dense.leave_out("ujive", True))
