@@ -13,6 +13,7 @@ from .estimators.continuum import wmdf as wmdf
 from .estimators.functional.fit import functional_coefficient as functional_coefficient
 from .estimators.gmm import cue as cue
 from .estimators.gmm import gmm as gmm
+from .estimators.hybrid import hybrid as hybrid
 from .estimators.jackknife import hful as hful
 from .estimators.jackknife import hlim as hlim
 from .estimators.jackknife import jive as jive

@@ -1,7 +1,8 @@
 """Which estimator and which test suit a model. The guides' simulations are the evidence."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
+from ..inference.advice import recommended
 from ..model.abilities import ABILITIES
 from ..model.covariance import Covariance
 from ..model.model import unsupported
@@ -9,8 +10,6 @@ from ..model.sample import Sample
 
 JUDGES = 5  # dummy instruments, from which a design counts as one of judges or examiners
 MANY_INSTRUMENTS = 10  # from here on 2SLS leans visibly, and the jackknife's normal limit holds
-BOOTSTRAP_BELOW = 50  # clusters
-DRAWS = 9999
 
 
 class Choice(NamedTuple):
@@ -18,6 +17,9 @@ class Choice(NamedTuple):
 
     name: str
     why: str
+
+
+FALLBACK = Choice("anderson_rubin", "it holds however weak the instruments are")
 
 
 def estimators(sample: Sample, cov: str) -> list[Choice]:
@@ -38,21 +40,13 @@ def estimators(sample: Sample, cov: str) -> list[Choice]:
     return [*able, Choice("tsls", usual)]
 
 
-def tests(sample: Sample, covariance: Covariance) -> list[Choice]:
-    """The weak-instrument-robust tests to rely on, best first."""
-    count, choices = len(sample.data.names["instruments"]), []
-    spare = count - len(sample.data.names["endog"])
-    if draws(sample, covariance):
+def test(sample: Sample, covariance: Covariance) -> tuple[Choice, dict[str, Any]]:
+    """The weak-instrument-robust test to rely on, and its own keywords."""
+    name, options = recommended(sample, covariance)
+    why = {
+        "jackknife_ar": "it keeps its size and its power with many instruments",
+        "clr": "it holds however weak the instruments are, and spends no power on spare ones",
+    }.get(name, FALLBACK.why)
+    if "bootstrap" in options:
         why = f"with {covariance.groups} clusters the wild bootstrap keeps its size"
-        choices.append(Choice("anderson_rubin", why))
-    if count >= MANY_INSTRUMENTS and covariance.kind != "unadjusted":
-        choices.append(Choice("jackknife_ar", "it keeps its size and power with many instruments"))
-    if spare > 0:
-        choices.append(Choice("clr", "it spends no power on the spare instruments"))
-    return [*choices, Choice("anderson_rubin", "it holds however weak the instruments are")]
-
-
-def draws(sample: Sample, covariance: Covariance) -> int:
-    """How many bootstrap draws the Anderson-Rubin test should take, or zero for none."""
-    one_way = covariance.kind == "clustered" and not covariance.two_way
-    return DRAWS * (one_way and (covariance.groups or 0) < BOOTSTRAP_BELOW)
+    return Choice(name, why), {k: v for k, v in options.items() if k not in ("cov", "lags")}

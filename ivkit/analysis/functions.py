@@ -6,6 +6,7 @@ from typing import Any
 from ..estimators.averaging.fit import model_average
 from ..estimators.continuum import md, wciv, wcivf, wmd, wmdf
 from ..estimators.gmm import cue, gmm
+from ..estimators.hybrid import hybrid
 from ..estimators.jackknife import hful, hlim, jive
 from ..estimators.k_class import b2sls, fuller, liml, ols, tsls
 from ..estimators.kernel_gmm.wid import pwid_2sls, wid_2sls
@@ -18,7 +19,7 @@ from ..inference.specification import overidentification, wu_hausman
 from ..inference.strength import first_stage
 
 _ALL: list[Callable[..., Any]] = [
-    *(ols, tsls, liml, fuller, b2sls, gmm, cue, jive, hlim, hful, ujive, ijive),
+    *(ols, tsls, liml, fuller, b2sls, gmm, cue, jive, hlim, hful, ujive, ijive, hybrid),
     *(wciv, wcivf, md, wmd, wmdf, model_average, wid_2sls, pwid_2sls, wid_bc_2sls),
     *(first_stage, anderson_rubin, clr, jackknife_ar, overidentification, wu_hausman),
 ]

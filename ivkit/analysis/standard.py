@@ -13,6 +13,7 @@ from ..core.errors import IVError, IVWarning, check_choice, check_count, check_l
 from ..core.limits import CostError, patience
 from ..files.reader import read
 from ..model.abilities import ABILITIES
+from ..model.covariance import Covariance
 from ..model.model import Model, prepare, unsupported
 from . import advice
 from .functions import FUNCTIONS
@@ -118,11 +119,9 @@ def analyze(
     else:
         _fit_defaults(analysis, [choice.name for choice in suited])
     if model.endog_names:
-        tests = advice.tests(model.sample, covariance)
-        _diagnose(analysis, tests[0].name, advice.draws(model.sample, covariance))
+        _diagnose(analysis, covariance)
         tried = [choice for choice in suited if choice.name not in analysis.skipped][:1]
         analysis.lead = next((choice for choice in tried if choice.name in analysis.fits), None)
-        analysis.test = next((test for test in tests if analysis.diagnostics[test.name]), None)
     return analysis
 
 
@@ -229,9 +228,12 @@ def _fit_defaults(analysis: Analysis, suited: list[str]) -> None:
         )
 
 
-def _diagnose(analysis: Analysis, leading: str, draws: int) -> None:
+def _diagnose(analysis: Analysis, covariance: Covariance) -> None:
     model, options = analysis.model, analysis.options
     many = len(model.instrument_names) >= advice.MANY_INSTRUMENTS
+    suited, keywords = advice.FALLBACK, dict[str, Any]()
+    with contextlib.suppress(IVError), patience(PATIENCE * LEADING, ""):  # each step will say why
+        suited, keywords = advice.test(model.sample, covariance)
 
     def robust(name: str, **more: Any) -> Any:
         test = _call(name, model, options, **more)
@@ -247,7 +249,7 @@ def _diagnose(analysis: Analysis, leading: str, draws: int) -> None:
         fit = analysis.fits.get("tsls") or _call("tsls", model, options)
         return FUNCTIONS["overidentification"](fit)
 
-    bootstrap = {"bootstrap": draws, "seed": options["seed"]} if draws else {}
+    bootstrap = keywords | {"seed": options["seed"]} if "bootstrap" in keywords else {}
     steps: dict[str, Callable[[], Any]] = {
         "first_stage": lambda: _call("first_stage", model, options),
         "anderson_rubin": lambda: robust("anderson_rubin", **bootstrap),
@@ -257,4 +259,6 @@ def _diagnose(analysis: Analysis, leading: str, draws: int) -> None:
         "wu_hausman": lambda: _call("wu_hausman", model, options),
     }
     for name, step in steps.items():
-        analysis.diagnostics[name] = _attempt(analysis, name, step, name == leading)
+        analysis.diagnostics[name] = _attempt(analysis, name, step, name == suited.name)
+    ran = (choice for choice in (suited, advice.FALLBACK) if analysis.diagnostics[choice.name])
+    analysis.test = next(ran, None)

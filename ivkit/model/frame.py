@@ -51,7 +51,7 @@ class Frame:
 
 def least_eigenvalue(matrix: Array) -> float:
     """The smallest eigenvalue of a symmetric matrix."""
-    return float(lapack.dsyev(matrix, compute_v=0)[0][0])
+    return float(lapack.dsyevd(matrix, compute_v=0)[0][0])
 
 
 def fuller_step(lam: float, c: float, nobs: int) -> float:
@@ -64,7 +64,7 @@ def fuller_step(lam: float, c: float, nobs: int) -> float:
 
 def solve_shifted(matrix: Array, lam: float, method: str) -> tuple[Array, Array]:
     """With M = matrix - lam I, return M_xx^-1 M_xy and M_xx^-1; y is the last row and column."""
-    values, vectors, _ = lapack.dsyev(matrix[:-1, :-1])
+    values, vectors, _ = lapack.dsyevd(matrix[:-1, :-1])
     shifted = values - lam
     if not min(map(abs, shifted.tolist())) > SINGULAR * max(lapack.dlange("M", matrix), abs(lam)):
         raise IVError(

@@ -9,6 +9,7 @@ import pandas as pd
 
 from ..core.arrays import Array
 from ..core.errors import IVError, check_choice, quoted, warn
+from ..core.limits import check_cost
 from .abilities import ABILITIES, ANY, Ability, Unstated
 from .covariance import Covariance
 from .inputs import Source
@@ -228,6 +229,9 @@ def prepare(
             f"The model has clusters, but {method} was given no cov and ignores them. Use {other}, "
             f"or pass cov={str(cov)!r} to confirm."
         )
+    if (size := sample.controls) > 500:
+        what = f"Solving for {size:,} controls, unless you absorb their dummies as fixed effects,"
+        check_cost(what, seconds=size**3 / 1e9, gigabytes=80e-9 * size**2)
     if can.repeats and sample.data.frequencies is not None:
         sample = sample.repeated(method)
     return sample, sample.covariance(cov, lags=lags, small=small)

@@ -188,9 +188,6 @@ class Sample:
         return self.cached("repeated", lambda: Sample(self.data.repeated(method)))
 
     def _frame(self, factor: Array, full_rank: bool) -> Frame:
-        if (size := len(factor)) > 500:
-            what = f"Solving for {size - 1:,} coefficients, unless you absorb= the dummies,"
-            check_cost(what, seconds=size**3 / 1e9, gigabytes=80e-9 * size**2)
         if not full_rank:
             check_regressors(self.data, factor[:-1, :-1], self.columns(*REGRESSION).removed[:-1])
         return Frame(factor, self.means(*REGRESSION) if self.data.intercept else None)
