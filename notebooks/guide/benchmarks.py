@@ -2,30 +2,33 @@
 # # How fast is it?
 #
 # Each benchmark here times `ivkit` beside a peer in the same run, after checking that the two give the same answer. By default
-# the large problems are shrunk so that the notebook takes seconds. The targets refer to the full sizes, which take a few
+# the large problems are shrunk so that the notebook takes seconds. The targets refer to the full sizes, which take several
 # minutes and about 7 GB, nearly all of it the peers':
 #
 # ```sh
 # ivkit build guide/benchmarks -p full true --out reports/benchmarks
 # ```
+#
+# The peers come with the `test` extra. A comparison whose peer is not installed is left out.
 
 # %% tags=["parameters"]
 seed = 1
 full = False
 
 # %%
+import importlib
 import importlib.util
 import os
 import platform
 import time
 import tracemalloc
+import warnings
 from collections.abc import Callable
 from functools import partial
 
 import numpy as np
 import pandas as pd
 import psutil
-from linearmodels.iv import IV2SLS, IVLIML
 from scipy.linalg import eigh
 from scipy.spatial.distance import cdist
 from threadpoolctl import threadpool_info, threadpool_limits
@@ -59,6 +62,13 @@ def best(job: Callable, threads: int | None = 1) -> float:
             job()
             times.append(time.perf_counter() - start)
     return min(times)
+
+
+def installed(name: str) -> object:
+    return importlib.import_module(name) if importlib.util.find_spec(name.split(".")[0]) else None
+
+
+linearmodels, ivmodels, pyfixest = map(installed, ["linearmodels.iv", "ivmodels", "pyfixest"])
 
 
 def record(work: str, ours: float, peer: str, theirs: float, target: float) -> None:
@@ -155,32 +165,110 @@ z180, w60 = np.hstack([z30, interact(quarter[:, 1:], state[:, 1:])]), np.hstack(
 
 # %%
 liml = fit(ivkit.liml, y, x, z180, w60)
-peers = {
-    "linearmodels": lambda: IVLIML(y, np.column_stack([ones, w60]), x, z180).fit().params.iloc[-1]
-}
-if importlib.util.find_spec("ivmodels"):
-    from ivmodels import KClass
-
+peers, unit = {}, np.nan
+if linearmodels:
+    peers["linearmodels"] = lambda: (
+        linearmodels.IVLIML(y, np.column_stack([ones, w60]), x, z180).fit().params.iloc[-1]
+    )
+if ivmodels:
     peers["ivmodels, estimate only"] = lambda: (
-        KClass("liml").fit(x[:, None], y, Z=z180, C=w60).coef_[0]
+        ivmodels.KClass("liml").fit(x[:, None], y, Z=z180, C=w60).coef_[0]
     )
 for name, peer in peers.items():
     found = []
     seconds = best(lambda peer=peer, found=found: found.append(peer()), None)
     assert np.isclose(found[0], liml().params["endog"], rtol=1e-5)
     record(f"LIML, {len(y):,} rows, 180 instruments", best(liml, None), name, seconds, 4)
+    unit = seconds if name.startswith("ivmodels") else unit
 copies = peak_megabytes(liml) * 1e6 / sum(a.nbytes for a in (y, x, z180, w60))
 
-peer = best(lambda: IVLIML(y, np.column_stack([ones, w10]), x, z30).fit(), None)
-for estimator in (ivkit.hful, ivkit.wciv):
-    ours = best(fit(estimator, y, x, z30, w10), None)
-    record(
-        f"{estimator.__name__.upper()}, {len(y):,} rows, 30 instruments",
-        ours,
-        "linearmodels' LIML",
-        peer,
-        1,
-    )
+if linearmodels:
+    peer = best(lambda: linearmodels.IVLIML(y, np.column_stack([ones, w10]), x, z30).fit(), None)
+    for estimator in (ivkit.hful, ivkit.wciv):
+        work = f"{estimator.__name__.upper()}, {len(y):,} rows, 30 instruments"
+        record(work, best(fit(estimator, y, x, z30, w10), None), "linearmodels' LIML", peer, 1)
+liml = z180 = w60 = None  # to free their memory
+
+# %% [markdown]
+# ## Judges, examiners and the census
+#
+# These fits start from a formula and a data frame, so their dummies stay sparse, and their leverages are exact. We know of no
+# Python peer for the last three. The unit of time is therefore ivmodels' LIML above, with its 180 instruments. The bail and patent
+# data are used at full size only.
+
+# %%
+census = "lwage ~ C(yob) + C(sob) + [educ ~ C(qob):C(yob) + C(qob):C(sob)]"
+studies = {"liml, census, 180 instruments": (ivkit.liml, census, men, None, 0.1)}
+if full:
+    bail, patents = section.load(ivkit.data.bail), section.load(ivkit.data.patents)
+    studies |= {
+        "ujive, bail": (
+            ivkit.ujive, "guilt ~ black + white + [jail3 ~ C(judge_pre)]", bail, "bailDate", 0.5
+        ),
+        "ujive, patents": (
+            ivkit.ujive, "ln_total_patents_appl ~ [dallowed ~ C(examiner)]", patents, "ind_year", 2
+        ),
+        "hful, census, 1,530 instruments": (
+            ivkit.hful, "lwage ~ [educ ~ C(qob):C(yob):C(sob)]", men, "yob:sob", 2
+        ),
+    }  # fmt: skip
+
+
+def study(estimator: Callable, formula: str, data: pd.DataFrame, absorb: str | None) -> object:
+    with warnings.catch_warnings(action="ignore"):
+        return estimator(ivkit.Model.from_formula(formula, data, absorb=absorb)).std_errors
+
+
+large = {}
+for name, (*arguments, most) in studies.items():
+    if arguments[2] is not None:
+        seconds = best(job := partial(study, *arguments), None)
+        large[name] = {"seconds": seconds, "in units": seconds / unit, "at most": most}
+        large[name]["peak MB"] = peak_megabytes(job)
+show(pd.DataFrame(large).T, "Whole fits on all cores, with their standard errors.", digits=2)
+
+# %% [markdown]
+# ## Absorbing workers, firms and years
+#
+# Each worker is seen for ten years, and there are 25 workers to a firm. Either every row's firm is drawn afresh, or 3% of the rows
+# move to a nearby firm. The second is the hard case, since information must travel along a chain of firms. The peer is pyfixest
+# with its LSMR demeaner, the faster of its two here. Both fit 2SLS clustered by worker, from the data frame, on all cores.
+
+
+# %%
+def panel(n: int, moving: float) -> pd.DataFrame:
+    worker, year = np.divmod(np.arange(n), 10)
+    firms = n // 250
+    steps = (rng.random(n) < moving) * rng.integers(-5, 6, n)
+    nearby = np.clip(rng.integers(firms, size=n // 10)[worker] + steps, 0, firms - 1)
+    firm = rng.integers(firms, size=n) if moving == 1 else nearby
+    effect = rng.standard_normal(n // 10)[worker] + rng.standard_normal(firms)[firm]
+    z, w, v, e = rng.standard_normal((4, n))
+    x = z + effect + v
+    ids = {"worker": worker, "firm": firm, "year": year}
+    return pd.DataFrame({"y": x + w + effect + v + e, "x": x, "z": z, "w": w, **ids})
+
+
+FIXEST = "y ~ w | worker + firm + year | x ~ z"
+
+
+def absorbing(data: pd.DataFrame) -> ivkit.Result:
+    return ivkit.tsls(ivkit.Model.from_formula(FIXEST, data, clusters="worker"), cov="clustered")
+
+
+def by_pyfixest(data: pd.DataFrame) -> object:
+    plain = pyfixest.ssc(k_adj=False, G_adj=False)
+    options = {"ssc": plain, "fixef_rm": "none", "demeaner": pyfixest.LsmrDemeaner()}
+    return pyfixest.feols(FIXEST, data, vcov={"CRV1": "worker"}, **options)
+
+
+for label, moving in {"mixed firms": 1, "3% movers": 0.03}.items() if pyfixest else ():
+    data = panel(1_000_000 if full else 20_000, moving)
+    ours, theirs = absorbing(data), by_pyfixest(data)
+    assert np.isclose(ours.params["x"], theirs.coef()["x"], rtol=1e-5)
+    assert np.isclose(ours.std_errors["x"], theirs.se()["x"], rtol=1e-5)
+    ours, theirs = (best(partial(job, data), None) for job in (absorbing, by_pyfixest))
+    record(f"2SLS, {len(data):,} rows, three effects, {label}", ours, "pyfixest", theirs, 3)
 
 # %% [markdown]
 # ## Small samples, many times
@@ -189,9 +277,10 @@ for estimator in (ivkit.hful, ivkit.wciv):
 
 # %%
 y, x, z = sample(250, 10)
-tsls, peer = fit(ivkit.tsls, y, x, z), lambda: IV2SLS(y, np.ones(250), x, z).fit()
-assert np.allclose(tsls().std_errors, peer().std_errors)
-record("2SLS, n = 250, 10 instruments", best(tsls), "linearmodels", best(peer), 5)
+if linearmodels:
+    tsls, peer = fit(ivkit.tsls, y, x, z), lambda: linearmodels.IV2SLS(y, np.ones(250), x, z).fit()
+    assert np.allclose(tsls().std_errors, peer().std_errors)
+    record("2SLS, n = 250, 10 instruments", best(tsls), "linearmodels", best(peer), 5)
 
 model = kuersteiner_okui.Design("b", 0.5, 1000, 30, 0.1)(rng)
 arrays = model.y, model.endog, model.instruments
@@ -202,14 +291,15 @@ def all_columns() -> list[ivkit.Result]:
     return [ivkit.model_average(model, estimator=f, weight_set=s) for f in SETS for s in SETS[f]]
 
 
-twice = 2 * best(lambda: IVLIML(arrays[0], None, *arrays[1:]).fit())
-record(
-    "22 model averages, n = 1,000, M = 30", best(all_columns), "two linearmodels LIMLs", twice, 1
-)
+if linearmodels:
+    twice = 2 * best(lambda: linearmodels.IVLIML(arrays[0], None, *arrays[1:]).fit())
+    work = "22 model averages, n = 1,000, M = 30"
+    record(work, best(all_columns), "two linearmodels LIMLs", twice, 1)
 
 # %% [markdown]
 # One replication of Velasco and Wang's tables is seven estimators with their standard errors. The peer is their formulas in dense
-# NumPy. Long runs use a stacked routine, which is checked against the public estimators, so we time both.
+# NumPy. Long runs use a stacked routine, which is checked against the public estimators, so we time both. A reader's own
+# simulation is more like the first five fits, made on one `Model` and read through `params` and `std_errors`.
 
 
 # %%
@@ -230,12 +320,12 @@ def dense_fit(K: np.ndarray, W: np.ndarray, c: int, kind: str) -> tuple[float, f
     return theta[-1], np.sqrt((bread @ meat @ bread)[-1, -1])
 
 
-def dense_seven(s: velasco_wang.Sample) -> np.ndarray:
+def dense_fits(s: velasco_wang.Sample, sizes: tuple[int, ...] = (1, 4, 9)) -> np.ndarray:
     d, W = cdist(s.x, s.x), np.column_stack([s.y, np.ones(250), s.endog])
     K = np.exp(-(d**2) / 2) - np.eye(250)
     fits = [dense_fit(-d, (W - W.mean(axis=0))[:, ::2], c, "wciv") for c in (0, 1)]
     fits += [dense_fit(K, W, c, "wmd") for c in (0, 1)]
-    for terms in (1, 4, 9):
+    for terms in sizes:
         Q = np.linalg.qr(s.series[:, : 1 + 10 * terms])[0]
         P = Q @ Q.T
         np.fill_diagonal(P, 0)
@@ -249,8 +339,8 @@ def public_seven(s: velasco_wang.Sample) -> list[ivkit.Result]:
 
 design = partial(velasco_wang.Design(q=10), rng)
 one = design()
-assert np.allclose(dense_seven(one), all_fits(one)[:, :7])
-dense = best(lambda: dense_seven(design()))
+assert np.allclose(dense_fits(one), all_fits(one)[:, :7])
+dense = best(lambda: dense_fits(design()))
 record(
     "one Velasco-Wang replication, stacked",
     best(lambda: all_fits(design())),
@@ -263,8 +353,21 @@ record(
     best(lambda: public_seven(design())),
     "dense NumPy",
     dense,
-    np.nan,
+    3,
 )
+
+
+def public_five(y: np.ndarray, x: np.ndarray, z: np.ndarray) -> list[tuple[pd.Series, ...]]:
+    model = ivkit.Model(y, x, z)
+    kernels = ivkit.wciv, ivkit.wcivf, ivkit.wmd, ivkit.wmdf
+    fits = [*(method(model, standardize=False) for method in kernels), ivkit.hful(model)]
+    return [(fit.params, fit.std_errors) for fit in fits]
+
+
+five = partial(public_five, one.y, one.endog, one.x)
+assert np.allclose(np.array(five())[:, :, -1].T, dense_fits(one, (1,)))
+dense = best(lambda: dense_fits(one, (1,)))
+record("one Model and five public fits, n = 250", best(five), "dense NumPy", dense, 3)
 
 # %% [markdown]
 # ## Permutations and smoothing
@@ -320,6 +423,28 @@ record(
 )
 
 # %% [markdown]
+# ## Landmarks, and confidence sets
+#
+# `wciv` on 100 landmarks is timed against its own exact kernel. The two sets have no Python peer, so they are held to a time.
+
+# %%
+y, x, z = sample(200_000 if full else 10_000, 10)
+ours, exact = (best(fit(ivkit.wciv, y, x, z, landmarks=m), None) for m in (100, None))
+record(f"WCIV on 100 landmarks, n = {len(y):,}", ours, "the exact kernel", exact, 5)
+
+clustered = ivkit.Model(*sample(2000, 3), clusters=np.arange(2000) % 50)
+formula = "lwage ~ exper + expersq + black + smsa + south + [educ ~ nearc2 + nearc4]"
+card = ivkit.Model.from_formula(formula, ivkit.data.card())
+bootstrap = best(
+    lambda: ivkit.anderson_rubin(clustered, cov="clustered", bootstrap=9999).confidence_set()
+)
+robust_clr = best(lambda: ivkit.clr(card, cov="robust").confidence_set())
+say(f"""
+The Anderson-Rubin set from 9,999 bootstrap draws, with 50 clusters and three instruments, takes {bootstrap:.2f} seconds against a
+target of 2. The robust CLR set on Card's data takes {robust_clr:.2f} against a target of 1.
+""")
+
+# %% [markdown]
 # ## Results
 
 # %%
@@ -346,34 +471,47 @@ section.results(results)
 
 # %%
 top = 1 if full else 0.1
+
+
+def of_arrays(estimator: Callable, q: int, **options: object) -> Callable:
+    return lambda n: fit(estimator, *sample(n, q), **options)
+
+
 cases = {
-    "WCIV, 10 variables": (ivkit.wciv, 10, 100_000),
-    "WCIV, one variable": (ivkit.wciv, 1, 1_000_000),
-    "2SLS, 30 instruments": (ivkit.tsls, 30, 3_300_000 if full else 1_000_000),
-    "HFUL, 30 instruments": (ivkit.hful, 30, 3_300_000 if full else 1_000_000),
+    "WCIV, 10 variables": (of_arrays(ivkit.wciv, 10), 100_000),
+    "WCIV, one variable": (of_arrays(ivkit.wciv, 1), 1_000_000),
+    "WCIV, 100 landmarks": (of_arrays(ivkit.wciv, 10, landmarks=100), 1_000_000),
+    "hybrid, 10 instruments": (of_arrays(ivkit.hybrid, 10), 1_000_000 if full else 200_000),
+    "2SLS, 30 instruments": (of_arrays(ivkit.tsls, 30), 3_300_000 if full else 500_000),
+    "HFUL, 30 instruments": (of_arrays(ivkit.hful, 30), 3_300_000 if full else 500_000),
+    "three effects, mixed": (lambda n: partial(absorbing, panel(n, 1)), 10**7 if full else 10**6),
+    "three effects, 3% movers": (
+        lambda n: partial(absorbing, panel(n, 0.03)),
+        10**7 if full else 10**6,
+    ),
 }
 growth = []
-for name, (estimator, q, largest) in cases.items():
-    for n in np.geomspace(1000, top * largest, 5 if full else 3).round().astype(int):
-        job = fit(estimator, *sample(n, q))
+for name, (job_of_size, largest) in cases.items():
+    for n in np.geomspace(top * largest / 100, top * largest, 3 if full else 2):
+        job = job_of_size(n := max(int(round(n, -3)), 1000))
         growth.append(
             {"case": name, "rows": n, "seconds": best(job, None), "MB": peak_megabytes(job)}
         )
 growth = pd.DataFrame(growth)
 
 # %%
-fig, axes = figure(1, 2, height=3.1)
-for (name, case), marker in zip(growth.groupby("case", sort=False), "osD^", strict=True):
+fig, axes = figure(1, 2, height=3.6)
+for (name, case), marker in zip(growth.groupby("case", sort=False), "osD^vP<>", strict=True):
     for ax, column in zip(axes, ("seconds", "MB"), strict=True):
         ax.loglog(case["rows"], case[column], marker=marker, label=name)
 axes[0].set(title="Time, seconds", xlabel="rows")
 axes[1].set(title="Peak memory beyond the inputs, MB", xlabel="rows")
-fig.legend(*axes[0].get_legend_handles_labels(), loc="outside upper center", ncols=4)
+fig.legend(*axes[0].get_legend_handles_labels(), loc="outside upper center", ncols=3)
 show(
     fig,
     "Whole fits on all cores. Only WCIV with several continuous variables grows faster than the data, and only in time.",
 )
-show(growth.groupby("case", sort=False).last(), "The largest size of each case.", digits=2)
+show(growth.set_index(["case", "rows"]), "The same in numbers.", digits=2, fold=True)
 
 # %% [markdown]
 # ## The answer, and its limits
