@@ -11,7 +11,6 @@ from typing import Any
 
 import numpy as np
 from scipy import sparse
-from scipy.linalg import block_diag
 
 from .._kernels.rows import sum_by_cell
 from ..core.arrays import Array, Codes
@@ -42,14 +41,6 @@ class LowRank:
     ) -> None:
         self.features, self.groups, self.core, self.cell = features, groups, core, cell
         self._dense = isinstance(features, np.ndarray)
-
-    def plus(self, other: LowRank, weight: float) -> LowRank:
-        """This matrix plus `weight`, which is not negative, times one with dense features."""
-        parts = [self._by_row(self.features), np.sqrt(weight) * other._by_row(other.features)]
-        if self._dense:
-            return LowRank(np.hstack(parts), self.groups)
-        core = None if self.core is None else block_diag(self.core, np.eye(parts[1].shape[1]))
-        return LowRank(sparse.hstack(parts, "csr"), self.groups, core)
 
     def times(self, values: Array) -> Array:
         """Return A @ values."""
@@ -114,12 +105,11 @@ class LowRank:
             return self.squared((left[:, :, None] * right[:, None, :]).reshape(len(left), -1))
         count, size = int(self.groups.max()) + 1, self.features.shape[1]
         width, few = left.shape[1] * right.shape[1], min(count, size)
-        check_cost(
-            f"The jackknife variance of {count:,} clusters on {size:,} columns",
-            seconds=width * size * few * (count if self._dense else size) / DENSE,
-            gigabytes=8e-9 * (width + 3) * size * (count if self._dense else few),
-        )
+        what = f"The jackknife variance of {count:,} clusters on {size:,} columns"
+        check_cost(what, gigabytes=8e-9 * (width + 2) * (count * size if self._dense else few**2))
         lefts, rights = ([self._sums(column) for column in side.T] for side in (left, right))
+        rate = DENSE if self._dense else SPARSE
+        check_cost(what, seconds=2 * width * few * lefts[0].size / rate)
         if count < size:
             cross = np.array([[a @ b.T for b in rights] for a in map(self._weigh, lefts)])
             total = np.einsum("adgh,cbhg->abcd", cross, cross)

@@ -11,8 +11,6 @@ from numpy.testing import assert_allclose
 from scipy import sparse
 
 import ivkit
-from ivkit.algebra.low_rank import LowRank
-from ivkit.estimators.jackknife import Jackknife
 from ivkit.model.hat import groups_of, instrument_hat
 
 pytestmark = pytest.mark.filterwarnings("ignore:.*Use ujive", "ignore:ujive depends on the level")
@@ -94,17 +92,11 @@ def test_jackknife_ar_equals_its_dense_formula(shape, cov, corrected):
 
 @pytest.mark.usefixtures("either_route")
 @pytest.mark.parametrize("cov", ["robust", "clustered"])
-def test_a_second_matrix_can_be_added(cov):
+def test_the_norm_leaves_out_the_blocks(cov):
     data = judges.draw(effects=1, kind="mixed")
-    model, dense = ivkit.Model(**data), judges.Dense(data, cov)
-    sample, covariance = model.sample, model.sample.covariance(cov)
-    features = dense.R @ np.random.default_rng(1).normal(size=(sample.rows, 3))
-    first = instrument_hat(sample, groups_of(covariance))
-    second = LowRank(features, first.groups)
-    P, N = (matrix * (1 - dense.same) for matrix in (dense.P, features @ features.T))
-    assert_allclose([first.norm, second.norm], [np.linalg.norm(P), np.linalg.norm(N)])
-    fit = Jackknife(sample, first.plus(second, 0.01)).fit(model, "hful", 1, covariance)
-    assert_fit(fit, dense.jackknife(1, P + 0.01 * N))
+    sample, dense = ivkit.Model(**data).sample, judges.Dense(data, cov)
+    hat = instrument_hat(sample, groups_of(sample.covariance(cov)))
+    assert hat.norm == pytest.approx(np.linalg.norm(dense.P * (1 - dense.same)))
 
 
 def rows_of(data, rows):
