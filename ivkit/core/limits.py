@@ -42,13 +42,13 @@ def check_cost(what: str, *, seconds: float = 0.0, gigabytes: float = 0.0) -> No
             f"{hours:g}. Make it smaller, or set the environment variable IVKIT_MAX_HOURS=inf."
         )
     most = _limit("IVKIT_MAX_GB") if gigabytes else None
-    if most is None and gigabytes > UNASKED_GB and (brief := _patience.get()) and hours_unset:
-        raise CostError(f"{what} would need about {gigabytes:,.1f} GB of memory. {brief[1]}")
-    if gigabytes > (most := most or (MEMORY_SHARE * _memory() if gigabytes > 0.02 else 1.0)):
+    if gigabytes > (limit := most or (MEMORY_SHARE * _memory() if gigabytes > 0.02 else 1.0)):
         raise CostError(
-            f"{what} would need about {gigabytes:,.1f} GB of memory, past the limit of {most:.3g} "
+            f"{what} would need about {gigabytes:,.1f} GB of memory, past the limit of {limit:.3g} "
             "GB. Make it smaller, or set the environment variable IVKIT_MAX_GB=inf."
         )
+    if most is None and gigabytes > UNASKED_GB and (brief := _patience.get()) and hours_unset:
+        raise CostError(f"{what} would need about {gigabytes:,.1f} GB of memory. {brief[1]}")
 
 
 def _limit(name: str) -> float | None:

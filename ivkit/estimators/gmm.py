@@ -14,7 +14,6 @@ from ..model.identification import project
 from ..model.model import Model, prepare
 from ..model.sample import REGRESSION, Sample
 from ..results.result import Result
-from .k_class import handful
 
 CONVERGED = 1e-5  # the criterion's slope per standard error
 
@@ -129,14 +128,13 @@ def _fit(model: Model, method: str, cov: str, lags: int | None, small: bool) -> 
     if method == "cue":
         theta, details["criterion"] = _descend(moments, theta, variance)
         variance = moments.step(theta)[1]
-    doubts = handful(sample, covariance, method) if cov != "unadjusted" else []
     return Result(
         method,
         *moments.frame.restore(theta, variance),
         moments.residuals(theta),
         model=model,
         covariance=covariance,
-        notes=[*moments.projection.notes, *doubts],
+        notes=moments.projection.notes,
         details=details,
     )
 

@@ -5,16 +5,13 @@ from collections.abc import Callable
 import numpy as np
 
 from ..core.arrays import Array
-from ..core.errors import IVError, check_choice, check_number, warn
+from ..core.errors import IVError, check_choice, check_number
 from ..model.abilities import ROBUST
-from ..model.covariance import Covariance
 from ..model.frame import least_eigenvalue, solve_shifted
 from ..model.identification import check_identified, is_narrow, project
 from ..model.model import Model, prepare
 from ..model.sample import REGRESSION, Sample
 from ..results.result import Result
-
-HANDFUL = 4  # rows or clusters: an instrument that varies in fewer gives no usable variance
 
 
 def kclass(
@@ -245,7 +242,6 @@ def _fit(
         errors = resids[:, None] / (frame.scale or 1.0)
         variance = bread @ covariance.of_products(projection.columns, instrument, errors, k) @ bread
         notes += ["The sandwich is built from PX."] * (mix != kappa)
-        notes += handful(sample, covariance, method) if mix else []
     return Result(
         method,
         *frame.restore(theta, variance),
@@ -255,22 +251,3 @@ def _fit(
         notes=notes,
         details={"kappa": kappa, **projection.details},
     )
-
-
-def handful(sample: Sample, covariance: Covariance, method: str) -> list[str]:
-    """Warn when the first stage comes from so few rows or clusters that a sandwich fails."""
-    projection = sample.projection
-    if projection.rank > 64 and sample.rows > 100_000 and not projection.columns.is_sparse:
-        return []  # another pass over so wide a matrix would cost too much
-    k, unit = projection.controls, "rows" if covariance.groups is None else "clusters"
-    fitted = projection.expand(projection.rotation[: projection.rank, k:-1])
-    count = min(map(covariance.effective_units, fitted.T))
-    if count >= HANDFUL:
-        return []
-    doubt = (
-        f"The instruments' variation rests on the equivalent of {count:.1f} {unit}, so the "
-        f"{covariance.kind} standard errors of {method} may be far too small. Compare them with "
-        "cov='unadjusted', and with anderson_rubin."
-    )
-    warn(doubt)
-    return [doubt]

@@ -1,5 +1,6 @@
 """Turn arrays and pandas objects into aligned, named float64 columns."""
 
+import contextlib
 from collections.abc import Mapping
 from dataclasses import dataclass
 from typing import Any, NamedTuple
@@ -190,6 +191,7 @@ def periods(name: str, times: Any) -> Codes:
             return column.cat.codes.to_numpy(np.int64)
         column = pd.Series(np.asarray(column))
     codes, levels = pd.factorize(column)
+    levels = _dates(levels) if levels.inferred_type == "string" else levels
     if isinstance(levels, pd.PeriodIndex):
         return levels.asi8[codes]
     if levels.inferred_type in ("date", "datetime", "datetime64"):
@@ -204,6 +206,16 @@ def periods(name: str, times: Any) -> Codes:
         steps = _whole_steps(name, levels)
     steps = steps - steps.min()
     return (steps // max(np.gcd.reduce(steps), 1))[codes]
+
+
+def _dates(text: pd.Index) -> pd.Index:
+    """Read 1990-03-31, 1990-03, and Stata's 1990m3 and 1990q1, in which nothing is ambiguous."""
+    with contextlib.suppress(ValueError):
+        if text.str.fullmatch(r"\d{4}[-: ]?[qQ][1-4]").all():
+            return pd.PeriodIndex(text.str.upper().str.replace(r"[-: ]", "", regex=True), freq="Q")
+        if text.str.match(r"\d{4}[-mM]\d").all():
+            return pd.to_datetime(text.str.replace("[mM]", "-", regex=True), format="ISO8601")
+    return text
 
 
 def _whole_steps(name: str, levels: pd.Index) -> Codes:

@@ -11,10 +11,12 @@ import pandas as pd
 from scipy.special import ndtr, ndtri, stdtr, stdtrit
 
 from ..core.arrays import Array
-from ..core.errors import check_level, warn
+from ..core.errors import check_level, quoted, warn
 from ..model.abilities import ABILITIES
 from ..model.covariance import Covariance
+from ..model.influence import thin_combinations, thin_first_stage, thin_words
 from ..model.model import Model
+from ..model.sample import Sample
 from .export import Target, csv_table, save
 from .summary import Summary, percent
 from .wald import TestResult, wald_test
@@ -145,7 +147,7 @@ class Result:
         covariance = self.covariance
         most = covariance.groups - 1 if covariance and covariance.groups else None
         given = self.params, self.raw.cov, restriction, value
-        test = wald_test(*given, df_resid=self.df_resid, max_rank=most)
+        test = wald_test(*given, df_resid=self.df_resid, max_rank=most, examine=self._examine)
         if covariance and test.df and covariance.hotelling(test.statistic, test.df) is not None:
             warn(
                 f"A {covariance.label} covariance is too noisy for {test.df} restriction(s): a 5% "
@@ -164,6 +166,10 @@ class Result:
             f"Covariance: {self.cov_label}{factor}; {reference} {percent(level)} intervals.",
             *self.notes,
         ]
+        if self._sample and self.covariance:
+            thin = thin_combinations(self._sample, self.covariance, np.eye(len(table)))
+            if thin.any():
+                notes.append(thin_words(quoted(table.index[thin], 3), self.covariance))
         return Summary(f"{self.method} estimates{outcome}", table, notes)
 
     def to_latex(self, path: Target = None, *, level: float = 0.95) -> str:
@@ -190,6 +196,19 @@ class Result:
         index = _index(tuple(self.raw.names)).view()
         return pd.Series(values.copy(), index, name=name, copy=False)
 
+    @property
+    def _sample(self) -> Sample | None:
+        """The sample that the covariance belongs to, in which rows may have been repeated."""
+        if not (self.model and self.covariance):
+            return None
+        sample = self.model.sample
+        return sample if self.covariance.data is sample.data else sample.repeated(self.method)
+
+    def _examine(self, jacobian: Array) -> None:
+        sample, covariance = self._sample, self.covariance
+        if sample and covariance and thin_combinations(sample, covariance, jacobian).any():
+            warn(thin_words("a restriction", covariance))
+
     def _adjusted(self, cov: Array, covariance: Covariance) -> Array:
         """Apply what every estimator shares of a choice of covariance."""
         self.cov_type, self.lags = covariance.kind, covariance.lags
@@ -207,6 +226,10 @@ class Result:
                     "standard errors without a small-sample factor are too small. Pass small=True."
                 )
                 warn(self.notes[-1])
+        sample = self._sample if self.method != "ols" else None
+        if sample and (doubt := thin_first_stage(sample, covariance)):
+            self.notes.append(doubt)
+            warn(doubt)
         repaired = covariance.repaired(cov)
         if repaired is None or not repaired.diagonal().min() > 0:
             return cov

@@ -60,11 +60,13 @@ def wald_test(
     *,
     df_resid: int | None = None,
     max_rank: int | None = None,
+    examine: Callable[[Array], None] | None = None,
 ) -> TestResult:
     """Test ``restriction(params) = value`` against a chi-squared distribution.
 
     With `df_resid`, the statistic is divided by the number q of restrictions and referred to
     F(q, df_resid). `max_rank` is a known bound on the rank of `cov`, such as the clusters less one.
+    `examine` is shown the Jacobian of restrictions that can be tested.
     """
     names, std_errors = list(params.index), np.sqrt(np.abs(cov.diagonal()))
     if callable(restriction):
@@ -80,7 +82,7 @@ def wald_test(
     if ((jacobian != 0).sum(axis=1) == 1).all():  # a row can also go by its one parameter
         labels.append([names[j] for j in np.nonzero(jacobian)[1]])
     used = (jacobian != 0).any(axis=0)
-    jacobian = jacobian[:, used]
+    whole, jacobian = jacobian, jacobian[:, used]
     with np.errstate(all="ignore"):
         # Scaled by its terms' errors, a variance that cancels down to rounding shows as zero.
         scale = np.abs(jacobian) @ std_errors[used]
@@ -94,6 +96,8 @@ def wald_test(
             "The restrictions have a singular covariance: one is empty or follows from the "
             "others, or there are too few clusters or rows behind them. Test fewer."
         )
+    if examine:
+        examine(whole)
     with np.errstate(over="ignore"):
         statistic = float(np.square(np.linalg.solve(np.linalg.cholesky(variance), gap)).sum())
     if df_resid is None:

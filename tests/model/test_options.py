@@ -257,10 +257,42 @@ def test_many_effects_warn_and_name_the_small_sample_factor():
     same(ivkit.tsls(model, small=True).cov, plain.cov * 240 / (240 - 122))
 
 
-def test_an_instrument_that_varies_in_one_cluster_warns():
+@pytest.mark.parametrize("name", ["tsls", "gmm", "model_average", "wid_2sls"])
+def test_an_instrument_that_varies_in_one_cluster_warns(name):
     data = draw(0).assign(z1=lambda d: d.g == 0).assign(x=lambda d: d.v + 5 * d.z1)
+    model = Model.from_formula("y ~ [x ~ z1]", data, clusters="g")
     with pytest.warns(IVWarning, match="equivalent of 1.. clusters"):
-        ivkit.tsls(Model.from_formula("y ~ [x ~ z1]", data, clusters="g"), cov="clustered")
+        getattr(ivkit, name)(model, cov="clustered")
+
+
+@pytest.mark.filterwarnings("error")
+def test_a_coefficient_that_rests_on_one_cluster_is_marked():
+    data = draw(0).assign(treated=lambda d: 1.0 * (d.g == 0))
+    model = Model.from_formula("y ~ treated + w + [x ~ z1]", data, clusters="g")
+    fit = ivkit.tsls(model, cov="clustered")
+    assert "variance of 'treated' rests on fewer" in repr(fit)
+    fit.wald_test("w = x")
+    with pytest.warns(IVWarning, match="rests on fewer than 4 clusters"):
+        fit.wald_test("treated = 0")
+
+
+@pytest.mark.parametrize(
+    "write",
+    [
+        lambda p: p.astype(str),
+        lambda p: p.strftime("%Yq%q"),
+        lambda p: p.to_timestamp().strftime("%Y-%m-%d"),
+        lambda p: [f"{date.year}m{date.month}" for date in p.to_timestamp()],
+        lambda p: p.to_timestamp(how="end"),
+        lambda p: p.year + (p.quarter - 1) / 4,
+        lambda p: 10 * p.year + p.quarter,
+    ],
+)
+def test_time_may_be_written_in_any_usual_way(write):
+    data = draw(0).query("t != 7")
+    data["when"] = write(pd.period_range("1990Q2", periods=30, freq="Q")[data.t])
+    models = (Model.from_formula(FORMULA, data, time=name) for name in ("t", "when"))
+    same(*(ivkit.tsls(model, cov="hac").std_errors for model in models))
 
 
 def test_dates_out_of_order_are_put_in_order_for_hac():
