@@ -106,7 +106,7 @@ def wu_hausman(model: Model, *, cov: str = ROBUST, lags: int | None = None) -> T
     >>> import ivkit
     >>> formula = "lwage ~ exper + expersq + [educ ~ motheduc + fatheduc]"
     >>> ivkit.wu_hausman(ivkit.Model.from_formula(formula, ivkit.data.mroz()), cov="unadjusted")
-    Durbin-Wu-Hausman F test: statistic 2.7926 on 1 df, p-value 0.0954
+    Durbin-Wu-Hausman F test: statistic 2.7926 on 1 and 423 df, p-value 0.0954
     """
     form = ReducedForm(model, "wu_hausman", cov, lags)
     covariance = form.covariance
