@@ -34,7 +34,7 @@ from ivkit.workbook import figure, say, show
 # $$y = \beta x + u .$$
 #
 # The error $u$ holds everything else that moves wages, such as ability. If able people also stay longer in school, $x$ and $u$
-# are correlated. Such a regressor is called *endogenous*, and OLS gives schooling the credit for ability:
+# are correlated. Such a regressor is called *endogenous*, and OLS gives schooling the credit for ability. As the sample grows,
 #
 # $$\hat\beta_{\text{OLS}} \to \beta + \frac{\operatorname{cov}(x, u)}{\operatorname{var}(x)} .$$
 #
@@ -43,8 +43,10 @@ from ivkit.workbook import figure, say, show
 #
 # $$x = Z\pi + v .$$
 #
-# The function below draws $n$ people from this world, with $\beta = 1$. Its `rho`, or $\rho$, is the correlation of $u$ with $v$,
-# and so the source of the endogeneity. Its `strength` sets the size of $\pi$, in units that we explain shortly.
+# Here $\pi$ holds the instruments' effects, and the noise $v$ is everything else that moves schooling, ability included.
+#
+# The function below draws $n$ people from this world, with $\beta = 1$ and errors of variance one. Its `rho`, or $\rho$, is the correlation
+# of $u$ with $v$, and so the source of the endogeneity. Its `strength` sets the size of $\pi$, in units that we explain shortly.
 
 
 # %%
@@ -60,13 +62,14 @@ def draw(rng: Generator, strength: float, K: int = 1, n: int = 200, rho: float =
 # %% [markdown]
 # ## How an instrument repairs it
 #
-# The part of $x$ that the instruments predict has nothing to do with $u$. *Two-stage least squares* (2SLS) uses that part alone.
+# The part $Z\pi$ of $x$ has nothing to do with $u$. *Two-stage least squares* (2SLS) estimates that part and uses it alone.
 # First regress $x$ on $Z$ and keep the fitted values $\hat x = Px$, where $P = Z(Z'Z)^{-1}Z'$ is the *projection* on the
-# instruments. Then ask how $y$ moves with them:
+# instruments. Then regress $y$ on $\hat x$. Since $\hat x'\hat x = \hat x'x$ and $y = \beta x + u$, the slope is
 #
 # $$\hat\beta_{\text{2SLS}} = \frac{\hat x' y}{\hat x' x} = \beta + \frac{x'Pu}{x'Px} .$$
 #
-# Every estimator on this page has the form $w'y / w'x$ for some vector $w$. OLS takes $w = x$, and 2SLS takes $w = \hat x$.
+# Every estimator on this page has the form $w'y / w'x$ for some vector $w$, and works if $w$ moves with $x$ but not with $u$.
+# OLS takes $w = x$, and 2SLS takes $w = \hat x$.
 
 
 # %% tags=["nbval-check-output"]
@@ -118,7 +121,8 @@ show(
 # are still a small sample. We cannot observe $\mu^2$, but the $F$ statistic of the first stage averages about $1 + \mu^2/K$.
 #
 # To see what $\mu^2$ does, we draw many samples and estimate $\beta$ in each. We also record whether the usual 95% interval,
-# the estimate plus or minus 1.96 standard errors, *covers* the truth.
+# the estimate plus or minus 1.96 standard errors, *covers* the truth. The standard error is that of OLS on $\hat x$, but with the
+# residuals $y - \hat\beta x$.
 
 
 # %%
@@ -184,7 +188,7 @@ panel the median is {weak["2SLS"].median():.2f}, and the "95%" interval covers i
 # value $b$ and form $y - bx$. If $b$ is the truth, this is $u$, which the instruments cannot predict. So regress it on $Z$, and
 # reject $b$ if the $F$ statistic is large.
 #
-# Nothing here divides by the first stage, so its strength does not matter. The values that are not rejected make a
+# The test never uses $\hat x$, so it is valid however weak the first stage is. The values that are not rejected make a
 # *confidence set*, which covers the truth whenever the test accepts $b = 1$.
 
 
@@ -213,8 +217,10 @@ show(
 # noise $v$ by chance, and $v$ is the part of $x$ that is correlated with $u$. With as many instruments as rows the fit is perfect,
 # $\hat x = x$, and 2SLS is OLS.
 #
-# We can say how fast this happens. The diagonal of a projection on $K$ columns adds up to $K$. With our unit variances, the
-# numerator $x'Pu$ of the estimator's error therefore has mean $K\rho$, and the denominator $x'Px$ has mean $\mu^2 + K$:
+# We can say how fast this happens. The error of 2SLS is $x'Pu / x'Px$. The numerator averages the same as $v'Pu$, which is $\rho$
+# times the sum of $P$'s diagonal. For a projection on $K$ columns that sum is $K$.
+#
+# The denominator averages $\mu^2$ from $Z\pi$ and, in the same way, $K$ from $v$. So
 #
 # $$\text{bias of 2SLS} \approx \frac{K\rho}{\mu^2 + K} .$$
 #
@@ -285,18 +291,23 @@ show(
 )
 
 # %% [markdown]
-# An older cure subtracts the same amount for everyone: $w = \hat x - \lambda x$. The natural choice of $\lambda$ is the mean
-# leverage $K/n$, which gives *bias-corrected 2SLS*. *LIML* (limited-information maximum likelihood) estimates $\lambda$ from the
-# data, as the least share of a residual $y - bx$ that the instruments can explain. *Fuller's* estimator lowers LIML's $\lambda$
-# a little, which makes wild estimates rarer.
+# ### Older cures: LIML and its relatives
 #
-# One $\lambda$ for all is right if the errors behave alike in every row. If their variance differs from row to row, which is
-# called *heteroskedasticity*, and does so in step with the leverage, then only the jackknife removes the bias. HLIM and HFUL
+# The jackknife subtracts a different share of $x$ in each row. Older cures subtract one share from all, $w = \hat x - \lambda x$, and
+# differ in how they choose $\lambda$.
+#
+# - *Bias-corrected 2SLS* takes the mean leverage, $K/n$.
+# - *LIML* (limited-information maximum likelihood) regresses $y - bx$ on $Z$, and takes the least $R^2$ that any $b$ gives. At the
+#   true $b$ the instruments fit only by chance, so this measures their overfitting.
+# - *Fuller's* estimator lowers LIML's $\lambda$ a little, which makes wild estimates rarer.
+#
+# One $\lambda$ for all is right if the errors behave alike in every row. An error variance that differs between rows is
+# called *heteroskedasticity*. If it moves in step with the leverage, only the jackknife removes the bias. HLIM and HFUL
 # are jackknifed versions of LIML and Fuller. [Another guide](choosing_an_estimator.ipynb) races them all.
 #
 # ## Conditional moments: where many instruments come from
 #
-# So far we asked only that $z$ be uncorrelated with $u$. That statement, $E[zu] = 0$, is a *moment condition*. The argument for an
+# So far we asked only that an instrument $z$ be uncorrelated with $u$. That statement, $E[zu] = 0$, is a *moment condition*. The argument for an
 # instrument usually gives more: whatever the value of $z$, the error averages zero. This is a *conditional* moment restriction,
 # and it makes every function of $z$ an instrument:
 #
@@ -305,7 +316,8 @@ show(
 # The choice of $f$ matters. With errors of constant variance the best is $E[x \mid z]$, the true first stage, which we do not
 # know. Suppose that it is a parabola. Then $z$ itself is a useless instrument, though $z$ says a great deal about $x$.
 #
-# We compare it with the right function, and with an estimator that uses a whole *continuum* of functions at once, called WCIV.
+# We compare it with the right function, $z^2 - 1$, and with WCIV (weighted continuum of instrumental variables), which uses every
+# function at once.
 
 
 # %%
@@ -335,8 +347,8 @@ left.plot(grid, np.polyval(np.polyfit(z, x, 1), grid), color="C0", label="the be
 left.plot(grid, 0.5 * (grid**2 - 1), color="C3", label=r"$E[x \mid z]$")
 left.set(title="A first stage that a line cannot see", xlabel="$z$", ylabel="$x$")
 left.legend(loc="upper center")
-histograms(right, choices, dict(zip(choices, ["C0", "C3", "C2"], strict=True)), "By instrument")
-right.legend(loc="upper right")
+histograms(right, choices, dict(zip(choices, ["C0", "C3", "C2"], strict=True)), "Estimates")
+right.legend(loc="upper right", title="instrument")
 show(fig, "The linear instrument fails. WCIV, which uses every function of z, needs no hint.")
 
 # %% [markdown]
@@ -442,7 +454,8 @@ show(table, "Three estimators on the same samples.", digits=2)
 # ### Exercise 5: use a worthless instrument
 #
 # Set $\mu^2 = 0$, so that the data say nothing about $\beta$. The Anderson-Rubin set must still cover the truth in 95% of samples,
-# whatever the truth is. Predict what it usually looks like. Then try `ivkit.anderson_rubin(model).confidence_set()`.
+# whatever the truth is. Predict what it usually looks like. Then put a draw in an `ivkit.Model`, and print
+# `ivkit.anderson_rubin(model, cov="unadjusted").confidence_set()`. That `cov` assumes a constant variance, as we did.
 
 # %% tags=["solution"]
 rng = np.random.default_rng(seed)
@@ -466,7 +479,7 @@ whenever the first stage is not significant, here in {unbounded:.0%} of samples.
 # |---|---|---|---|---|---|---|
 # | rows | $n$ | $n$ | $n$ | $N$ | $T$ | $n$ |
 # | outcome | $y$ | $y$ | $y$ | $y$ | in $Y$ | $y$ |
-# | endogenous regressors | $x$ | $Y$ | $X$ | $X$ | in $Y$ | $x$ |
+# | endogenous regressors | $x$ | $Y$ | $x$ or $X$ | $x$ or $X$ | in $Y$ | $x$ |
 # | instruments | $Z$ | functions of $X$ | $Z$ | $Z$ | $\varphi_k(X)$ | $z_2$ |
 # | how many | $K$ | a continuum | $s$ | $M$ | $2K + 1$ for one $X$ | fixed |
 # | effect | $\beta$ | $\beta$ | $\theta$ | $\beta$ | $\theta$ | $g_1(z_1)$ |
@@ -474,8 +487,11 @@ whenever the first stage is not significant, here in {unbounded:.0%} of samples.
 # | weight on pairs of rows | $P$ | $D$ | $ZKZ'$ | $P(W)$ | $W$ | $P$, then a window |
 # | what you choose | $Z$ | Fuller's $C$ | kernel $K$ | weights $W$ | order $K$ | bandwidth $h$ |
 #
-# Take care with two letters. $X$ is the regressor in two papers and the source of the instruments in two others. $K$ is a count
-# here, a matrix for Cho and Phillips, the vector $(1, \dots, M)'$ for Kuersteiner and Okui, and a cut-off for Hsu and Kuan.
+# Some letters change their meaning.
+#
+# - $X$ is the regressor in two papers, and the source of the instruments in two others.
+# - $K$ is a matrix for Cho and Phillips, the vector $(1, \dots, M)'$ for Kuersteiner and Okui, and a cut-off for Hsu and Kuan.
+# - Kuersteiner and Okui's $u$ is our $v$. Cho and Phillips's $P$ is no projection, but $Z'x/n$.
 #
 # ## Glossary
 #

@@ -1,13 +1,12 @@
 # %% [markdown]
 # # Section 2: can good instruments fail to identify a parameter?
 #
-# An economic model often says that a residual has mean zero *given* some variables,
+# An economic model often says that a residual $h$, made from data $Y$ and a parameter $\theta$, has mean zero *given* some variables:
 # $E[h(Y, \theta) \mid X] = 0$. To estimate $\theta$ we pick a few functions of $X$ as instruments
 # and ask only that the residual be uncorrelated with them. Each such equation is a *moment condition*.
 #
-# A parameter is *identified* if only its true value meets the conditions. In a linear model a rank condition
-# guarantees that nothing essential is lost. In a nonlinear one, the few moments can be zero at
-# parameter values that the model itself rules out.
+# A parameter is *identified* if only its true value meets the conditions. In a linear model, any instrument that is correlated
+# with the regressor will do. In a nonlinear one, the few moments can also be zero at values that the model itself rules out.
 #
 # This notebook shows that happening with the *optimal* instrument, then builds two estimators that
 # avoid it: Domínguez and Lobato's (2004), and the Fourier estimator of Hsu and Kuan. We follow their
@@ -41,9 +40,12 @@ section = Section("hsu_kuan")
 #
 # which is not the zero function, so the model identifies $\theta_o$.
 #
-# The *optimal instrument*, the one that gives the least variance, is the slope of the regression function
-# in $\theta$. In practice we take it at the $\theta$ on trial, $2\theta X + X^2$. Multiply it by the residual and take
-# expectations: the result is a cubic in $\theta$, whose roots depend on the distribution of $X$.
+# The *optimal instrument*, the one that gives the least variance, is the derivative of the regression function
+# in $\theta$, just as it is $X$ in a linear regression. We do not know $\theta_o$, so we take it at the $\theta$ on trial, $2\theta X + X^2$. Its moment is
+#
+# $$E[h \, (2\theta X + X^2)] = (\theta_o - \theta) \, E\big[((\theta_o + \theta)X + X^2)(2\theta X + X^2)\big].$$
+#
+# This is a cubic in $\theta$. One root is the truth, and the other two depend on the distribution of $X$.
 
 
 # %%
@@ -68,29 +70,29 @@ for x_mean in (0, 1):
     )
 
 # %% [markdown]
-# Move the mean of $X$ from 0 to 1 and two complex roots become real. No amount of data can then
+# When $X$ has mean 0 the other two roots are complex, and harmless. At mean 1 they are real. No amount of data can then
 # choose among the three, because the moment is exactly zero at each.
 #
 # ## All the instruments at once
 #
 # The cure is a family of instruments so rich that only the zero function is uncorrelated with
-# every member. Domínguez and Lobato (DL) use the indicators $1(X \le \tau)$, and average the squared
-# moments over the distribution of $X$:
+# every member. Domínguez and Lobato (DL) use the indicators $1(X \le \tau)$, one for every threshold $\tau$. They square each
+# moment and average, drawing $\tau$ from the distribution $P_X$ of $X$:
 #
 # $$Q_{DL}(\theta) = \int E[h \, 1(X \le \tau)]^2 \, dP_X(\tau).$$
 #
-# Hsu and Kuan use the smooth family $e^{\tau X}$. (Any $G(\tau_0 + \tau X)$ would do, if $G$ is *analytic*, that is, equal to its power
-# series, and not a polynomial.) The moment $E[h\,e^{\tau X}]$ is a curve in $\tau$, and only at $\theta_o$ is the
-# whole curve zero.
+# Hsu and Kuan use the smooth family $e^{\tau X}$, whose power series holds every power of $X$. The moment $E[h\,e^{\tau X}]$ is a curve in $\tau$,
+# and only at $\theta_o$ is the whole curve zero. (Any $G(\tau_0 + \tau X)$ would do, if $G$ equals its power series and is not a polynomial.)
 #
 # To measure a curve's distance from zero, they write it on $[-\pi, \pi]$ as a *Fourier series*, a sum of
-# waves $e^{ik\tau} = \cos k\tau + i \sin k\tau$. It vanishes only if the coefficient of every wave does. And
-# each coefficient is itself a moment, with the instrument
+# waves $e^{ik\tau} = \cos k\tau + i \sin k\tau$. The curve is zero only if every wave's coefficient is.
+#
+# To get coefficient $k$, multiply the curve by $e^{-ik\tau}$ and integrate over $\tau$. The residual does not involve $\tau$, so the result
+# is itself a moment, $E[h \, \varphi_k(X)]$, with the instrument
 #
 # $$\varphi_k(x) = \int_{-\pi}^{\pi} e^{\tau x} e^{-ik\tau} d\tau = \frac{(-1)^k \, 2 \sinh(\pi x)}{x - ik}.$$
 #
-# A complex instrument is just two real ones, its real and imaginary parts. The objective, their
-# equation (9), is $\sum_k |E[h \, \varphi_k(X)]|^2$, cut off at an *order* $|k| \le K$.
+# A complex instrument is just two real ones, its real and imaginary parts. The estimator minimises their equation (9), $\sum_k |E[h \, \varphi_k(X)]|^2$, cut off at an *order* $|k| \le K$.
 #
 # The theory needs a bounded $X$. So $X$ first passes through the logistic function $1/(1 + e^{-x})$, which
 # loses no information.
@@ -121,7 +123,7 @@ by_hand = {
 }
 
 # %% [markdown]
-# `ivkit` needs the residual as a function of $\theta$, the conditioning variable, and some values from which
+# `ivkit` needs the residual as a function of $\theta$, the variable $X$, and some values from which
 # to search. It finds the same estimates, to the grid's precision.
 
 # %%
@@ -145,19 +147,21 @@ for theta in (THETA, -THETA, -3.0):
     left.plot(tau, h(theta) @ np.exp(u * tau) / nobs, label=f"θ = {theta:g}")
     right.plot(k, np.abs(h(theta) @ phi / nobs), "o-")
 left.set(title="The mean of h exp(τ × logistic of x)", xlabel="τ")
-right.set(title="The size of its Fourier coefficients", xlabel="k")
+right.set(title="The size of its Fourier coefficients", xlabel="k", yscale="log")
 left.legend()
 show(
     fig,
-    "Only at the true value, 1.25, does the curve stay near zero. The objective adds up the squares of the points on the right.",
+    "Only at the true value, 1.25, does the curve stay near zero. The objective adds up the squares of the points on the right, drawn on a log scale.",
 )
 
 # %% [markdown]
 # ## The objectives in the population
 #
-# The residual is quadratic in $\theta$, so a sum of squared moments is a polynomial of degree four, a
-# *quartic*. From here on we work with its five coefficients, which `objectives.quartic` computes, and
-# need no grid. `theory.basis(5)` gives the instruments above as real columns.
+# Sampling noise aside, what shape do the objectives have? We compare four: the optimal instrument's squared moment, least squares
+# ($E[h^2]$), DL and Fourier. The first is tied to the second, since that moment is the first-order condition of least squares.
+#
+# The residual is quadratic in $\theta$, so the last three are polynomials of degree four, or *quartics*. `objectives.quartic` computes
+# the coefficients, and `theory.basis(5)` gives the Fourier instruments as real columns.
 
 
 # %%
@@ -202,7 +206,7 @@ for row, (x_mean, found) in zip(axes, [(0, centred), (1, shifted)], strict=True)
 fig.supxlabel("θ", fontsize=9)
 show(
     fig,
-    "Population objectives less their value at the truth, as square roots and scaled to 1 at θ = 0. "
+    "Each objective's height above its value at the truth, scaled to 1 at θ = 0. We draw the square root, to show small heights. "
     "Green marks the truth and orange a false minimum, with its height unless that is zero. "
     "Identification fails at the bottom left, and holds by a narrow margin at the bottom right.",
 )
@@ -219,7 +223,9 @@ say(f"""
     Both cures work: the false minima are lifted off zero. Neither removes them, and the lift can be
     slight. The Fourier objective keeps a minimum at {false:.2f}, where it is only
     {shifted["Fourier"](false) / shifted["Fourier"](0):.2%} of its value at θ = 0 (the figure shows the
-    square root). It even has one when
+    square root).
+
+    It even has a false minimum when
     X ~ N(0, 1), where least squares and DL have none. A search that starts nearby will end there,
     which decides several of the paper's tables.
 """)
@@ -251,14 +257,13 @@ section.departure(
 )
 
 # %% [markdown]
-# ## What the instruments look like
+# ## What does the cut-off cost?
 #
-# *Parseval's theorem* says that the squares of all the Fourier coefficients add up to $2\pi$ times the
-# integral of the squared curve. So the sum over all $k$ has a closed form.
+# Stack a sample's $T$ residuals in $h$. The objective is then $h'Wh/T^2$, where $W_{ts} = \sum_k \varphi_k(x_t) \bar\varphi_k(x_s)$ weights
+# the pair of rows $t$ and $s$. The bar is the complex conjugate, and $x$ has been through the logistic function.
 #
-# With the $T$ residuals of a sample
-# stacked in $h$, the objective is $h'Wh/T^2$. Here $W_{ts} = \sum_k \varphi_k(x_t) \bar\varphi_k(x_s)$, the
-# bar is the complex conjugate, and as $K$ grows
+# *Parseval's theorem* turns a sum over all Fourier coefficients into $2\pi$ times an integral over $\tau$. So we know $W$ without a
+# cut-off, and can measure how close each order comes. As $K$ grows,
 #
 # $$W_{ts} \to 2\pi \int_{-\pi}^{\pi} e^{\tau (x_t + x_s)} d\tau = \frac{4\pi \sinh \pi (x_t + x_s)}{x_t + x_s}.$$
 
@@ -285,7 +290,10 @@ left.set(title="Real (solid) and imaginary (dashed) parts", xlabel="x after the 
 left.legend()
 right.loglog(orders, gaps, "o-")
 right.set(title="Largest error in W, relative to its largest entry", xlabel="K")
-show(fig, "The instruments are smooth and much alike, and cutting the series off costs about 1/K.")
+show(
+    fig,
+    "Left: the first instruments are smooth and much alike. Right: the cut-off's error falls like 1/K.",
+)
 section.claim(
     "Equation (7): by Parseval, the series of squared coefficients reaches this integral",
     gaps[-1],
@@ -302,7 +310,7 @@ section.claim(
 # more surely. For the optimal instrument, the three roots should stay.
 #
 # The *basin* of a minimum is the range of $\theta$ from which walking downhill leads to it. We count the samples whose
-# lowest point lies in the false basin.
+# lowest point lies in the false basin. The optimal instrument's roots tie, so for it we pick one at random.
 
 
 # %%
@@ -355,15 +363,17 @@ say(f"""
 section.close()
 
 # %% [markdown]
+# ## Exercises
+#
 # ### Exercise 1: where does identification break?
 #
-# The optimal instrument has one real root when the mean of $X$ is 0, and three when it is 1. Predict the
-# count at means of 3, $-1$ and $-8$. Then count the real roots of `optimal_moment`.
+# The optimal instrument has one real root when the mean of $X$ is 0, and three when it is 1. Find the two
+# false roots when $X$ is a constant $\mu$. Spread in $X$ turns them complex unless they lie far apart. Use that to guess the
+# count at means of 3, $-1$ and $-8$, then count the real roots of `optimal_moment`.
 
 # %% [markdown] tags=["solution"]
-# Dividing the cubic by $\theta_o - \theta$ leaves $E[((\theta_o + \theta)X + X^2)(2\theta X + X^2)]$, a quadratic.
-# If $X$ were constant at $\mu$, its roots would be $-\theta_o - \mu$ and $-\mu/2$. The spread of $X$ turns them complex unless they
-# lie far enough apart. Their distance is $|\theta_o + \mu/2|$, so a negative mean has to be much larger to break identification.
+# With $X = \mu$, the two brackets in the moment vanish at $\theta = -\theta_o - \mu$ and at $\theta = -\mu/2$.
+# Their distance is $|\theta_o + \mu/2|$, so a negative mean has to be much larger to break identification.
 
 # %% tags=["solution"]
 means = [-8, -3, -1, 0, 0.5, 1, 3]

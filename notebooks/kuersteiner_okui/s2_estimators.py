@@ -4,7 +4,7 @@
 # With many instruments, two-stage least squares (2SLS) faces a dilemma. Each instrument sharpens the
 # first stage, and each one also pulls the estimate towards OLS.
 #
-# Donald and Newey (2001) put the instruments in order and choose where to stop. Kuersteiner and Okui
+# Donald and Newey (2001) put the instruments in order and choose where to stop, which is called *selection*. Kuersteiner and Okui
 # keep every stopping point and average over them. What does such an average do to the data, and which
 # familiar estimators does it contain? We follow their working paper of April 2009. The
 # [primer](../guide/primer.ipynb) introduces 2SLS and its bias.
@@ -32,10 +32,12 @@ rng = np.random.default_rng(seed)
 # ## The dilemma
 #
 # The model is $y = x\beta + \epsilon$ with $N$ rows, and the first stage is $x = f + u$, where $f$ is
-# the part of $x$ that the instruments explain. The errors $u$ and $\epsilon$ are correlated, so OLS is biased.
+# the part of $x$ that the instruments explain. The errors $u$ (the primer's $v$) and $\epsilon$ are correlated, so OLS is biased.
 #
-# *Model* $m$ uses the first $m$ of the $M$ instruments, and $P_m$ is the projection on them. Here is
-# 2SLS on each model, in a design of the paper's where the strongest instruments come first.
+# *Model* $m$ uses the first $m$ of the $M$ instruments, and $P_m$ is the projection on them. We run 2SLS on each model.
+#
+# In the paper's design `"b"` the strongest instruments come first, and $\beta = 0.1$. The errors' correlation is `c`, and the
+# first stage's true $R^2$ is `r2`.
 
 # %%
 N, M = 100, 20
@@ -75,18 +77,17 @@ show(
 #
 # $$\hat\beta = \frac{x'(P(W) - \kappa I)y}{x'(P(W) - \kappa I)x}, \qquad \kappa = \sum_m w_m \kappa_m.$$
 #
-# Subtracting $\kappa x$ from the fitted values removes the noise $u$ that they have picked up. The
-# families differ in how much they subtract.
+# This is IV with the instrument $P(W)x - \kappa x$. The fitted values have picked up some of the noise $u$, and subtracting $\kappa x$
+# offsets the bias that it brings. The families differ in how much they subtract.
 #
 # | family | $\kappa_m$ | in the paper |
 # |---|---|---|
 # | 2SLS | $0$ | (2.2) |
-# | limited-information maximum likelihood (LIML) | $\Lambda_m$, the least value of $e'P_m e / e'e$ over $e = y - x\beta$ | (2.3) |
+# | limited-information maximum likelihood (LIML) | $\Lambda_m$, the least value of $e'P_m e / e'e$ over $e = y - xb$ | (2.3) |
 # | Fuller | $(\Lambda_m - g_m)/(1 - g_m)$, with $g_m = \alpha(1 - \Lambda_m)/(N - m)$ | (2.4) |
 # | bias-corrected 2SLS (B2SLS) | $m/N$ | Section 5.5 |
 #
-# The least value of a ratio of two quadratic forms is an eigenvalue, which is how we find
-# $\Lambda_m$. Fuller's constant $\alpha$ is 1 throughout. Here is the formula, line by line.
+# With $A = [y, x]$, $\Lambda_m$ is the least eigenvalue of $(A'A)^{-1} A'P_m A$. Fuller's constant $\alpha$ is 1 throughout.
 
 
 # %%
@@ -119,22 +120,24 @@ for family in ("tsls", "liml", "fuller", "b2sls"):
     print(f"{family:7}{fit.params.iloc[0]:7.3f}")
 
 # %% [markdown]
+# One sample cannot rank the families, but it shows that $\kappa$ matters.
+#
 # ## An average of models is a dimmer on each instrument
 #
-# Orthonormalise the instruments in order: $q_j$ is what instrument $j$ adds to those before it, scaled
-# to length one. Then $P_m = q_1 q_1' + \dots + q_m q_m'$. Instrument $j$ belongs to every model from $j$ on, so
+# Regress instrument $j$ on those before it, and scale the residual to length one. Call it $q_j$: it is what that instrument
+# adds. Then $P_m = q_1 q_1' + \dots + q_m q_m'$. Instrument $j$ belongs to every model from $j$ on, so
 #
 # $$P(W) = \sum_j t_j\, q_j q_j', \qquad t_j = w_j + \dots + w_M.$$
 #
 # We call $t_j$ the instrument's *factor*. Selection switches each instrument on or off. Averaging
 # gives it any factor, subject only to $t_1 = 1$.
 #
-# The paper summarises the weights by two numbers. With $K = (1, \dots, M)'$, $K'W = \sum_j t_j$ is an effective number of
-# instruments, and will measure the bias. With $\Gamma_{ij} = \min(i, j)$, $W'\Gamma W = \sum_j t_j^2$
-# will measure the noise.
+# The paper summarises the weights by two numbers.
 #
-# The factors are also how `ivkit` computes. One QR factorisation gives all the $q_j$, and no
-# $N \times N$ matrix is formed.
+# - The sum of the factors is an effective number of instruments, and measures the bias. It is written $K'W$, with $K = (1, \dots, M)'$.
+# - The sum of their squares measures the variance that the instruments' noise adds. It is written $W'\Gamma W$, with $\Gamma_{ij} = \min(i, j)$.
+#
+# The factors are also how `ivkit` computes: one QR factorisation (`np.linalg.qr` below) gives all the $q_j$ at once, and no $N \times N$ matrix is formed.
 
 
 # %%
@@ -160,15 +163,17 @@ for ax, (name, weights) in zip(axes.flat, shapes.items(), strict=True):
     ax.get_legend().set_visible(ax is axes[0, 1])
 show(
     fig,
-    "Four members of the class. Bars are the weights of the models; the line is the factor with which each instrument then enters.",
+    "Four choices of weights. Bars are the models' weights, and the line is each instrument's factor. The next two sections explain the last three.",
 )
 
 # %% [markdown]
 # ## Three old estimators in new clothes
 #
-# **Kernel weighting** replaces the projection by $Zk(Z'Z)^{-1}kZ'$, where the diagonal matrix $k$ holds
-# a *kernel*, a sequence that fades from one to zero. Equation (2.5) says that with orthogonal instruments this is the average with
-# $w_j = k_j^2 - k_{j+1}^2$. Orthogonality is needed, and dropping it is our control.
+# **Kernel weighting** fades the later instruments out. It multiplies instrument $j$ by $k_j$, from a sequence that falls from one to
+# zero, the *kernel*. With these on the diagonal of $k$, the projection becomes $Zk(Z'Z)^{-1}kZ'$.
+#
+# Orthogonal instruments then get the factors $k_j^2$, so this is the average with $w_j = k_j^2 - k_{j+1}^2$, the paper's equation (2.5).
+# We check that the two matrices agree, and that with correlated instruments they do not.
 
 
 # %%
@@ -229,9 +234,10 @@ section.departure(
 )
 
 # %% [markdown]
-# **Nagar's estimator**, which is B2SLS, subtracts $(k/N)I$ from $P_k$. But $I$ is the projection
-# on $N$ instruments. So Remark 4 reads it as averaged *2SLS*, with weight $N/(N - k)$ on model $k$
-# and $-k/(N - k)$ on model $N$. To check, fill the instruments up to $N$ with noise.
+# **Nagar's estimator** is B2SLS on one model, say of $k$ instruments, so it uses $P_k - (k/N)I$. But $I$ is itself a projection, on
+# $N$ instruments. Rescaled to sum to one, the weights are $N/(N - k)$ on model $k$ and $-k/(N - k)$ on model $N$.
+#
+# So the paper's Remark 4 reads it as averaged *2SLS*. To check, we fill the instruments up to $N$ with noise.
 
 # %%
 small = 5
@@ -284,10 +290,10 @@ section.departure(
 # ## What negative weights buy
 #
 # First, they can **skip instruments**. Suppose the first half is useless. Selection cannot reach
-# the good half without taking the bad, but $P_M - P_{M/2}$ projects on the good half alone.
+# the good half without taking the bad, but $P_M - P_{M/2}$ keeps only what the good half adds.
 #
-# Its weights sum to zero, so it is a limit of the class: put weight one on the first model and let the
-# other two grow. 2SLS does not change when the projection is rescaled.
+# Those two weights sum to zero, not one, but we can come close. Give model $M$ a large weight, model $M/2$ its negative, and model 1 the
+# weight one. The large pair swamps the rest, and its scale cancels in the ratio $\hat\beta$.
 
 # %%
 good_half = ivkit.tsls(ivkit.Model(y, x, Q[:, M // 2 :], intercept=False)).params.iloc[0]
@@ -299,14 +305,15 @@ for size in (1, 100, 10_000):
     )
 show(
     pd.Series(gaps, name="distance").rename_axis("weight on the full model").to_frame().T,
-    "Averaged 2SLS approaches 2SLS on the later instruments alone.",
+    "The distance between two estimates: averaged 2SLS, and 2SLS on the later instruments alone.",
     digits=5,
 )
 
 # %% [markdown]
-# Second, they can **cancel the bias**. The leading bias of averaged 2SLS is
-# $\sigma_{u\epsilon} K'W / f'f$, where $\sigma_{u\epsilon}$ is the covariance of the two errors. Below, the weight moves along
-# the line through two models, with 10 and 30 instruments, and on past both ends.
+# Second, they can **cancel the bias**. To a first approximation, the *leading term*, the bias of averaged 2SLS is
+# $\sigma_{u\epsilon} K'W / f'f$, where $\sigma_{u\epsilon}$ is the covariance of the two errors.
+#
+# Put the weight $w$ on a model of 30 instruments and $1 - w$ on one of 10. Then $K'W = 10 + 20w$, which is zero at $w = -1/2$.
 
 # %%
 design = Design("b", c=0.9, nobs=1000, instruments=30, r2=0.1)
@@ -354,11 +361,13 @@ With the same 30 instruments, the median bias is {bias[30]:.3f} when all enter
 in full and {bias[0]:.3f} when $K'W = 0$ (Monte Carlo errors in parentheses).
 
 That has a cost: the interquartile range goes from {errors["30"].quantile([0.25, 0.75]).diff().iloc[1]:.3f}
-to {errors["0"].quantile([0.25, 0.75]).diff().iloc[1]:.3f}. Section 3 prices that trade. And all of it
+to {errors["0"].quantile([0.25, 0.75]).diff().iloc[1]:.3f}. [Section 3](s3_higher_order_theory.ipynb) prices that trade. And all of it
 depends on the order of the instruments, which is the user's to choose.""")
 section.close()
 
 # %% [markdown]
+# ## Exercises
+#
 # ### Exercise 1: reverse the order
 #
 # List the instruments backwards, so that the weakest come first. Predict which of two estimates
@@ -368,6 +377,7 @@ section.close()
 # %% [markdown] tags=["solution"]
 # The full model spans the same space in any order, so it cannot change. Equal weights give the factors
 # $1, 1 - 1/M, \dots, 1/M$, and after the reversal the largest factors fall on the weakest instruments.
+# That estimate moves, and in a single sample it may move towards the truth by luck.
 
 # %% tags=["solution"]
 orders = {"strongest first": Z, "weakest first": Z[:, ::-1]}

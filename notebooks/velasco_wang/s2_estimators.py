@@ -6,7 +6,7 @@
 #
 # Velasco and Wang (2024), *Instrumental variable estimation via a continuum of instruments*, keep them all. Their estimator is
 # called WCIV, for a weighted continuum of instrumental variables. This notebook draws the idea, builds the estimator in a few lines of
-# NumPy, and then hands over to `ivkit`. It assumes 2SLS, which [the primer](../guide/primer.ipynb) explains.
+# NumPy, and then hands over to `ivkit`. It assumes two-stage least squares (2SLS) and LIML, which [the primer](../guide/primer.ipynb) explains.
 
 # %% tags=["parameters"]
 seed = 1
@@ -28,7 +28,7 @@ rng = np.random.default_rng(seed)
 # ## A first stage that a line cannot see
 #
 # The model is $y = \alpha + \beta Y + \varepsilon$. The paper writes $y$ for the outcome, $Y$ for the endogenous regressor and $X$ for
-# the exogenous variables.
+# the exogenous variables: the instruments, and any *controls* that enter the equation too.
 #
 # In our example $\alpha = 0$ and $\beta = 1$. The regressor depends on the *square* of $X_1$, so it is uncorrelated with $X_1$ itself and
 # 2SLS has no first stage. A second variable $X_2$ only changes the error's variance.
@@ -55,34 +55,40 @@ for ax, b, title in zip(
 ):
     e = y - b * Y - (y - b * Y).mean()
     ax.plot(X[:, 0], e, ".", alpha=0.4)
+    means = pd.DataFrame({"x": X[:, 0], "e": e}).groupby(pd.qcut(X[:, 0], 12, labels=False)).mean()
+    ax.plot(means["x"], means["e"], "o-", color="C1", markersize=4)
     ax.axhline(0, color="C7", linewidth=0.8)
     ax.set(title=title, xlabel="$X_1$")
 axes[0].set_ylabel("residual")
-show(fig, "At a wrong slope, neighbours in X have similar residuals. At the true one they do not.")
+show(
+    fig, "Orange dots average groups of neighbours. Only at the true slope do they stay near zero."
+)
 
 # %% [markdown]
 # WCIV turns this into one number. It weights each product by minus the distance between the two rows,
 #
 # $$e'De = \sum_{j,k} e_j e_k D_{jk}, \qquad D_{jk} = -\lVert X_j - X_k \rVert .$$
 #
-# Close pairs get the highest weights, so $e'De$ is large when neighbours agree. It is never negative for centred $e$.
+# Negative weights may look odd, but the residuals sum to zero, so adding a constant to every weight changes nothing. What counts is that
+# close pairs get the highest. So $e'De$ is large when neighbours agree.
 #
 # Where are the instruments? [Section 3](s3_weighting.ipynb) shows that $e'De$ adds up the squared covariances of $e$ with
-# $\sin \tau'X$ and $\cos \tau'X$, over every frequency $\tau$. Any function of $X$ can be built from those waves.
+# $\sin \tau'X$ and $\cos \tau'X$, over every frequency $\tau$. So it is never negative. Those waves are the instruments, and any function of $X$ can be built from them.
 #
 # ## The estimator
 #
-# We could choose $b$ to minimise $e'De$. But even pure noise has a positive $e'De$, in proportion to its variance. So that rule would also
+# We could choose $b$ to minimise $e'De$. But even pure noise has chance covariances with the waves, which grow with its variance. So that rule would also
 # reward small residuals, and lean towards OLS. Dividing by $e'e$ removes the reward, as it does in
-# [LIML](../guide/primer.ipynb#glossary):
+# [LIML](../guide/primer.ipynb#glossary). The least ratio, and the slope that reaches it, are
 #
 # $$\hat\lambda = \min_b \frac{e'De}{e'e}, \qquad
 # \hat\beta = \left[\tilde Y'(D - \hat\lambda I)\tilde Y\right]^{-1} \tilde Y'(D - \hat\lambda I)\tilde y .$$
 #
-# A tilde marks centring. No search is needed: the minimum of such a ratio is the least eigenvalue of $(W'W)^{-1} W'DW$, where $W = [\tilde y, \tilde Y]$.
+# A tilde marks a variable less its mean. The second formula is the first-order condition of the first. No search is needed: with
+# $W = [\tilde y, \tilde Y]$, the least ratio is the least eigenvalue of $(W'W)^{-1} W'DW$.
 #
-# The second formula is plain IV with the one instrument $g = (D - \hat\lambda I)\tilde Y$, which we centre. So its standard error is the usual one that is robust
-# to heteroskedasticity.
+# So $\hat\beta = g'\tilde y / g'\tilde Y$ is plain IV, with the one instrument $g = (D - \hat\lambda I)\tilde Y$, which we centre. Its standard error is
+# IV's usual one, $\sqrt{\sum_j e_j^2 g_j^2} \,/\, |g'\tilde Y|$, which lets the error's variance differ between rows.
 
 
 # %%
@@ -126,7 +132,7 @@ middle.plot(X[:, 0], g / n, ".", color="C2", alpha=0.4)
 middle.set(title="WCIV's instrument", xlabel="$X_1$", ylabel="$g / n$")
 right.plot(slopes, (residuals * (D @ residuals)).sum(0) / (residuals**2).sum(0))
 right.plot(beta, lam, "o", color="C1")
-right.set(title="The objective", xlabel=r"$\beta$", ylabel="$e'De / e'e$")
+right.set(title="The objective", xlabel="$b$", ylabel="$e'De / e'e$")
 show(
     fig,
     "The data, the instrument that the distances build from them, and the objective with its minimum.",
@@ -134,7 +140,7 @@ show(
 
 # %% [markdown]
 # Like LIML, WCIV now and then lands very far from the truth. The variant WCIVF makes that rarer with *Fuller's step*, which lowers
-# $\hat\lambda$ a little and so pulls the estimate slightly towards OLS. With the constant $C = 1$, it uses
+# $\hat\lambda$ a little and so pulls the estimate slightly towards OLS. A constant $C$, here one, sets the size of the step:
 #
 # $$\hat\lambda_F = \frac{\hat\lambda - (1 - \hat\lambda)C/n}{1 - (1 - \hat\lambda)C/n} .$$
 
@@ -163,8 +169,8 @@ $\\exp(-\\lVert X_j - X_k \\rVert^2 / 2)$, which is near one for neighbours and 
 # %% [markdown]
 # ## Inference
 #
-# The paper writes its variance, equation (6), as $\Upsilon^{-1} (\Omega_1 + \Omega_2 - \Omega_3 - \Omega_3') \Upsilon^{-1} / n$, with triple sums. It looks harder than
-# ours, but the last three terms only centre the instrument. Here it is term by term.
+# The paper's variance, its equation (6), looks harder than ours: $\Upsilon^{-1} (\Omega_1 + \Omega_2 - \Omega_3 - \Omega_3') \Upsilon^{-1} / n$. But it is the same.
+# Up to powers of $n$, $\Upsilon$ is our $g'\tilde Y$ and $\Omega_1$ our $\sum_j e_j^2 g_j^2$ before $g$ is centred. The other terms do the centring.
 
 # %%
 e = W[:, 0] - beta * W[:, 1]
@@ -178,7 +184,8 @@ as_printed = (omega1 + omega2 - 2 * omega3) / upsilon**2 / n
 assert np.isclose(as_printed, std_error**2)
 
 # %% [markdown]
-# A Wald test takes linear restrictions as text, and nonlinear ones as a function.
+# `wald_test` tests restrictions on the coefficients, with the slope named `endog`. We try $\beta = 1$ and $\alpha = 0$ as text, then $1/\beta = 1$
+# as a function. Both are true, and neither is rejected.
 
 # %% tags=["nbval-check-output"]
 print(fit.wald_test("endog = 1, Intercept = 0"))
@@ -199,8 +206,9 @@ section.departure(
 # Our function stores $D$, which for 100,000 rows would take 80 GB. But only the product $DW$ is needed. `ivkit` computes each
 # distance, adds its share to that product and forgets it.
 #
-# With one variable there is a faster way still. Sort the rows by $x$. Then $|x_j - x_k|$ is $x_j - x_k$ for the rows before $j$ and the
-# reverse for those after it, so running sums $S$ of $w$ and $T$ of $xw$ give all of $Dw$ in one pass.
+# With one variable $x$ there is a faster way still. Sort the rows, so that $|x_j - x_k|$ is $x_j - x_k$ before row $j$ and the
+# reverse after it. For a column $w$ of $W$, let $S$ and $T$ be the running sums of $w$ and $xw$. Then
+# $(Dw)_j = -x_j(2S_j - S_n) - T_n + 2T_j$.
 
 # %%
 x, w = np.sort(X[:, 0]), rng.standard_normal(n)
@@ -210,11 +218,13 @@ assert np.allclose(-(x * (2 * S - S[-1]) + T[-1] - 2 * T), -np.abs(x[:, None] - 
 # %% [markdown]
 # ## Two checks with known answers
 #
-# A binary $X$ has only one function worth using. So WCIV must equal linear IV, which is then Wald's ratio of differences in means.
+# A binary $X$ has only one function worth using. So WCIV must equal 2SLS, which is then the *Wald estimator*: the gap in mean $y$ between the two
+# groups, over their gap in mean $Y$.
 #
 # The objective treats $y$ and $Y$ alike. So regressing $Y$ on $y$ must give the reciprocal slope.
 #
 # Each check has a *negative control*, a case in which it must fail: an $X$ with several values for the first, and WCIVF for the second.
+# The table at the foot of the page has the results.
 
 
 # %%
@@ -287,8 +297,7 @@ section.departure(
 #
 # Yes: one matrix of distances stands in for all instruments, with no first stage to specify and nothing to tune.
 #
-# The price is a stronger assumption. The error must be unpredictable by *any* function of $X$, and $X$ includes the controls. A
-# control that enters the equation in the wrong functional form can bias WCIV where 2SLS survives.
+# The price is a stronger assumption. The error must be unpredictable by *any* function of $X$, and $X$ includes the controls. A control in the wrong functional form can bias WCIV where 2SLS survives, as Exercise 3 shows.
 #
 # The variance assumes independent rows and instruments that are not very weak. [Section 4](s4_theory.ipynb) makes that precise.
 #
