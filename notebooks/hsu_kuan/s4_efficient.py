@@ -207,7 +207,7 @@ section.departure(
     kind="addition",
 )
 
-# %%
+# %% tags=["nbval-check-output"]
 say(f"""
     ## The answer
 

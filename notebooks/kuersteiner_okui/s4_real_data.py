@@ -247,7 +247,7 @@ name, data = next(iter(models.items()))
 backwards = ivkit.Model(data.y, data.endog, data.instruments[:, ::-1], data.exog)
 reverse, forward = ivkit.model_average(backwards, cov="unadjusted"), results[name, "LIML-P"]
 
-# %%
+# %% tags=["nbval-check-output"]
 say(f"""With {len(data.instrument_names)} instruments, LIML-P moves from {forward.params.iloc[-1]:.3f} to
 {reverse.params.iloc[-1]:.3f}, and KW+ from {forward.details["kw_plus"]:.1f} to {reverse.details["kw_plus"]:.1f}.
 The standard error was {forward.std_errors.iloc[-1]:.3f}.""")

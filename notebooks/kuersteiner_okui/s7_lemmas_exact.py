@@ -458,7 +458,7 @@ section.close()
 # which gives $-2\alpha/(2\alpha + 2) = -2/3$. We use the leading terms, (7.5) and (7.4), since so few
 # instruments are now needed that the lesser ones would blur the slopes.
 
-# %% tags=["solution"]
+# %% tags=["solution", "nbval-check-output"]
 m, rows = np.arange(1.0, 2000), [1e9, 1e10, 1e11, 1e12]
 powers = []
 for equation, weight_set in [("7.5", "B"), ("7.4", "DN")]:

@@ -347,7 +347,7 @@ show(
 # %% [markdown]
 # ## The answer
 
-# %%
+# %% tags=["nbval-check-output"]
 error = feasible["Lemma 7.10"]
 say(f"""They do. With {sizes[N]:,} instruments and {N:,} rows, averaged LIML lies within its limiting 95%
 range in {inside["Lemma 7.13"].value:.0%} of samples, and averaged 2SLS in {inside["2SLS"].value:.0%}.
