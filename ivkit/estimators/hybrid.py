@@ -21,6 +21,7 @@ from .landmarks import Landmarks
 
 HELD = 1 << 21  # the most features, times rows, that exist at once: 16 MB
 NOTHING = 1e-7  # what rounding may leave of a function of the instruments, in each row
+CANCELLED = 0.4  # the weight left on the linear part, below which a share is too large
 OURS = "hybrid is ivkit's own estimator. It rests on simulation and has no proof."
 
 
@@ -54,7 +55,8 @@ def hybrid(
 
     Parameters
     ----------
-    share : the size of the nonlinear part against the linear.
+    share : the size of the nonlinear part against the linear. Much over one, it can cancel the
+        linear part, and then warns.
     landmarks, seed : as in `wciv`.
     c, cov : as in `hful`.
 
@@ -98,7 +100,15 @@ def hybrid(
             "every function of the instruments to be valid, and not just the instruments. Check "
             "that the first stage has a reason to be curved, and that the controls are flexible."
         )
-        warn(notes[-1])
+    # N is orthogonal to P, so without its diagonal it leans against P_0. The weight left on P_0 is
+    # 1 + share * cosine, which the law of cosines gives. At the default it is at least a half.
+    if share > 0.5 and (jackknife.hat.norm / linear.norm) ** 2 + 1 - share**2 < 2 * CANCELLED:
+        notes.append(
+            f"With share={share:g} the nonlinear part cancels most of the linear one, which can "
+            "bias hybrid far beyond OLS. Use a smaller share, or fewer landmarks."
+        )
+    for doubt in notes[1:]:
+        warn(doubt)
     details = {"landmarks": used, "nonlinear_share": part}
     return jackknife.fit(model, "hybrid", c, covariance, notes, details)
 

@@ -13,8 +13,7 @@ from scipy import sparse
 from scipy.spatial.distance import cdist
 
 import ivkit
-from ivkit import IVError, IVWarning, Model
-from ivkit.estimators.hybrid import hybrid
+from ivkit import IVError, IVWarning, Model, hybrid
 from ivkit.estimators.landmarks import Landmarks
 
 pytestmark = pytest.mark.filterwarnings("ignore:Regressors and effects", "ignore:Most of hybrid")
@@ -98,6 +97,17 @@ def test_it_warns_only_when_nonlinearity_does_most_of_the_work():
         assert hybrid(Model(y, x, z)).details["nonlinear_share"] > 0.8
     with pytest.warns(IVWarning, match="comes from nonlinearity"):  # only their difference needs it
         hybrid(Model(y, np.c_[x, np.roll(y, 1)] + 9 * z[:, 1:2], z))
+
+
+@pytest.mark.filterwarnings("error")
+def test_a_share_that_cancels_the_linear_part_warns():
+    rng = np.random.default_rng(0)
+    z, (v, e) = rng.normal(size=(200, 30)), rng.normal(size=(2, 200))
+    model = Model(v + e, z[:, 0] + v, z)
+    hybrid(model, share=1, landmarks=30)
+    with pytest.warns(IVWarning) as caught:
+        hybrid(model, share=4, landmarks=200)
+    assert any("cancels most" in str(each.message) for each in caught)
 
 
 @pytest.mark.parametrize("first_stage", [lambda z: 0.4 * z[:, 0], lambda z: 0.4 * z[:, 0] ** 2])
