@@ -3,13 +3,16 @@
 #
 # Each paper in this book tests its estimator on designs of its own, where it does well. None tests it on the others' designs. This
 # notebook does: it runs the linear estimators of all of them on each paper's home ground, and then on five designs that
-# favour nobody. Every estimator gets its default options, as a user would give it.
+# favour nobody. Every estimator gets its default options, as a user would give it. Two more take part: Kolesár's `ujive`,
+# and [`hybrid`](hybrid.ipynb), which is ours, rests on simulation and has no proof. We built it from the failures that this race
+# showed, so every design here is its home ground.
 
 # %% tags=["parameters"]
 seed = 1
 reps = 40  # paper: 500
 
 # %%
+import warnings
 from collections.abc import Callable
 from functools import partial
 
@@ -23,6 +26,7 @@ from ivkit.papers.velasco_wang import designs as velasco_wang
 from ivkit.workbook import Section, figure, say, show
 
 section = Section("guide")
+warnings.filterwarnings("ignore", "Most of hybrid's identification")  # as in the quadratic design
 
 # %% [markdown]
 # ## The designs
@@ -79,8 +83,8 @@ def with_intercept(rng: np.random.Generator, design: Callable) -> ivkit.Model:
     return model if model.intercept else ivkit.Model(model.y, model.endog, model.instruments)
 
 
-names = ["ols", "tsls", "liml", "fuller", "b2sls", "jive", "hful", "wciv", "wcivf", "wmdf"]
-names += ["model_average", "wid_2sls", "wid_bc_2sls"]
+names = ["ols", "tsls", "liml", "fuller", "b2sls", "jive", "ujive", "hful", "wciv", "wcivf"]
+names += ["hybrid", "wmdf", "model_average", "wid_2sls", "wid_bc_2sls"]
 estimators = {name: getattr(ivkit, name) for name in names}
 estimators["pwid_2sls"] = partial(ivkit.pwid_2sls, permutations=200)
 show(
@@ -121,7 +125,7 @@ def table(column: str) -> pd.DataFrame:
 
 
 def heat(values: pd.DataFrame, badness: pd.DataFrame, caption: str, digits: int = 2) -> None:
-    fig, ax = figure(height=4.2)
+    fig, ax = figure(height=4.7)
     ax.imshow(badness, cmap="Oranges", vmin=0, vmax=1.6, aspect="auto")
     for (i, j), value in np.ndenumerate(values):
         ax.text(
@@ -184,7 +188,7 @@ section.results(summary)
 # ## Worst cases
 #
 # A user does not know which design is theirs. So we rank the estimators by their worst bias. The quadratic design is left out
-# here, because there the linear instruments are irrelevant and every estimator that relies on them fails alike.
+# of the ranking, and has a column of its own: there the linear instruments are irrelevant, and all who rely on them fail alike.
 
 # %%
 linear = [name for name in designs if name != "VW quadratic"]
@@ -195,9 +199,16 @@ worst = pd.DataFrame(
         "largest bias": bias[linear].abs().max(axis=1),
         "widest range": spread[linear].max(axis=1),
         "narrowest range": spread[linear].min(axis=1),
+        "bias if quadratic": bias["VW quadratic"].abs(),
     }
 ).sort_values("largest bias")
 show(worst, "Each estimator over the eight designs with a linear first stage.", digits=2)
+overall = bias.abs().max(axis=1).sort_values()
+widths = spread.loc["hybrid"] / spread.loc[["hful", "wcivf"]].min()
+say(f"""
+Over all nine designs, the smallest worst-case bias is that of `{overall.index[0]}`, at {overall.iloc[0]:.0%} of that of OLS. Next comes
+`{overall.index[1]}`, at {overall.iloc[1]:.0%}.{" With so few replications, only large gaps mean anything." * (reps < 200)}
+""")
 
 # %% [markdown]
 # ## The answer, and its limits
@@ -206,21 +217,28 @@ show(worst, "Each estimator over the eight designs with a linear first stage.", 
 say(f"""
 1. **Start with `hful`.** Its bias is at most {worst.loc["hful", "largest bias"]:.0%} of that of OLS and its coverage at least {worst.loc["hful", "lowest coverage"]:.0%}, whatever the signs,
    order or variances. Conventional 2SLS intervals cover as little as {worst.loc["tsls", "lowest coverage"]:.0%}. Report `anderson_rubin` or `jackknife_ar` beside it.
-2. **If the first stage may be nonlinear, use `wcivf`.** In the quadratic design its bias is {bias.loc["wcivf", "VW quadratic"]:.0%} of that of OLS, against
-   {bias.loc["hful", "VW quadratic"]:.0%} for HFUL on the same variables. It has two weak spots. With a square missing from the controls its
+2. **If the first stage may be curved, put `hybrid` beside it.** In the quadratic design its bias is {bias.loc["hybrid", "VW quadratic"]:.0%} of that of OLS, against
+   {bias.loc["hful", "VW quadratic"]:.0%} for HFUL. In all nine it is at most {overall["hybrid"]:.0%}, with a range at most {widths.max():.2f} times the better of HFUL's and WCIVF's, and a
+   coverage of at least {coverage.loc["hybrid"].min():.1%} ({coverage.loc["hybrid"].idxmin()}). But it is ours, has no proof, and needs every function of the instruments to
+   be valid. [Its own notebook](hybrid.ipynb) shows where it loses.
+3. **For a curved first stage and a published theory, use `wcivf`.** In the quadratic design its bias is {bias.loc["wcivf", "VW quadratic"]:.0%}, and unlike `hybrid` it
+   sees curvature that involves the controls. It has two weak spots. With a square missing from the controls its
    bias is {bias.loc["wcivf", "misspecified control"]:.0%} of that of OLS. And with many variables and heteroskedasticity tied to leverage it overshoots as LIML does:
    {bias.loc["wcivf", "heteroskedastic"]:.0%} against {bias.loc["liml", "heteroskedastic"]:.0%}. Its theory lets the sample grow, but not the number of variables.
-3. **`model_average` gains little over HFUL here, and only with a good order.** With the strongest first, its range is {spread.loc["model_average", "Kuersteiner-Okui"]:.2f} times
+4. **If effects differ between people, as in [judge designs](judge_designs.ipynb), use `ujive`,** whose default variance allows for that. With a linear first stage its
+   bias is at most {worst.loc["ujive", "largest bias"]:.0%}, against {worst.loc["jive", "largest bias"]:.0%} for `jive`, and it covers at least {worst.loc["ujive", "lowest coverage"]:.0%}. Where the effect is constant, as here, it pays with a
+   range of {worst.loc["ujive", "narrowest range"]:.1f} to {worst.loc["ujive", "widest range"]:.1f} times HFUL's.
+5. **`model_average` gains little over HFUL here, and only with a good order.** With the strongest first, its range is {spread.loc["model_average", "Kuersteiner-Okui"]:.2f} times
    HFUL's; shuffled, {spread.loc["model_average", "shuffled order"]:.2f}. Its intervals ignore the choice of weights, yet here they cover at least {worst.loc["model_average", "lowest coverage"]:.0%}.
-4. **If you know every instrument's sign, `pwid_2sls` and `wid_2sls` accept more instruments than rows.** With fewer, as here, they
+6. **If you know every instrument's sign, `pwid_2sls` and `wid_2sls` accept more instruments than rows.** With fewer, as here, they
    give up something: on their own design the range of `pwid_2sls` is {spread.loc["pwid_2sls", "Cho-Phillips"]:.2f} times HFUL's, and with mixed signs it is {spread.loc["pwid_2sls", "mixed signs"]:.1f} times,
    with a bias of {bias.loc["pwid_2sls", "mixed signs"]:.0%}.
-5. **Avoid `wmdf` with many variables.** Its bias reaches {worst.loc["wmdf", "largest bias"]:.0%} of that of OLS.
+7. **Avoid `wmdf` with many variables.** Its bias reaches {worst.loc["wmdf", "largest bias"]:.0%} of that of OLS.
 """)
 
 # %% [markdown]
 # All nine designs have one endogenous regressor, independent rows, valid instruments and enough joint strength for estimation to
-# make sense. With clustered data only the k-class and the kernel estimators offer a variance. No choice of estimator rescues an
+# make sense. With clustered data pass `cov="clustered"`, which the first four recommendations all accept. No choice of estimator rescues an
 # invalid instrument. To try your own design, see [your simulation](your_simulation.ipynb).
 
 # %%
