@@ -209,6 +209,8 @@ show(
 )
 bias, spread = parts["bias"], parts["range"]
 say(f"""
+These figures come from {reps} replications{". **That is too few for any but the largest contrasts, which alone keep their sign:** run the paper profile" * (reps < 200)}.
+
 - **The distances** take the bias in the quadratic design from {bias["quadratic", "hful"]:.0%} of that of OLS to {bias["quadratic", "hybrid"]:.0%}.
 - **Keeping the controls out** takes it from {bias["misspecified control", "with the controls in the distance"]:.0%} to {bias["misspecified control", "hybrid"]:.0%} when one is misspecified.
 - **Removing the diagonal** takes it from {bias["heteroskedastic", "with N's diagonal"]:.0%} to {bias["heteroskedastic", "hybrid"]:.0%} under heteroskedasticity.
@@ -217,8 +219,6 @@ say(f"""
 - **The share** is a compromise. At 0.05 the range in the quadratic design is {spread["quadratic", "with a share of 0.05"]:.2f}. At 4 the bias in the linear
   design is {bias["linear", "with a share of 4"]:.0%}: without its diagonal $N$ is negative along the linear instruments, and enough of it cancels $P_0$. The package
   warns of that, and a share of one half cannot do it. We chose the half, and the norm, among a handful of candidates on designs like these.
-
-These come from {reps} replications{", which is too few for more than the largest contrasts: run the paper profile" * (reps < 200)}.
 """)
 
 # %% [markdown]
@@ -466,8 +466,8 @@ shares, precision = (
     real["hybrid", "error"] / real["hful", "error"],
 )
 say(f"""
-In {len(real)} fit(s), `hybrid` is at most {moved.max():.1f} of HFUL's standard errors from HFUL ({moved.idxmax()}), and its own error is
-typically {precision.median():.2f} times as large. The nonlinear share is at most {shares.max():.0%} ({shares.idxmax()}), and {(shares > 0.5).sum()} fit(s) would warn.
+Here `hybrid` is at most {moved.max():.1f} of HFUL's standard errors from HFUL ({moved.idxmax()}), and its own error is
+typically {precision.median():.2f} times as large. The nonlinear share is at most {shares.max():.0%} ({shares.idxmax()}), and {(shares > 0.5).sum() or "none"} of the fits would warn.
 """)
 
 # %% [markdown]
