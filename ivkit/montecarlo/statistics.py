@@ -53,6 +53,11 @@ def median(draws: ArrayLike) -> Estimate:
     return _quantiles(draws, [0.5], [1.0])
 
 
+def quantile(draws: ArrayLike, level: float) -> Estimate:
+    """One quantile, with its bootstrap error."""
+    return _quantiles(draws, [level], [1.0])
+
+
 def quantile_range(draws: ArrayLike, low: float = 0.05, high: float = 0.95) -> Estimate:
     """The distance between two quantiles, with its bootstrap error."""
     return _quantiles(draws, [low, high], [-1.0, 1.0])

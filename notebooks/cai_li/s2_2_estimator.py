@@ -9,8 +9,8 @@
 # y = g_0(z_1) + g_1(z_1)\, x + u, \qquad x = n^{-\alpha} (c_1 z_1 + c_2 z_2) + v,
 # $$
 #
-# where $u$ and $v$ are correlated and $z_2$ is the instrument. The curves $g_0$ and $g_1$ are called *functional
-# coefficients*. How can $g_1$ be estimated, and what happens to someone who smooths without minding the endogeneity?
+# where $u$ and $v$ are correlated and $z_2$ is the instrument: both errors have mean zero given $z_1$ and $z_2$. The curves $g_0$ and $g_1$ are called *functional
+# coefficients*. How can $g_1$ be estimated, and what does it cost to ignore the endogeneity?
 #
 # The exponent $\alpha$ makes the instrument weaker as the sample size $n$ grows. Only
 # [the theory](s2_3_distribution.ipynb) needs it; here it just sets the first stage's strength.
@@ -81,10 +81,11 @@ def second_stage(y: np.ndarray, x_hat: np.ndarray, z1: np.ndarray, h: float) -> 
 
 # %% [markdown]
 # In the paper's design $g_0 = 2 \sin(z_1)$ and $g_1 = 3 \,\exp\{-(z_1/2 - 1)^2\}$. The $z$ are uniform on $(-3, 3)$,
-# $c = (2, -3)$, and the standard normal errors have correlation $0.8$.
+# $c = (2, -3)$, and the standard normal errors have correlation $0.8$. We take $\alpha = 0.2$.
 #
 # `ivkit.functional_coefficient` gives the same curves as our two functions. It chooses $h$ by a *plug-in* rule, which
-# puts rough estimates of noise and curvature into [a formula for the best bandwidth](s2_3_remarks.ipynb).
+# puts rough estimates of noise and curvature into [a formula for the best bandwidth](s2_3_remarks.ipynb). In the model's
+# formula, `[x ~ z2]` says that `x` is endogenous and `z2` is its instrument.
 
 # %% tags=["nbval-check-output"]
 y, x, z1, z2, u, v = designs.draw(np.random.default_rng(seed), nobs, alpha=0.2)
@@ -138,9 +139,12 @@ show(
 #
 # ## Ignoring the endogeneity
 #
-# Smoothing $y$ on $x$ itself is least squares within each window, and it inherits the usual bias,
-# $\operatorname{cov}(u, x) / \operatorname{var}(x \mid z_1) = 0.8 / (1 + 27 n^{-2\alpha})$. To see this apart
-# from the bias of smoothing, we take a narrow window and average over samples.
+# Fitting by local regressions is called *smoothing*. Smoothing $y$ on $x$ itself is least squares within each window, and
+# it inherits the usual bias, $\operatorname{cov}(u, x) / \operatorname{var}(x \mid z_1) = 0.8 / (1 + 27 n^{-2\alpha})$. The 27 is
+# $c_2^2 = 9$ times the variance of $z_2$, which is 3.
+#
+# Any smoother has a second bias, because a straight line misses a curve's bend. To keep that one small we take a narrow
+# window, and then average over samples.
 
 
 # %%
@@ -181,7 +185,11 @@ say(f"""Averaged over the grid, smoothing on $x$ is off by {naive.value:.3f}, ag
 #
 # Linear 2SLS is consistent whether or not its first stage is the true conditional mean. This estimator is
 # not. A first stage that fits well over the whole sample can be wrong inside a window, and the second stage
-# reads that error as part of a coefficient. Below we damage the first stage in three ways, and repair each.
+# reads that error as part of a coefficient. Below we damage the first stage in three ways, and repair each:
+#
+# 1. Add one to $x$, and fit the first stage without an intercept.
+# 2. Add $z_1^2/3$ to $x$, and leave the square out of the first stage.
+# 3. Add $z_1 z_2/10$ to $x$, so that the instrument's slope varies with $z_1$, and leave that product out.
 
 
 # %%
@@ -210,6 +218,10 @@ runs = montecarlo.replicate(damaged, max(reps // 4, 5), (seed, "first stage"))
 made = pd.concat(runs).groupby(level=0, sort=False).median()
 show(made, "Mean absolute error of each curve over the grid; medians across samples.")
 
+# %% [markdown]
+# The third fault, a slope that varies, is the one to fear, because it bends $g_1$ itself. It can be seen in data:
+# `fit.first_stage_slopes` is the local slope of $x$ on $\hat x$, and should stay near one.
+
 # %%
 section.departure(
     "We add an intercept to Cai and Li's first stage",
@@ -222,9 +234,6 @@ section.departure(
 )
 
 # %% [markdown]
-# The third fault, a slope that varies, is the one to fear, because it bends $g_1$ itself. It can be seen in data:
-# `fit.first_stage_slopes` is the local slope of $x$ on $\hat x$, and should stay near one.
-#
 # The instrument must also vary inside every window. Where it does not, $\hat x$ is a straight line in $z_1$,
 # and $g_0$ cannot be told from $g_1$. The package returns NaN there, and says how often.
 
@@ -312,8 +321,8 @@ score("z2 alone", without_z1)
 # %% [markdown]
 # ### Exercise 4: run IV inside each window
 #
-# Keep $x$ as the regressor and use $\hat x$ as its instrument: solve $\sum K(d_i)\, \hat P_i (y_i - P_i'\theta) = 0$, where
-# $P = (1, x, d, dx)$ and $\hat P$ has $\hat x$ in the place of $x$. In a linear model this is the same as regressing on
+# Keep $x$ as the regressor and use $\hat x$ as its instrument. That is, in each window run IV of $y$ on $(1, x, d, x \cdot d)$ with
+# the instruments $(1, \hat x, d, \hat x \cdot d)$ and the weights $K(d)$. In a linear model this is the same as regressing on
 # $\hat x$. Predict whether it is here, and if not, which is more accurate.
 
 # %% [markdown] tags=["solution"]

@@ -38,14 +38,17 @@ section = Section("cho_phillips")
 #
 # $$g(\theta) = \frac{Z'(y - \theta x)}{n} = c - \theta P, \qquad c = \frac{Z'y}{n}, \quad P = \frac{Z'x}{n}.$$
 #
-# One $\theta$ cannot set them all to zero. The generalised method of moments (GMM) picks an $s \times s$
+# We keep the paper's letters, so $P$ is a vector of length $s$ here, and not the primer's projection.
+#
+# One $\theta$ cannot set the moments all to zero. The generalised method of moments (GMM) picks an $s \times s$
 # weight $K$ and minimises the *distance* $g'Kg$, which gives
 #
 # $$\hat\theta = \frac{P'Kc}{P'KP}.$$
 #
 # 2SLS takes $K = (Z'Z)^{-1}$. The paper instead places instrument $j$ at the point $j/s$ between 0 and 1,
 # and sets $K_{ij} = \xi(i/s, j/s)$ for a continuous function $\xi$, the *kernel*. Its first choice is
-# $\xi(a, b) = \min(a, b)$, the covariance of Brownian motion. It calls the result **wid-2SLS**, for *weak
+# $\xi(a, b) = \min(a, b)$. That kernel is named *Brownian motion*, after a random process with this covariance, but
+# only the formula matters here. The paper calls the result **wid-2SLS**, for *weak
 # infinite-dimensional*.
 
 
@@ -86,12 +89,15 @@ print(f"Brownian motion {wid(y, x, Z, K):.3f}, identity {wid(y, x, Z, np.eye(n))
 # ## Why it works
 #
 # Under the identity, $\hat\theta$ is the slope of a regression of $c_j$ on $P_j$, with one point for each
-# instrument. Both coordinates contain the same chance correlation between $z_j$ and $u$. With a weak
-# instrument that noise is as large as the signal, so it tilts the line, and more points do not help.
+# instrument. Both coordinates contain the same chance correlation between $z_j$ and $u$, which tilts the line.
 #
-# Under Brownian motion, $P'Kc$ is proportional to $\sum_j T_j(P)\, T_j(c)$, where
-# $T_j(P) = P_j + \dots + P_s$ is a *tail sum*. So we are regressing tail sums on tail sums. In a sum of $m$
-# terms the signal grows like $m$ and the noise only like $\sqrt m$, and the tilt fades.
+# The tilt is large because the signal in $P_j$, its mean $1/\sqrt n$, is no larger than its noise. That noise has
+# variance $2/n$, of which $1/n$ comes from $u$. So the slope errs by $(1/n) / (1/n + 2/n) = 1/3$, however many points
+# there are.
+#
+# Now take Brownian motion, and let $T_k(P) = P_k + \dots + P_s$ be a *tail sum*. Exactly $\min(i, j)$ of the tail sums hold
+# both instrument $i$ and instrument $j$. Hence $s\,P'Kc = \sum_k T_k(P)\, T_k(c)$, and we are regressing tail sums on tail
+# sums. In a sum of $m$ terms the signal grows like $m$ and the noise only like $\sqrt m$, so the tilt fades.
 
 # %%
 P, c = Z.T @ x / n, Z.T @ y / n
@@ -123,10 +129,15 @@ say(f"""Over these samples the identity averages {estimates[:, 0].mean():.2f}, a
 # %% [markdown]
 # ## Other kernels
 #
-# Any continuous kernel averages over neighbouring instruments, and so has the same effect. The paper uses
-# two more. The *Brownian bridge* is $\min(a, b) - ab$. The *squared exponential* is a normal density in
-# $a - b$, with variance `s2`; as it narrows it approaches the identity. In `ivkit` the three are
+# Any continuous kernel averages over neighbouring instruments, and so removes the bias as $s$ grows. At a given $s$ a
+# narrow one leaves some, as Exercise 2 shows.
+#
+# The paper uses two more kernels. The *Brownian bridge* is $\min(a, b) - ab$. The *squared exponential* is a normal density in
+# $a - b$, whose variance is the option `s2` (no relation to the number of instruments). As it narrows it approaches the identity. In `ivkit` the three are
 # `kernel="bmk"`, `"bbk"` and `"sek"`.
+#
+# A weight must be symmetric and never make the distance negative. We check that for all of them. Each check in this
+# book has a *control* that must fail it: here the bridge mistyped as $a(1 - b)$.
 
 # %%
 grid = np.arange(1, 101) / 100
@@ -155,7 +166,7 @@ section.claim(
     0,
     within=1e-10,
     control=defect(as_printed.RankOne(100).times(np.eye(100))),
-    control_is="the weight u(1 - v)",
+    control_is="the bridge mistyped as a(1 - b)",
 )
 section.departure(
     "Figure A.1's squared exponential kernels are drawn at the variances of the tables",
@@ -175,7 +186,8 @@ section.departure(
 # The instruments have no natural order, so the paper also averages the estimate over random orders. That
 # is **pxid-GMM**, with *p* for permuted; [Section 3](s3_efficiency.ipynb) explains what it gains.
 #
-# The paper gives no standard errors. `xid_gmm` reports the usual robust ones of GMM, and we count how often
+# The paper's Corollary 1 says that xid-GMM is centred and normal with weak moments like these, but it gives no
+# standard errors. `xid_gmm` reports the usual robust ones of GMM, and we count how often
 # their 95% interval covers the truth.
 
 # %%
@@ -291,11 +303,12 @@ for s in (25, 100, 400):
 # ### Exercise 4: move the instruments' mean
 #
 # Add one to every instrument, as if they were dummies or prices rather than deviations from a mean. Predict
-# what happens to the spread. Then find a one-line repair.
+# what happens to the median and the spread. Then find a one-line repair.
 
 # %% [markdown] tags=["solution"]
 # Every moment now contains the same term, the mean of $u$. Noise that all the moments share does not average
-# away in a sum, so the estimator is little better than one with a single weak instrument. Subtracting each
+# away in a sum, so the estimator is little better than one with a single weak instrument: its spread
+# explodes, and its median moves towards OLS. Subtracting each
 # instrument's sample mean repairs it. `ivkit` does that by default when the model has an intercept.
 
 # %% tags=["solution", "nbval-check-output"]

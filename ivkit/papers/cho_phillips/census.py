@@ -16,7 +16,7 @@ from ...estimators.kernel_gmm.wid import pwid_2sls, wid_2sls
 from ...model.model import Model
 from ...montecarlo import Estimate, replicate
 from ...montecarlo.engine import Seed
-from ...montecarlo.statistics import _quantiles
+from ...montecarlo.statistics import quantile
 from ...results.result import Result
 from .. import parse_design
 from . import as_printed
@@ -127,7 +127,7 @@ def residual_bootstrap(model: Model, draws: int, rng: np.random.Generator) -> di
 
 def percentile_limits(draws: Array) -> dict[str, Estimate]:
     """The ends of the 90% and 95% percentile intervals, under Table 3's names."""
-    return {name: _quantiles(draws, [level], [1.0]) for name, level in LIMITS.items()}
+    return {name: quantile(draws, level) for name, level in LIMITS.items()}
 
 
 def stated_corrected(model: Model, draws: int, rng: np.random.Generator) -> tuple[float, Array]:
