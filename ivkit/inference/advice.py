@@ -7,6 +7,8 @@ from ..model.sample import Sample
 from .moments import are_few
 
 MANY_INSTRUMENTS = 20
+ROOM = 50  # rows, or clusters, for each instrument, with which the robust CLR test is not timid
+CLR_UP_TO = 200  # instruments, beyond which its set is slow
 BOOTSTRAP_UP_TO = 50  # clusters
 
 
@@ -25,7 +27,8 @@ def recommended(sample: Sample, covariance: Covariance) -> tuple[str, dict[str, 
     if len(sample.data.names["endog"]) > 1:
         return "anderson_rubin", options
     if cov != "hac" and not covariance.two_way:
-        if rank >= MANY_INSTRUMENTS:
+        crowded = (groups or sample.nobs) < ROOM * rank or rank > CLR_UP_TO
+        if rank >= MANY_INSTRUMENTS and crowded:
             return "jackknife_ar", options | {"reference": "chi2"}
         if groups and (groups <= BOOTSTRAP_UP_TO or are_few(covariance, rank)):
             return "anderson_rubin", options | {"bootstrap": 9999}

@@ -12,7 +12,7 @@ from ..core.limits import check_cost
 from ..model.abilities import ROBUST
 from ..model.model import Model
 from .bootstrap import WildBootstrap
-from .inversion import RobustTest, in_powers
+from .inversion import RobustTest, direction, in_powers, with_turns
 from .moments import Moments, few_clusters
 from .reduced_form import ReducedForm
 
@@ -156,7 +156,8 @@ class _Sandwich(RobustTest):
         if self._free:  # no polynomial holds the ends, so probe around the homoskedastic ones
             values = critical * np.geomspace(1 / 16, 16, 9)
             near = [f_ratio_roots(form, value, self._rotation, self._free).real for value in values]
-            return np.concatenate([*near, np.tan(np.linspace(-1.5, 1.5, 21))])
+            angles = np.r_[np.arctan(np.concatenate(near)), np.linspace(-1.57, 1.57, 31)]
+            return np.tan(with_turns(lambda t: self._test(direction(t))[0], np.unique(angles)))
         check_cost(f"The Anderson-Rubin set for {rank:,} instruments", seconds=1e-7 * rank**3)
         outer = np.einsum("ia,jb->abij", form.explained, form.explained)
         pencil = critical * self._moments.meat.transpose(0, 2, 1, 3) - outer

@@ -253,3 +253,16 @@ def smooth_roots(function: Callable[[Array], float]) -> np.ndarray:
         near = (np.abs(found.imag) < 0.05) & (np.abs(found.real) < 1.01)
         roots.append(centre + half * found.real[near])
     return np.asarray(np.tan(np.concatenate(roots)))
+
+
+def with_turns(function: Callable[[float], float], points: Array) -> Array:
+    """Sorted points, and the top of each peak and bottom of each dip that their values show."""
+    from scipy.optimize import fminbound
+
+    signs, turns = np.sign(np.diff([function(point) for point in points])), []
+    for j in np.flatnonzero(signs[1:] != signs[:-1]):
+        low, high, sign = points[j], points[j + 2], signs[j + 1]
+        turns.append(
+            fminbound(lambda t, s=sign: s * function(t), low, high, xtol=1e-4 * (high - low))
+        )
+    return np.r_[points, turns]

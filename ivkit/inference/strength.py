@@ -20,7 +20,7 @@ from ..model.model import Model
 from ..results.export import html_paragraph, html_text, json_number
 from ..results.summary import Summary, wrapped
 from ..results.wald import TestResult
-from .advice import recommended
+from .advice import MANY_INSTRUMENTS, recommended
 from .ar import f_ratio
 from .jackknife import pair_sums
 from .reduced_form import ReducedForm, along
@@ -219,7 +219,7 @@ def _remedy(form: ReducedForm) -> str:
         options["on"] = names[0]
     call = ", ".join(["model", *(f"{key}={value!r}" for key, value in options.items())])
     title = {"clr": "CLR", "jackknife_ar": "jackknife AR"}.get(name, "Anderson-Rubin")
-    estimate = ", and estimate by hful or ujive" * (name == "jackknife_ar")
+    estimate = ", and estimate by hful or ujive" * (form.rank >= MANY_INSTRUMENTS)
     return f"Rely on the {title} test, {name}({call}){estimate}."
 
 

@@ -270,6 +270,7 @@ def test_refusals(call, message):
         ({"instruments": 1}, "robust", "Anderson-Rubin"),
         ({"endog": 2}, "robust", "Anderson-Rubin"),
         ({"instruments": 25}, "robust", "jackknife AR"),
+        ({"instruments": 25, "nobs": 1500}, "robust", "CLR"),
     ],
 )
 def test_the_recommended_test_runs_quietly_and_is_named_by_first_stage(design, cov, expected):

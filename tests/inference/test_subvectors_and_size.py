@@ -51,6 +51,12 @@ def test_the_robust_subvector_test_is_the_least_over_a_grid(seed, strength):
         assert (beta in found) == (test.pvalue(beta) >= 0.05)
 
 
+def test_a_robust_subvector_set_that_is_nearly_empty_is_found():
+    test = ivkit.anderson_rubin(draw(0, endog=2, invalid=0.3), cov="robust", on="endog.1")
+    best = optimize.minimize_scalar(test.statistic, (0.9, 1.1)).x
+    assert best in test.confidence_set(1 - 0.9999 * test.pvalue(best))
+
+
 @pytest.mark.parametrize("cov", ["robust", "unadjusted", "clustered"])
 def test_naming_every_regressor_only_reorders_them(cov):
     m = draw(2, endog=2)
