@@ -232,7 +232,7 @@ def direction(angle: float) -> Array:
 def chebyshev(degree: int) -> tuple[Array, Array]:
     """Nodes in (-1, 1), and the matrix that turns values there into Chebyshev coefficients."""
     nodes = chebpts1(degree + 1)
-    return nodes, np.linalg.inv(chebvander(nodes, degree))
+    return nodes, np.asarray(np.linalg.inv(chebvander(nodes, degree)), float)
 
 
 def smooth_roots(function: Callable[[Array], float]) -> np.ndarray:

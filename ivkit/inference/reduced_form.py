@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Iterator
 from functools import cached_property
+from typing import Any
 
 import numpy as np
 
@@ -95,13 +96,14 @@ class ReducedForm:
     def meat(self, errors: Array) -> Array:
         """Estimate Cov(Q'e_a, Q'e_b) for the columns of `errors`, at index [a, :, b, :]."""
         count = errors.shape[1]
+        meat: Any
         if self.covariance.kind == "unadjusted":
             size = count * self.rank
             check_cost(f"A covariance of {size:,} moments", gigabytes=16e-9 * size**2)
             meat = np.kron(errors.T @ errors / self.sample.nobs, np.eye(self.rank))
         else:
             meat = self.covariance.of_products(self.projection.columns, self.to_basis, errors)
-        return meat.reshape(count, self.rank, count, self.rank)
+        return np.asarray(meat.reshape(count, self.rank, count, self.rank))
 
     @cached_property
     def reliance(self) -> float:

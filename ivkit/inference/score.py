@@ -54,7 +54,7 @@ class Score(RobustTest):
             )
         self._spare, self._shrinkage = self.df - self._tested, 1.0
         if covariance.kind == "unadjusted":  # then p + 1 combinations of the moments say it all
-            sums = np.linalg.qr(form.explained, mode="r")
+            sums = np.linalg.qr(form.explained).R
             errors = form.unexplained.T @ form.unexplained / form.dof
             meat = np.einsum("ab,ij->aibj", errors, np.eye(len(sums)))
             self._moments = Moments(sums, meat, covariance)

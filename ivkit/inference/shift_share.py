@@ -7,6 +7,7 @@ import pandas as pd
 from scipy.linalg import solve_triangular
 from scipy.special import chdtrc, chdtri
 
+from .._kernels.rows import sum_by_cell
 from ..core.arrays import Array, Codes
 from ..core.errors import IVError, quoted, warn
 from ..core.limits import check_cost
@@ -70,7 +71,7 @@ def shift_share(model: Model, shares: Any, sector_clusters: Any = None) -> Shift
         exposure *= form.sample.root[:, None]
     shocks, notes = _shocks(form, exposure, names)
     products = shocks[:, None] * (exposure.T @ form.rows[0])
-    scores = np.column_stack([np.bincount(codes, column) for column in products.T])
+    scores = sum_by_cell(products, codes, codes.max(initial=0) + 1)
     if len(scores) < 2:
         raise IVError("shift_share has a single sector, or cluster of sectors. It needs many.")
     if len(scores) < FEW_CLUSTERS:
@@ -169,7 +170,7 @@ def _shocks(form: ReducedForm, exposure: Array, names: list[str]) -> tuple[Array
         form.projection.columns.times(form.to_basis),
     )
     z -= root * (root @ z) / (root @ root)
-    factor = np.linalg.qr(np.column_stack([exposure, partialled, root, z]), mode="r")
+    factor = np.asarray(np.linalg.qr(np.column_stack([exposure, partialled, root, z]), mode="r"))
     spanned = np.abs(factor.diagonal()[:count]) <= COLLINEAR * np.linalg.norm(exposure, axis=0)
     if spanned.any():
         found = quoted([names[j] for j in np.flatnonzero(spanned)], 3)

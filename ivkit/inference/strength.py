@@ -171,6 +171,8 @@ def first_stage(
     notes = [f"Covariance: {covariance.label}, with a degrees-of-freedom factor.", *form.doubts()]
     if void:
         table[table.columns.drop(["partial_r2", "f", "shea_r2"])] = kleibergen_paap = math.nan
+    elif covariance.groups:
+        notes.append("P-values are Hotelling's, for the effective number of clusters.")
     elif covariance.hotelling(1.0, rank) is not None:
         notes.append("For so many instruments the covariance is noisy: p-values are Hotelling's.")
     if table["robust_f"].isna().any() or math.isnan(kleibergen_paap):
@@ -261,10 +263,6 @@ def _regressor(form: ReducedForm, meat: Array, j: int) -> dict[str, float]:
         residual = direction - others @ np.linalg.lstsq(explained @ others, coefficients)[0]
         alone = direction - others @ np.linalg.lstsq(others, direction)[0]
         conditional = math.nan if few else _wald(explained @ residual, along(meat, residual))
-    pvalue = covariance.hotelling(wald, rank)
-    if pvalue is None:
-        classical = covariance.kind == "unadjusted"
-        pvalue = fdtrc(rank, form.dof, wald / rank) if classical else chdtrc(rank, wald)
     if covariance.two_way and (repaired := covariance.repaired(variance)) is not None:
         variance = repaired
     usable = (spread := variance.trace()) > 0
@@ -272,13 +270,26 @@ def _regressor(form: ReducedForm, meat: Array, j: int) -> dict[str, float]:
         "partial_r2": float(coefficients @ coefficients),
         "f": f_ratio(form, np.r_[direction, 0.0]) / rank,
         "robust_f": wald / rank,
-        "pvalue": float(pvalue),
+        "pvalue": _pvalue(form, wald, coefficients),
         "effective_f": float(coefficients @ coefficients / spread) if usable else math.nan,
         "critical_value": _critical_value(variance) if usable else math.nan,
         "exact_critical_value": math.nan,
         "conditional_f": conditional / (rank - others.shape[1]),
         "shea_r2": float(((explained @ residual) ** 2).sum() / (alone @ alone)),
     }
+
+
+def _pvalue(form: ReducedForm, wald: float, coefficients: Array) -> float:
+    """Of a robust F: by Hotelling's law, where the covariance is too noisy for chi-squared."""
+    covariance, rank = form.covariance, form.rank
+    if covariance.kind == "unadjusted":
+        return float(fdtrc(rank, form.dof, wald / rank))
+    if covariance.groups and wald > 0:  # unequal clusters count for fewer
+        fitted = form.projection.columns.times(form.to_basis @ coefficients)
+        dof = max((1 - rank / covariance.groups) * covariance.effective_units(fitted), 1)
+        return float(fdtrc(rank, dof, wald / rank * dof / (dof + rank - 1)))
+    pvalue = covariance.hotelling(wald, rank)
+    return float(chdtrc(rank, wald)) if pvalue is None else pvalue
 
 
 def _wald(values: Array, variance: Array, basis: Array | None = None) -> float:

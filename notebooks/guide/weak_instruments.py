@@ -391,10 +391,10 @@ Take the first line that fits. `ivkit.analyze` and the warning of `first_stage` 
 | a shift-share instrument | `shift_share(model, shares).confidence_set()` |
 | errors known to have equal variances | `clr(model)` |
 | several endogenous regressors | `anderson_rubin(model, cov=..., on=...)` |
-| {advice.MANY_INSTRUMENTS} instruments or more with under {advice.ROOM} rows, or one-way clusters, for each; or over {advice.CLR_UP_TO} | `jackknife_ar(model, cov=..., reference="chi2")` |
+| {advice.MANY_INSTRUMENTS} instruments or more with under {advice.ROOM} rows (or one-way clusters) each, or over {advice.CLR_UP_TO} instruments; not HAC | `jackknife_ar(model, cov=..., reference="chi2")` |
 | up to {advice.BOOTSTRAP_UP_TO} one-way clusters, or few for the instruments | `anderson_rubin(model, cov="clustered", bootstrap=9999)` |
 | one instrument | `anderson_rubin(model, cov=...)` |
-| anything else, and any time series with several instruments | `clr(model, cov=...)` |
+| anything else | `clr(model, cov=...)` |
 """)
 for name, design in list(designs.items())[:-1]:  # the boxes in the figure are that rule
     sample = draw(np.random.default_rng(seed), **design)[0].sample

@@ -195,6 +195,17 @@ def test_size_with_an_effect_for_every_two_rows():
     )  # 3 errors
 
 
+@pytest.mark.filterwarnings("ignore:The instruments vary")
+def test_the_first_stage_holds_its_size_with_instruments_of_whole_clusters():
+    pvalues, clusters = [], np.arange(120) // 4
+    for rng in np.random.default_rng(0).spawn(300):
+        z, shared = np.split(rng.normal(size=(30, 5))[clusters], [3], axis=1)
+        y, x = (shared + rng.normal(size=(120, 2))).T
+        strength = ivkit.first_stage(Model(y, x, z, clusters=clusters), cov="clustered")
+        pvalues.append(strength.table["pvalue"].item())
+    assert np.mean(np.array(pvalues) < 0.1) == pytest.approx(0.1, abs=0.052)  # three errors
+
+
 def test_a_value_for_a_control_is_never_passed_over():
     m = draw(1)
     model = Model(m.y, m.endog, m.instruments, m.exog[:, 0], absorb=np.arange(120) % 3)
