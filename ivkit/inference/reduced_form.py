@@ -129,7 +129,8 @@ class ReducedForm:
         """Warn if the covariance rests on a handful of rows or clusters, and return the words."""
         if self.reliance <= beyond:
             return []
-        unit = "rows" if self.covariance.groups is None else "clusters"
+        grouped = "clusters" if self.covariance.kind == "clustered" else "periods"
+        unit = "rows" if self.covariance.groups is None else grouped
         doubt = (
             f"The instruments vary in, or single out, a handful of {unit} each, so the "
             f"{self.covariance.kind} covariance of {self.method} is unreliable and its size may be "

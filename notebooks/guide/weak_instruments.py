@@ -8,7 +8,7 @@
 
 # %% tags=["parameters"]
 seed = 1
-reps = 60  # paper: 1_200
+reps = 40  # paper: 1_200
 
 # %%
 from functools import partial
@@ -216,7 +216,7 @@ say(
 # %%
 guesses = [-2, -1, -0.5, -0.25, 0.25, 0.5, 0.75, 1, 2]
 panels = ["unequal variances", "one instrument", "10 clusters", "20 in 1,000"]
-power = {name: rates(name, guesses, max(reps // 5, 25)) for name in panels}
+power = {name: rates(name, guesses, max(reps // 5, 20)) for name in panels}
 shown = ["AR", "K", "CLR", "tF", "bootstrap AR", "jackknife AR, chi2"]
 fig, axes = figure(2, 2, height=2.6, sharex=True, sharey=True)
 handles = {}

@@ -1,5 +1,7 @@
 """Tests of one regressor among several, the first stage's columns, and designs that break size."""
 
+import warnings
+
 import numpy as np
 import pandas as pd
 import pytest
@@ -195,8 +197,8 @@ def test_size_with_an_effect_for_every_two_rows():
     )  # 3 errors
 
 
-@pytest.mark.filterwarnings("ignore:The instruments vary")
 def test_the_first_stage_holds_its_size_with_instruments_of_whole_clusters():
+    warnings.filterwarnings("ignore", "The instruments vary")  # in a rare sample they do
     pvalues, clusters = [], np.arange(120) // 4
     for rng in np.random.default_rng(0).spawn(300):
         z, shared = np.split(rng.normal(size=(30, 5))[clusters], [3], axis=1)
