@@ -1,7 +1,7 @@
 """A tall matrix held as its parts, dense or sparse, and the products that are taken with it."""
 
 from collections.abc import Iterator, Sequence
-from functools import cached_property
+from functools import cached_property, reduce
 from typing import Any
 
 import numpy as np
@@ -70,8 +70,7 @@ class Columns:
 
     def gram(self) -> Array:
         """Return X'X."""
-        with np.errstate(over="ignore", invalid="ignore"):
-            return np.asarray(sum(block.T @ block for block in self))
+        return reduce(np.add, (block.T @ block for block in self))
 
 
 class SparseColumns(Columns):

@@ -48,7 +48,7 @@ class Effects:
         for j, labels in enumerate(self.codes):
             np.add(labels, self._starts[j], out=columns[:, j], casting="unsafe")
         roots = np.ones(rows * count) if weights is None else np.repeat(np.sqrt(weights), count)
-        starts = np.arange(0, rows * count + 1, count, np.int32 if roots.size < 2**31 else np.int64)
+        starts = np.arange(0, roots.size + 1, count).astype(np.int32 if roots.size < 2**31 else int)
         self.dummies = sparse.csr_array((roots, columns.ravel(), starts), (rows, self._starts[-1]))
         totals = np.concatenate([np.bincount(labels, self._weights) for labels in self.codes])
         self._first, self._rest = np.split(totals, self.sizes[:1])

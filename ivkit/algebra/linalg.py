@@ -61,7 +61,7 @@ def factorise(columns: Columns, width: int, sizes: Callable[[Array], Array]) -> 
 
 
 def _from_blocks(columns: Columns) -> tuple[Array, bool]:
-    gram = sum(block.T @ block for block in columns) if columns.is_sparse else columns.gram()
+    gram = Columns.gram(columns)  # by dense blocks, even if some columns are sparse
     factor, failed = lapack.dpotrf(gram)
     if not failed:
         inverse = invert_triangular(factor)

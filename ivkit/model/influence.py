@@ -15,7 +15,7 @@ HANDFUL = 4
 
 def thin_first_stage(sample: Sample, covariance: Covariance) -> str:
     """A warning's words if the instruments move the regressors in a handful alone; else nothing."""
-    if covariance.kind == "unadjusted" or not (is_narrow(sample) or "projection" in vars(sample)):
+    if covariance.kind == "unadjusted" or not ("projection" in vars(sample) or is_narrow(sample)):
         return ""
 
     def count() -> float:

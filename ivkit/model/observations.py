@@ -92,7 +92,7 @@ class Observations:
         self.periods: Codes | None = None
         if "time" in given:
             times = pd.DataFrame(from_arrow(given["time"])).iloc[self.source.kept[before], 0]
-            self.periods = periods(*self._codes["time"], times)
+            self.periods = periods(next(iter(self._codes["time"])), times)
             self._refuse_repeated_periods()
         self._check_columns()
 

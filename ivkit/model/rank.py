@@ -26,7 +26,8 @@ def spanned_by_effects(data: Observations, role: str, left: Array, removed: Arra
     """The columns whose sums of squares absorbing has taken from `left + removed` to rounding."""
     shares = np.sqrt(left / np.maximum(left + removed, np.finfo(float).tiny))
     found = np.flatnonzero(shares <= 2 * SINGLE)
-    return found[[shares[j] <= ABSORBED or _is_single(data.column(role, j)) for j in found.tolist()]]
+    sure = [shares[j] <= ABSORBED or _is_single(data.column(role, j)) for j in found.tolist()]
+    return found[sure]
 
 
 def drop_redundant_controls(data: Observations, columns: Columns) -> bool:

@@ -66,7 +66,7 @@ def functional_coefficient(
         minimises the error of the fitted values. Take less for bands, which ignore smoothing bias.
         A pair (h0, h1) follows Remark 3: fit with h0, subtract the exogenous part from y, and
         smooth g again with h1. Either may be None, for the plug-in rule. That last step uses the
-        fitted regressors, where the paper prints the endogenous ones, and depends on their origin.
+        fitted regressors (the paper states only the model), and depends on their origin.
     first_stage_intercept : False gives the paper's first stage, which has none.
     cov : only ``"robust"`` is valid. As in Corollary 3, the error in the first stage's
         coefficients is left out; its share vanishes with the bandwidth.
