@@ -2,7 +2,6 @@
 
 import functools
 import os
-import threading
 from concurrent.futures import ThreadPoolExecutor
 from typing import Any
 
@@ -76,14 +75,14 @@ def all_pairs(
         threads = thread_count() if rows >= THREADED_FROM else 1
     packed_x, packed_w = _pack(x), _pack(w)
     panels = len(packed_x)
-    stop = threading.Event()
+    stopped = False
 
     def work(thread: int) -> np.ndarray:
         out, scratch = _zeros(panels, columns), _zeros(4, columns)
         for band, first in enumerate(range(0, panels, BAND)):
             # Later bands are shorter, so they are dealt out back and forth.
             turn = band % (2 * threads)
-            if min(turn, 2 * threads - 1 - turn) == thread and not stop.is_set():
+            if min(turn, 2 * threads - 1 - turn) == thread and not stopped:
                 span = first, min(first + BAND, panels)
                 _pairwise.accumulate(
                     packed_x, packed_w, out, scratch, *span, gaussian, instruction_set
@@ -100,7 +99,7 @@ def all_pairs(
                 for other in others:
                     total += other.result()
             finally:
-                stop.set()
+                stopped = True
     return total.transpose(0, 2, 1).reshape(-1, columns)[:rows]
 
 

@@ -79,14 +79,11 @@ class _Moments:
         """The rows of the frame's own U."""
         return self.sample.columns(*REGRESSION).times(invert_triangular(self.frame.factor))
 
-    def residuals(self, theta: Array) -> Array:
-        return self.sample.columns(*REGRESSION).times(self.frame.to_residual(theta))
-
     def variance(self, theta: Array) -> Array:
         """S at the residuals of `theta`."""
         if self.covariance.kind == "unadjusted":
             return np.eye(self.projection.rank) * ((1 + theta @ theta) / self.sample.nobs)
-        errors = self.residuals(theta)[:, None] / (self.frame.scale or 1.0)
+        errors = self.sample.residuals(theta)[:, None] / (self.frame.scale or 1.0)
         return self.covariance.of_products(self.projection.columns, self.to_basis, errors)
 
     def inverse(self, variance: Array) -> Array:
@@ -131,7 +128,7 @@ def _fit(model: Model, method: str, cov: str, lags: int | None, small: bool) -> 
     return Result(
         method,
         *moments.frame.restore(theta, variance),
-        moments.residuals(theta),
+        sample.residuals(theta),
         model=model,
         covariance=covariance,
         notes=moments.projection.notes,

@@ -199,7 +199,7 @@ def tsls_residuals(sample: Sample) -> Array:
     """The weighted residuals of 2SLS, for what starts from them."""
     explained = sample.projection.rotation[: sample.projection.rank]
     theta = solve_shifted(explained.T @ explained, 0.0, "tsls")[0]
-    return sample.columns(*REGRESSION).times(sample.projected_frame.to_residual(theta))
+    return sample.residuals(theta)
 
 
 def _nagar_kappa(sample: Sample) -> float:
@@ -230,15 +230,15 @@ def _fit(
     kappa, k, rank = choose_kappa(sample), projection.controls, projection.rank
     explained = projection.rotation[:rank]
     theta, bread = solve_shifted(kappa * (explained.T @ explained), kappa - 1, method)
-    resids = sample.columns(*REGRESSION).times(frame.to_residual(theta))
+    resids = sample.residuals(theta)
     notes = [*projection.notes, *([] if kappa == 1 else [f"kappa = {kappa:.6f}."])]
     if cov == "unadjusted":
         variance = bread * ((1 + theta @ theta) / sample.nobs)
     else:
         mix, fitted = kappa if sandwich == "kclass" else 1.0, projection.combine(explained[:, :-1])
         instrument = mix * fitted
-        regressors = np.concatenate([projection.used[:k], projection.used[rank:-1]])
-        instrument[regressors] += (1 - mix) * frame.to_u
+        if mix != 1:
+            instrument[projection.regressor_columns[:-1]] += (1 - mix) * frame.to_u
         errors = resids[:, None] / (frame.scale or 1.0)
         variance = bread @ covariance.of_products(projection.columns, instrument, errors, k) @ bread
         notes += ["The sandwich is built from PX."] * (mix != kappa)

@@ -89,11 +89,12 @@ class Covariance:
         held = 4 * rows * by_rows + sum(int(codes.max()) for _, codes in self.ways)
         through_sums = isinstance(columns, SparseColumns) and not by_rows
         products = held + count * columns.width if through_sums else rows
-        check_cost(
-            f"The {self.kind} covariance of {width:,} moments on {rows:,} rows",
-            seconds=products * width * (width + 2 * columns.width / count) / 3e10,
-            gigabytes=8e-9 * (width * (held + 3 * width) + through_sums * held * columns.width),
-        )
+        if rows * (width + columns.width) > 100_000:
+            check_cost(
+                f"The {self.kind} covariance of {width:,} moments on {rows:,} rows",
+                seconds=products * width * (width + 2 * columns.width / count) / 3e10,
+                gigabytes=8e-9 * (width * (held + 3 * width) + through_sums * held * columns.width),
+            )
         if not (through_sums and isinstance(columns, SparseColumns)):
             return self.of_scores(
                 (errors[span, :, None] * block[:, None, :]).reshape(len(block), width)

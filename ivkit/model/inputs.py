@@ -74,6 +74,9 @@ def align(inputs: Mapping[str, Any]) -> tuple[dict[str, Any], pd.Index | None]:
 
 def as_columns(role: str, value: Any) -> tuple[Any, list[str]]:
     """Copy `value` into a float64 matrix, sparse if it is large and was, and name its columns."""
+    if type(value) is np.ndarray and value.dtype == np.float64 and 0 < value.ndim < 3:
+        array = np.array(value[:, None] if value.ndim == 1 else value)
+        return array, _numbered(role, array.shape[1])
     if isinstance(value, Block):
         return _thinned(role, value.values), list(value.names)
     value = from_arrow(value)

@@ -261,7 +261,7 @@ class Observations:
             raise IVError("The model has no regressors. Add one, or an intercept.")
         if self.rows <= len(names):
             self.refuse_few_rows(len(names) - int(self.is_dummy("exog").sum()))
-        for role, array in list(self.arrays.items()):
+        for role, array in () if self._plainly_varies() else list(self.arrays.items()):
             if not isinstance(array, np.ndarray):
                 squares = np.bincount(array.indices, array.data**2, array.shape[1])
                 odd = ~((squares > SMALLEST**2) & (squares < LARGEST**2))
@@ -281,6 +281,15 @@ class Observations:
                 f"The regressors are collinear or share a name: {quoted(repeated)} appears twice. "
                 "List each once, as either exogenous or endogenous."
             )
+
+    def _plainly_varies(self) -> bool:
+        """Whether the first two rows already show every column varying on a sensible scale."""
+        arrays = self.arrays.values()
+        if not (self._moderate and self.rows > 1 and all(type(a) is np.ndarray for a in arrays)):
+            return False
+        first, second = np.concatenate([array[:2] for array in arrays], axis=1)
+        gaps = np.abs(first - second).tolist()
+        return min(gaps) > SMALLEST and max(gaps) < LARGEST
 
     def _check_closely(self, role: str, columns: np.ndarray) -> None:
         array, dummy, empty = self.arrays[role], self.is_dummy(role), []

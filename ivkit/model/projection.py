@@ -27,6 +27,7 @@ class Projection:
     controls, rank : the number of columns of [1, exog], and of Z once redundant ones are gone.
     kept, redundant : the positions of the instruments used, and the names of the others.
     columns, used, factor : all the columns, the positions of those used, and their factor.
+    regressor_columns : the positions of [1, exog, endog, y] among them.
     coordinates : Q'[endog, y], of shape (rank, p + 1). Rows from `controls` on belong to the
         excluded instruments, with the controls partialled out.
     residual : a triangular factor of [endog, y]'(I - P)[endog, y].
@@ -44,6 +45,7 @@ class Projection:
         self.redundant = [data.names["instruments"][j - controls] for j in dependent]
         self.rank = rank = width - len(dependent)
         self.kept = self.used[controls:rank] - controls
+        self.regressor_columns = np.concatenate([self.used[:controls], self.used[rank:]])
         self.coordinates, self.residual = self.factor[:rank, rank:], self.factor[rank:, rank:]
         self._spanning = "controls, effects" if data.effects else "controls"
 

@@ -183,6 +183,15 @@ class Sample:
         refuse_collinear(self.data, dependent)
         return self._frame(factor, True)
 
+    def residuals(self, theta: Array) -> Array:
+        """The weighted residuals of the coefficients `theta` in the `projected_frame`."""
+        projection, weights = self.projection, self.projected_frame.to_residual(theta)
+        if self.rows > 10_000:  # where it pays to leave the instruments unread
+            return self.columns(*REGRESSION).times(weights)
+        spread = np.zeros(projection.columns.width)
+        spread[projection.regressor_columns] = weights
+        return projection.columns.times(spread)
+
     def repeated(self, method: str) -> Sample:
         """The sample with each row repeated as often as its frequency weight says."""
         return self.cached("repeated", lambda: Sample(self.data.repeated(method)))

@@ -14,7 +14,7 @@ from ...model.covariance import Covariance
 from ...model.identification import project
 from ...model.model import Model, prepare
 from ...model.projection import Projection
-from ...model.sample import REGRESSION, Sample
+from ...model.sample import Sample
 from ...results.result import Result
 from ...results.style import styled_axes
 from .criterion import signed_counts, tail_sums
@@ -284,7 +284,7 @@ def _fit(
     projection, frame, k = sample.projection, sample.projected_frame, sample.controls
     theta, bread = np.zeros(k + nested.endog), np.eye(k + nested.endog)
     theta[k:], bread[k:, k:], kappa = nested.solve(family, weights)
-    resids = sample.columns(*REGRESSION).times(frame.to_residual(theta))
+    resids = sample.residuals(theta)
     predicted = np.zeros((len(projection.rotation), nested.endog))
     predicted[k : projection.rank] = tail_sums(weights)[:, None] * nested.explained[:, :-1]
 
@@ -295,7 +295,7 @@ def _fit(
         meat *= (1 + theta @ theta) / sample.nobs
     else:
         instrument = np.zeros((projection.columns.width, len(theta)))
-        regressors = np.concatenate([projection.used[:k], projection.used[projection.rank : -1]])
+        regressors = projection.regressor_columns[:-1]
         instrument[regressors] = frame.to_u * np.where(np.arange(len(theta)) < k, 1, -kappa)
         instrument[:, k:] += projection.combine(predicted[: projection.rank])
         errors = resids[:, None] / (frame.scale or 1.0)
