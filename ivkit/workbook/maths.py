@@ -61,5 +61,5 @@ def _space_like_tex(parent: Element) -> None:
             if len(text) > 1 and text.isalpha():
                 node.attrib |= {"lspace": "0.1em", "rspace": "0.17em"}
             if text in _TIGHT or (text in ("−", "+", "±") and previous in _BEFORE_A_SIGN):
-                node.attrib |= {"lspace": "0", "rspace": "0"}
+                node.attrib |= {"lspace": "0", "rspace": "0.1em" if text in "′″" else "0"}
         previous = node.text or ""
