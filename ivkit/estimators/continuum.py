@@ -110,7 +110,9 @@ def md(
     lags: int | None = None,
     small: bool = False,
 ) -> Result:
-    """Fit Lavergne and Patilea's minimum-distance estimator, which minimises `wmd`'s e'Ke.
+    r"""Fit Lavergne and Patilea's minimum-distance estimator, with K as in `wmd`.
+
+    $$ \hat\beta = \arg\min_\beta e'Ke, \qquad e = y - Y\beta $$
 
     >>> import ivkit
     >>> model = ivkit.Model.from_formula("lwage ~ [educ ~ motheduc + fatheduc]", ivkit.data.mroz())
@@ -153,7 +155,9 @@ def wmdf(
     lags: int | None = None,
     small: bool = False,
 ) -> Result:
-    """Fit `wmd` with the Fuller step of `wcivf`. As K fades, it tends to OLS.
+    r"""Fit `wmd` with Fuller's step. As K fades, it tends to OLS.
+
+    $$ \lambda \leftarrow \lambda - \frac{c (1 - \lambda)^2}{n - c (1 - \lambda)} $$
 
     >>> import ivkit
     >>> model = ivkit.Model.from_formula("lwage ~ [educ ~ motheduc + fatheduc]", ivkit.data.mroz())

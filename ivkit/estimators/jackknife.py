@@ -37,12 +37,25 @@ def jive(model: Model, *, cov: str = ROBUST) -> Result:
     jackknifed partial R-squared r, that can bias JIVE by k / ((n - k) r) times the bias of OLS.
     It warns when eight or more take this past a tenth. The partialled form that effects or clusters
     bring has less of this bias, and `ujive` has none.
+
+    >>> import ivkit
+    >>> model = ivkit.Model.from_formula("lwage ~ [educ ~ motheduc + fatheduc]", ivkit.data.mroz())
+    >>> print(f"{ivkit.jive(model).params['educ']:.3f}")
+    0.048
     """
     return _fit(model, "jive", None, cov)
 
 
 def hlim(model: Model, *, cov: str = ROBUST) -> Result:
-    """Fit jackknife LIML, which minimises e'Ae / e'e: `hful` with c = 0."""
+    r"""Fit jackknife LIML, which is `hful` with c = 0.
+
+    $$ \hat\beta = \arg\min_\beta \frac{e'Ae}{e'e}, \qquad e = y - X\beta $$
+
+    >>> import ivkit
+    >>> model = ivkit.Model.from_formula("lwage ~ [educ ~ motheduc + fatheduc]", ivkit.data.mroz())
+    >>> print(f"{ivkit.hlim(model).params['educ']:.3f}")
+    0.050
+    """
     return _fit(model, "hlim", 0, cov)
 
 

@@ -24,7 +24,11 @@ THROUGH_HFUL = ("ujive", "ijive", "hybrid")
 
 
 def overidentification(fit: Result, *, draws: int = 10_000, seed: int = 0) -> TestResult:
-    """Test that all instruments agree on the coefficients, by the J test that is valid for `fit`.
+    r"""Test that all instruments agree on the coefficients, by the J test that is valid for `fit`.
+
+    $$ J = \min_\beta \, (y - X\beta)'Z S^{-1} Z'(y - X\beta) $$
+
+    Z holds the controls and instruments, and S estimates the variance of Z'e.
 
     - The k-class with ``cov="unadjusted"``: Sargan's n e'Pe / e'e.
     - The k-class with another covariance: Hansen's J, the least value of the GMM criterion whose
@@ -96,9 +100,11 @@ def overidentification(fit: Result, *, draws: int = 10_000, seed: int = 0) -> Te
 
 
 def wu_hausman(model: Model, *, cov: str = ROBUST, lags: int | None = None) -> TestResult:
-    """Test that the regressors called endogenous are exogenous (Durbin, Wu and Hausman).
+    r"""Test that the regressors called endogenous are exogenous (Durbin, Wu and Hausman).
 
-    The first-stage residuals are added to the OLS regression, and their coefficients tested. With
+    $$ y = X\beta + V\rho + \text{error}, \qquad H_0: \rho = 0 $$
+
+    The first-stage residuals V are added to the OLS regression, and their coefficients tested. With
     ``cov="unadjusted"`` this is Wu's F test, exact for normal errors; otherwise it is a chi-squared
     Wald test under `cov`, with `lags` as in `kclass`. The degrees of freedom are the rank of those
     residuals. It takes the instruments to be valid, and has little power when they are weak.
