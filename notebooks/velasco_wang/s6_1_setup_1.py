@@ -12,6 +12,7 @@ seed = 1
 reps = 100  # paper: 10_000
 
 # %%
+import warnings
 from collections.abc import Callable
 from functools import partial
 
@@ -47,6 +48,9 @@ section = Section("velasco_wang")
 #
 # Here is one sample from M2, with HFUL written out. It is WCIVF's formula with a matrix $P_0$ in place of the distances.
 # $P_0$ is the projection on the instruments with its diagonal removed, so that no observation helps to predict its own regressor.
+#
+# Fourth powers give a few extreme rows most of the first stage, and `hful` can then warn about its standard errors.
+# We compare only the estimate here, so we silence that warning.
 
 # %% tags=["nbval-check-output"]
 sample = Design("M2", q=3)(np.random.default_rng(seed))
@@ -61,7 +65,8 @@ lam = (lam - (1 - lam) / n) / (1 - (1 - lam) / n)  # Fuller's step
 M = W.T @ P0 @ W - lam * W.T @ W
 by_hand = np.linalg.solve(M[1:, 1:], M[1:, 0])
 
-fit = ivkit.hful(sample.expanded(4))
+with warnings.catch_warnings(action="ignore", category=ivkit.IVWarning):
+    fit = ivkit.hful(sample.expanded(4))
 assert np.allclose(fit.params, by_hand)
 print(f"HFUL4: {fit.params['endog']:.3f} ({fit.std_errors['endog']:.3f})")
 print(f"WCIV:  {ivkit.wciv(sample.model, standardize=False).params['endog']:.3f}")
