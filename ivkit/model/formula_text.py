@@ -215,6 +215,8 @@ class ParsedFormula:
             )
         if "#" in outline:
             raise IVError("For Stata's a#b write a:b, and for a##b write a*b.")
+        if re.search(r"\?\.[^\W\d]", outline):
+            raise IVError("A chain of methods needs I( ) around it, as in I(x.rolling(3).mean()).")
         if re.search(r"[|=]|[~+]\s*\.(?!\w)", outline):
             raise IVError(f"Cannot read the formula {self.formula!r}. {SHAPE}")
 

@@ -83,6 +83,8 @@ def equations(text: str, names: Sequence[str]) -> tuple[Array, Array]:
             rows = np.array(list(_rows(ast.parse(source, mode="eval").body, forms)))
         if not rows.size or not np.isfinite(rows).all():
             raise IVError("It is empty, overflows or divides by zero.")
+        if re.search(r"\d,\d", text) and not rows[:, :-1].any(axis=1).all():
+            raise IVError("A comma starts a new restriction. Write numbers as in 1500 or 1.5.")
     except (IVError, SyntaxError, RecursionError, MemoryError) as error:
         why = error if isinstance(error, IVError) else "Write them as in 'a = 0, b + 2 * c = 1'."
         raise IVError(f"Cannot read {text[:200]!r} as linear restrictions. {why}") from None

@@ -362,6 +362,7 @@ def test_sound_formulas_pass_in_silence(formula):
         ("y ~ l(w, 1)", "lag(x, 1)"),
         ("y ~ c.w", "write w"),
         ("y ~ g##h", "a*b"),
+        ("y ~ w.rolling(2).mean()", "I(x.rolling(3).mean())"),
         ("y ~ ln(age)", "np.log(x)"),
         ("y ~ sqrt(age)", "np.sqrt(x)"),
         ("y ~ ifelse(w > 0, 1, 0)", "np.where"),

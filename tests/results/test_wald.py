@@ -90,6 +90,7 @@ def test_a_doubtful_value_is_used_with_a_warning():
         (pd.Series({"v": 1.0}), "'v' is not among"),
         ("x * w = 0", "pass a function"),
         ("x >= 0", "equalities"),
+        ("x = 1,5", "comma starts a new restriction"),
         ("x = 1 / 0", "divides by zero"),
         ("x = ", "Write them as"),
         ("x = 0 = 1", "singular"),
