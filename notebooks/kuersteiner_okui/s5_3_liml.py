@@ -81,7 +81,7 @@ while True:
     both = np.c_[model.y, model.endog]
     fitted = np.linalg.qr(model.instruments)[0].T @ both
     roots, vectors = np.linalg.eig(np.linalg.solve(both.T @ both, fitted.T @ fitted))
-    lowest, highest = (-vectors[1] / vectors[0])[roots.argsort()]
+    lowest, highest = (-vectors[1] / vectors[0]).real[roots.real.argsort()]
     if descend(lowest, highest) != lowest and abs(lowest) < 3:
         break
 

@@ -97,7 +97,7 @@ def wciv_by_hand(y: np.ndarray, Y: np.ndarray, X: np.ndarray) -> tuple:
     D = -np.linalg.norm(X[:, None] - X, axis=2)
     y, Y = y - y.mean(), Y - Y.mean()
     W = np.column_stack([y, Y])
-    lam = np.linalg.eigvals(np.linalg.solve(W.T @ W, W.T @ D @ W)).min()
+    lam = np.linalg.eigvals(np.linalg.solve(W.T @ W, W.T @ D @ W)).real.min()
     g = D @ Y - lam * Y
     g = g - g.mean()
     beta = (g @ y) / (g @ Y)
