@@ -9,6 +9,7 @@ import re
 import shutil
 import subprocess
 import tempfile
+import zoneinfo
 from collections.abc import Mapping
 from pathlib import Path
 from typing import Any
@@ -160,7 +161,7 @@ class Run:
         settings = {
             "folder": str(self.notebook.path.parent),
             "before_libraries": not any(map(is_notebook, self._namesakes())),
-            "libraries": LIBRARIES,
+            "libraries": [*LIBRARIES, *zoneinfo.TZPATH],  # conda keeps its own time zones
         }
         paths = filter(None, [str(folder), os.environ.get("PYTHONPATH")])
         environment = {
