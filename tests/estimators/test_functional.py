@@ -5,7 +5,7 @@ import warnings
 import numpy as np
 import pandas as pd
 import pytest
-from hypothesis import given
+from hypothesis import example, given
 from hypothesis import strategies as st
 
 import ivkit
@@ -198,6 +198,7 @@ def test_a_window_with_one_value_of_by_is_singular(bandwidth):
     assert result.std_errors.isna().all(axis=None)
 
 
+@example(seed=675, digits=0, nobs=173)  # rows with one age and outcome, yet no repeats
 @given(seed=st.integers(0, 1000), digits=st.sampled_from([0, 12]), nobs=st.integers(30, 200))
 def test_the_default_bandwidth_leaves_no_window_singular(seed, digits, nobs):
     data = sample(seed, nobs).round({"age": digits})

@@ -182,7 +182,8 @@ def _second_stage_controls(
     raw, names = sample.data, sample.data.names
     by, tied = names["exog"][position], z[1:] == z[:-1]
     if tied.any():  # a repeated row says nothing about what is a function of `by`
-        fresh = np.r_[True, ~tied | (np.diff(raw.column("y", 0)[order]) != 0)]
+        responses = np.c_[raw.column("y", 0), sample.raw("endog")][order]
+        fresh = np.r_[True, ~tied | np.diff(responses, axis=0).any(axis=1)]
         if 2 * np.count_nonzero(~tied) > np.count_nonzero(fresh):
             order, tied = order[fresh], np.diff(z[fresh]) == 0
     if len(order) - np.count_nonzero(tied) < 3:
