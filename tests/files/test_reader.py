@@ -2,6 +2,7 @@
 
 import gzip
 import unicodedata
+import warnings
 import zipfile
 
 import numpy as np
@@ -139,12 +140,12 @@ PIECES = ["a", "b", "1", "1.10", "1,5", "NA", "é", "#", "Total", *',;\t "', "\n
 @settings(max_examples=100)
 @example("#\n#\n#\n#")
 @given(st.lists(st.sampled_from(PIECES), max_size=25).map("".join))
-@pytest.mark.filterwarnings("ignore::ivkit.IVWarning")
 def test_any_text_gives_a_table_or_a_refusal(tmp_path_factory, text):
     path = tmp_path_factory.getbasetemp() / "any.csv"
     path.write_bytes(text.encode())
     try:
-        assert not read(path).empty
+        with warnings.catch_warnings(action="ignore", category=IVWarning):
+            assert not read(path).empty
     except IVError as error:
         assert str(error).startswith("Cannot read any.csv. ")
 
