@@ -189,7 +189,9 @@ class Effects:
         """Improve `solution` by conjugate gradients, and say whether it has converged."""
         weights = self._rest[:, None]
         nearly_solve = self._sparse_solver if self._hard else None
-        diagonal = self._schur.diagonal()[:, None] + NO_PIVOT * weights if self._hard else weights
+        diagonal = self._schur.diagonal()[:, None] if self._hard else weights
+        # A level that no row connects to another holds only rounding, which must not be magnified.
+        diagonal = np.where(diagonal > NO_PIVOT * weights, diagonal, weights)
         residual = sums - self._times(solution) if solution.any() else sums.copy()
         direction, before = np.zeros(sums.shape), np.ones(len(norms))
         live, error = np.ones(len(norms), bool), np.full(len(norms), np.inf)

@@ -2,7 +2,7 @@
 
 import numpy as np
 import pytest
-from hypothesis import given
+from hypothesis import example, given
 from hypothesis import strategies as st
 
 from ivkit import IVError
@@ -27,6 +27,8 @@ def design(seed, count, moving):
 
 
 @pytest.mark.parametrize("route", ROUTES)
+@example(0, 2, 0.05, False)  # these two have firms that no worker leaves
+@example(149, 4, 0.05, True)
 @given(st.integers(0, 999), st.integers(1, 4), st.sampled_from([0, 0.05, 1]), st.booleans())
 def test_residuals_rank_and_leverage(route, seed, count, moving, weighted):
     codes, rng = design(seed, count, moving)
