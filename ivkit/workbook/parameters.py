@@ -93,7 +93,7 @@ def coerce(name: str, text: str, default: Any, *, listed: bool = False) -> Any:
 
 
 def _collection(name: str, text: str, default: Any) -> Any:
-    items = split(text)
+    items = [] if isinstance(default, set) and text == "set()" else split(text)
     nested = any(isinstance(item, _COLLECTIONS) for item in default)
     if len(items) == 1 and text[:1] + text[-1:] in ("[]", "()", "{}"):
         inner = split(text[1:-1])

@@ -52,6 +52,7 @@ def test_any_value_survives_as_source_and_as_a_point_of_a_grid(values):
         (["a"], "'x, y',f(a,b),O'Brien,C(g)", ["x, y", "f(a,b)", "O'Brien", "C(g)"]),
         ([None, 5], "none,3", [None, 3]),
         ([1], "[]", []),
+        ({1}, "set()", set()),
         ({1: "a"}, "{2: true}", {2: True}),
         (1, "-9007199254740993", -9007199254740993),
     ],
