@@ -16,7 +16,7 @@ import pandas as pd
 import pyarrow as pa
 import pytest
 import rdata
-from pyarrow import feather, parquet
+from pyarrow import parquet
 
 from ivkit import IVError, IVWarning
 from ivkit.data import read
@@ -100,7 +100,12 @@ def test_single_precision_stays_single(tmp_path, name):
     assert set(read(tmp_path / name).dtypes) == {np.dtype("float32")}
 
 
-@pytest.mark.parametrize("write", [parquet.write_table, feather.write_feather])
+def write_feather(table, path):
+    with pa.ipc.new_file(str(path), table.schema) as file:
+        file.write_table(table)
+
+
+@pytest.mark.parametrize("write", [parquet.write_table, write_feather])
 def test_long_identifiers_beside_a_gap(tmp_path, write):
     ids = [None, 10**17, 10**17 + 1]
     columns = {

@@ -9,7 +9,7 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 from inference_samples import COVS, dense_meat, draw, partial, projector
-from scipy import integrate, stats
+from scipy import integrate, optimize, stats
 
 import ivkit
 from ivkit.inference.confidence_set import ConfidenceSet
@@ -61,9 +61,14 @@ def test_classical_sets_agree_with_ivmodels():
     theirs = peer.inverse_anderson_rubin_test(**for_ivmodels(model), critical_values="f")
     [(low, high)] = ivkit.anderson_rubin(model, cov="unadjusted").confidence_set().intervals
     assert [theirs(np.array([end])) for end in (low, high)] == pytest.approx([0, 0], abs=1e-8)
-    theirs = peer.inverse_conditional_likelihood_ratio_test(**for_ivmodels(model), tol=1e-8)
-    ours = ivkit.clr(model).confidence_set().intervals
-    np.testing.assert_allclose(ours, theirs.boundaries, rtol=1e-5)
+
+    def margin(beta):  # the peer's own inversion of this test fails under the newest NumPy
+        options = for_ivmodels(model) | {"beta": np.array([beta]), "tol": 1e-9}
+        return peer.conditional_likelihood_ratio_test(**options)[1] - 0.05
+
+    centre = ivkit.liml(model).params.iloc[-1]
+    theirs = [optimize.brentq(margin, centre, centre + side) for side in (-5, 5)]
+    np.testing.assert_allclose(ivkit.clr(model).confidence_set().intervals, [theirs], rtol=1e-5)
 
 
 @pytest.mark.parametrize("spare", [1, 2, 30, 1500])
