@@ -1,9 +1,11 @@
 """Settings shared by the tests, the doctests and nbval."""
 
+import functools
 import importlib
 import importlib.util
 import inspect
 import os
+import tempfile
 from pathlib import Path
 
 import pytest
@@ -64,6 +66,17 @@ def pytest_make_collect_report():
     report = yield
     call = getattr(report, "call", None)
     return _skip_or_fail(report, call and call.excinfo and call.excinfo.value)
+
+
+def pytest_configure(config):
+    """Give nbval's kernels socket files: another process may take a port before a kernel does."""
+    if os.name != "posix" or len(tempfile.gettempdir()) > 70:  # sockets have short paths
+        return
+    from nbval import kernel
+
+    sockets, manager = tempfile.TemporaryDirectory(), kernel.KernelManager
+    config.add_cleanup(sockets.cleanup)
+    kernel.KernelManager = functools.partial(manager, transport="ipc", ip=f"{sockets.name}/k")
 
 
 def pytest_report_header():
