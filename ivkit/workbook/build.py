@@ -192,7 +192,8 @@ def _run_all(
                 if cost < 1 or time.monotonic() > refreshed + 10 * cost:  # a large sweep's is slow
                     started = time.thread_time()
                     refresh()
-                    cost, refreshed = time.thread_time() - started, time.monotonic()
+                    cost = time.thread_time() - started if refreshed else 0.0  # the first imports
+                    refreshed = time.monotonic()
                 done: set[Future[tuple[Record, str]]] = set()
                 while not done:
                     progress.show([run.notebook.path.stem for run, _ in running.values()])
