@@ -247,10 +247,20 @@ name, data = next(iter(models.items()))
 backwards = ivkit.Model(data.y, data.endog, data.instruments[:, ::-1], data.exog)
 reverse, forward = ivkit.model_average(backwards, cov="unadjusted"), results[name, "LIML-P"]
 
-# %% tags=["nbval-check-output"]
+# %%
 say(f"""With {len(data.instrument_names)} instruments, LIML-P moves from {forward.params.iloc[-1]:.3f} to
 {reverse.params.iloc[-1]:.3f}, and KW+ from {forward.details["kw_plus"]:.1f} to {reverse.details["kw_plus"]:.1f}.
 The standard error was {forward.std_errors.iloc[-1]:.3f}.""")
+
+# %% [markdown]
+# Card's data come with `ivkit`, so anyone can repeat the reversal there.
+
+# %% tags=["nbval-check-output"]
+card = applications.college_proximity(ivkit.data.card())
+for order, step in [("main effects first", 1), ("main effects last", -1)]:
+    ordered = ivkit.Model(card.y, card.endog, card.instruments[:, ::step], card.exog)
+    fit = ivkit.model_average(ordered, cov="unadjusted")
+    print(f"{order}: return {fit.params.iloc[-1]:.3f}, KW+ {fit.details['kw_plus']:.1f}")
 
 # %% [markdown]
 # ## The answer
