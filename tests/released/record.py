@@ -1,6 +1,7 @@
 """What a release promises: its signatures, flags and numbers. Run it to print a new record."""
 
 import argparse
+import contextlib
 import inspect
 import json
 import warnings
@@ -23,6 +24,9 @@ FORMULAS = [
     "y ~ w + [x + x2 ~ z0 + z1 + z2 + I(z0**2)]",
     "y ~ w + [x ~ C(g):z0 + C(g)]",
 ]
+
+# Members of `model.sample` that the manual never offered.
+INTERNAL = {f"Sample.{name}" for name in ("raw", "means", "columns", "residuals", "repeated")}
 
 
 def sample():
@@ -56,7 +60,52 @@ def numbers():
         if len(model.endog_names) == 1:
             tests = ivkit.clr(model, cov="unadjusted"), ivkit.jackknife_ar(model, cov="robust")
             found[f"{i} weak"] = [f(0.9) for test in tests for f in (test.statistic, test.pvalue)]
+    return found | numbers_on_designs()
+
+
+def designs():
+    """Models with weights, effects, clusters and time, each with the covariance that it asks for."""
+    data = sample().assign(t=np.arange(400), judge=np.arange(400) % 25)
+    data["k"] = 1 + np.arange(400) % 3
+    data["x"] += data.judge / 10
+    plain, judges = "y ~ w + [x ~ z0 + z1 + z2]", "y ~ w + [x ~ C(judge)]"
+    options = {
+        "weights": (plain, {"weights": "k"}, "robust"),
+        "frequencies": (plain, {"weights": "k", "weight_type": "frequency"}, "robust"),
+        "effects": (plain, {"absorb": "g"}, "robust"),
+        "clusters": (plain, {"absorb": "g", "weights": "k", "clusters": "c"}, "clustered"),
+        "two-way": (plain, {"clusters": ["c", "judge"]}, "clustered"),
+        "time": ("y ~ lag(w) + [x ~ z0 + z1 + z2]", {"time": "t"}, "hac"),
+        "judges": (judges, {"absorb": "g"}, "robust"),
+        "sittings": (judges, {"absorb": "g", "clusters": "c"}, "clustered"),
+    }
+    for name, (formula, keywords, cov) in options.items():
+        yield name, ivkit.Model.from_formula(formula, data, **keywords), cov
+
+
+def numbers_on_designs():
+    """What each method gives on each of the `designs` that it does not refuse."""
+    found = {}
+    for design, model, cov in designs():
+        for name in [*FITS, "gmm", "cue", "ujive", "ijive", "hybrid"]:
+            with contextlib.suppress(ivkit.IVError):
+                fit = getattr(ivkit, name)(model, cov=cov)
+                found[f"{design} {name}"] = [*fit.params, *fit.std_errors]
+        for name in ("anderson_rubin", "clr", "kleibergen", "jackknife_ar"):
+            with contextlib.suppress(ivkit.IVError):
+                test = getattr(ivkit, name)(model, cov=cov)
+                found[f"{design} {name}"] = [test.statistic(0.9), test.pvalue(0.9)]
+        table = ivkit.first_stage(model, cov=cov).table
+        found[f"{design} first_stage"] = [*table.effective_f, *table.exact_critical_value]
     return found
+
+
+def returned_objects():
+    """One of each kind of object that the public functions hand to users."""
+    model = ivkit.Model.from_formula(FORMULAS[0], sample())
+    test = ivkit.anderson_rubin(model)
+    comparison = ivkit.compare([ivkit.tsls(model)])
+    return [model.sample, test, test.confidence_set(), comparison, ivkit.analyze(model)]
 
 
 def signatures():
@@ -68,6 +117,10 @@ def signatures():
             for member in dir(thing) if inspect.isclass(thing) else ():
                 if not member.startswith("_") and inspect.isfunction(getattr(thing, member)):
                     named[f"{name}.{member}"] = getattr(thing, member)
+    for thing in returned_objects():
+        for member, function in inspect.getmembers(type(thing), inspect.isfunction):
+            if not member.startswith("_") and type(thing).__name__ + "." + member not in INTERNAL:
+                named[f"{type(thing).__name__}.{member}"] = function
     return {
         name: [[p.name, p.kind.name, repr(p.default)] for p in found.parameters.values()]
         for name, thing in named.items()

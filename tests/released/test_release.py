@@ -1,4 +1,4 @@
-"""Programs and notebooks written for the last release keep working, with the same numbers."""
+"""Programs and notebooks written for any release keep working, with the same numbers."""
 
 import ast
 import importlib
@@ -14,8 +14,9 @@ import pytest
 from . import record
 
 HERE = Path(__file__).parent
-RELEASED = json.loads((HERE / "0.1.0.json").read_text("utf-8"))
-# One notebook of each folder. IVKIT_ALL_RELEASED=1 builds them all, which takes minutes.
+RELEASES = ["2a8c12b", "2170675"]  # the commits, oldest first
+# A notebook of each folder, dealt out among the releases. IVKIT_ALL_RELEASED=1 builds every notebook
+# of every release, which takes minutes.
 SOME = [
     "guide/your_data",
     "guide/your_simulation",
@@ -27,18 +28,28 @@ SOME = [
 ]
 
 
+@pytest.fixture(scope="module", params=RELEASES)
+def release(request):
+    return request.param
+
+
 @pytest.fixture(scope="module")
-def copied(tmp_path_factory):
+def recorded(release):
+    return json.loads((HERE / release / "record.json").read_text("utf-8"))
+
+
+@pytest.fixture(scope="module")
+def copied(release, tmp_path_factory):
     """The notebooks as the release's `ivkit init` wrote them."""
     folder = tmp_path_factory.mktemp("released")
-    with tarfile.open(HERE / "notebooks.tar.xz") as archive:
+    with tarfile.open(HERE / release / "notebooks.tar.xz") as archive:
         archive.extractall(folder, filter="data")
     return folder
 
 
-def test_every_signature_still_takes_what_it_took():
+def test_every_signature_still_takes_what_it_took(recorded):
     now = record.signatures()
-    for name, old in RELEASED["signatures"].items():
+    for name, old in recorded["signatures"].items():
         positional = [p[0] for p in old if p[1] == "POSITIONAL_OR_KEYWORD"]
         assert [p[0] for p in now[name][: len(positional)]] == positional, name
         assert [p for p in old if p not in now[name]] == [], name
@@ -46,16 +57,16 @@ def test_every_signature_still_takes_what_it_took():
         assert all("_empty" not in p[2] or p[1].startswith("VAR") for p in added), name
 
 
-def test_every_flag_is_still_there():
+def test_every_flag_is_still_there(recorded):
     now = record.flags()
-    for command, flags in RELEASED["flags"].items():
+    for command, flags in recorded["flags"].items():
         assert set(flags) <= set(now[command]), command
 
 
 @pytest.mark.filterwarnings("ignore::ivkit.IVWarning")
-def test_the_numbers_are_the_release_s():
+def test_the_numbers_are_the_release_s(recorded):
     now = record.numbers()
-    for name, values in RELEASED["numbers"].items():
+    for name, values in recorded["numbers"].items():
         np.testing.assert_allclose(now[name], values, rtol=1e-7, atol=1e-10, err_msg=name)
 
 
@@ -81,8 +92,9 @@ def test_whatever_a_copied_notebook_imports_exists(copied):
                 assert hasattr(names[name], node.attr), f"{path.name}: {name}.{node.attr}"
 
 
-def test_copied_notebooks_still_build(copied):
-    chosen = [] if os.environ.get("IVKIT_ALL_RELEASED") else SOME
+def test_copied_notebooks_still_build(release, copied):
+    some = SOME[RELEASES.index(release) :: len(RELEASES)]
+    chosen = [] if os.environ.get("IVKIT_ALL_RELEASED") else some
     done = commands.run(copied, "build", *chosen, "--out", "out")
     assert done.returncode == 0, done.stdout + done.stderr
-    assert all((copied / "out" / f"{name}.html").exists() for name in SOME)
+    assert all((copied / "out" / f"{name}.html").exists() for name in some)
