@@ -14,7 +14,8 @@ import nbformat
 import pytest
 
 import ivkit
-from ivkit.workbook import catalog, store
+from ivkit.workbook import store
+from ivkit.workbook.running import catalog
 
 ROOT = Path(__file__).parents[1]
 NOTEBOOKS = catalog.notebooks(ROOT / "notebooks")

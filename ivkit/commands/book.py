@@ -6,7 +6,7 @@ from pathlib import Path
 from typing import Any
 
 from ..core.errors import IVError
-from ..workbook import catalog, parameters
+from ..workbook.running import catalog, parameters
 
 
 def configure_list(parser: argparse.ArgumentParser) -> None:
@@ -76,14 +76,14 @@ def _list(_: argparse.Namespace) -> int:
 
 
 def _build(args: argparse.Namespace) -> int:
-    from ..workbook.build import build
+    from ..workbook.running.build import build
 
     out = args.out or Path("reports", args.profile)
     return _conclude(build(args.names, _overrides(args), out, _options(args)), out)
 
 
 def _sweep(args: argparse.Namespace) -> int:
-    from ..workbook.sweep import sweep
+    from ..workbook.running.sweep import sweep
 
     grid: dict[str, list[str]] = {}
     for item in args.grid:
@@ -116,7 +116,7 @@ def _overrides(args: argparse.Namespace) -> dict[str, str]:
 
 
 def _options(args: argparse.Namespace) -> Any:
-    from ..workbook.build import Options
+    from ..workbook.running.build import Options
 
     if args.jobs is not None and args.jobs < 1:
         raise IVError(f"--jobs must be at least 1, not {args.jobs}. Leave it out to use all cores.")

@@ -140,7 +140,7 @@ def _report_target(report: str, file: str) -> Path:
 
 
 def _report(parameters: dict[str, object], target: Path) -> None:
-    from ..workbook.build import build_single
+    from ..workbook.running.build import build_single
 
     try:
         build_single("guide/your_data", parameters, target)

@@ -11,8 +11,8 @@ import nbformat
 
 from ..core.errors import IVError
 from ..core.storage import write_atomically
-from . import catalog, run
-from .build import shared_cores
+from .running import catalog, run
+from .running.build import shared_cores
 
 
 def write_pair(notebook: catalog.Notebook, executed: Any = None) -> None:

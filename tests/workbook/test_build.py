@@ -14,7 +14,8 @@ import pytest
 
 import ivkit
 from ivkit import cli
-from ivkit.workbook import catalog, publish
+from ivkit.workbook.pages import publish
+from ivkit.workbook.running import catalog
 
 PARAMETERS = 'seed = 1\nreps = 5  # paper: 1_000\nflag = True\nrho = 0.5\nsizes = [1, 2]\nfile = ""'
 COUNT = "open('runs.txt', 'a').write({!r})"

@@ -9,7 +9,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from ivkit import IVError, cli
-from ivkit.workbook import catalog, parameters
+from ivkit.workbook.running import catalog, parameters
 
 ATOMS = st.none() | st.booleans() | st.integers() | st.floats(allow_nan=False) | st.text()
 KEYS = ATOMS | st.tuples(ATOMS, ATOMS)

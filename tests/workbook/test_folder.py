@@ -8,7 +8,7 @@ import commands
 import pytest
 
 from ivkit import IVError, cli
-from ivkit.workbook.records import Folder
+from ivkit.workbook.running.records import Folder
 
 STORED = Path(__file__).parents[1] / "stored" / "format_1"
 

@@ -7,7 +7,9 @@ import pytest
 import ivkit
 from ivkit.montecarlo import Estimate
 from ivkit.papers import PAPERS, published
-from ivkit.workbook import Section, judge, publish, render
+from ivkit.workbook import Section
+from ivkit.workbook.judging import judge
+from ivkit.workbook.pages import publish, render
 
 CELL = (1, "model=M1;n=250;phi=0;q=3", "WCIV", "range_05_95")  # printed as 0.8347
 

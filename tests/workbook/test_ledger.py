@@ -10,7 +10,8 @@ import pandas as pd
 import pytest
 from jupyter_client.manager import start_new_kernel
 
-from ivkit.workbook import RECORD_FILE, Section, ledger
+from ivkit.workbook import RECORD_FILE, Section
+from ivkit.workbook.judging import ledger
 
 START = """
 from ivkit.workbook import Section

@@ -4,7 +4,7 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
-from ivkit.workbook import prose
+from ivkit.workbook.pages import prose
 
 WORDS = ["wage", "of", "a", "rises", "to", "and", "10%", "#1", "R&D", "(net)", "<", "="]
 AMOUNTS = ["$5", "$6.50", "$1,200,", "$3k", "US$40", "($7)", "$8/hour", "$5-$9"]

@@ -12,7 +12,8 @@ import pytest
 from playwright.sync_api import expect, sync_playwright
 
 import ivkit
-from ivkit.workbook import catalog, findings, publish, records, render, site
+from ivkit.workbook.pages import findings, publish, render, site
+from ivkit.workbook.running import catalog, records
 
 ROOT = Path(__file__).parents[2]
 PUBLISHED = ROOT / "reports" / "paper"

@@ -9,9 +9,9 @@ import commands
 import pandas as pd
 import pytest
 
-from ivkit.workbook import catalog, inputs
-from ivkit.workbook.build import shared_cores
-from ivkit.workbook.run import Run
+from ivkit.workbook.running import catalog, inputs
+from ivkit.workbook.running.build import shared_cores
+from ivkit.workbook.running.run import Run
 
 ODD = "pair = (1, 2)\nby = {1: 'a', (2, 3): {4}}\nfull = None\nbig = 1e999"
 READS = """

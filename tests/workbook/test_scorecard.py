@@ -11,7 +11,9 @@ import pytest
 import ivkit
 from ivkit.montecarlo import Estimate
 from ivkit.papers import PAPERS, inventory, published
-from ivkit.workbook import RECORD_FILE, Section, findings, render, scorecard
+from ivkit.workbook import RECORD_FILE, Section
+from ivkit.workbook.judging import scorecard
+from ivkit.workbook.pages import findings, render
 
 STORED = Path(__file__).parents[1] / "stored" / "format_1" / ".records" / "stored.json"
 DESIGN = "model=M1;n=250;phi=0;q=3"

@@ -12,7 +12,8 @@ import pytest
 from nbformat.v4 import new_code_cell, new_markdown_cell, new_notebook, new_output
 from PIL import Image
 
-from ivkit.workbook import catalog, prose, publish, records, reference, render, site
+from ivkit.workbook.pages import prose, publish, reference, render, site
+from ivkit.workbook.running import catalog, records
 
 NAMES = ["a #1", "50% & more/é's", "coverage", "docs/data", "b"]
 TITLE = "Is <b>$5</b> > $6, [x](y.html) & $z_1$?"

@@ -10,8 +10,8 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from ..display import figure, show, show_table
 from . import judge
-from .display import figure, show, show_table
 
 MARKS = {"match": "✓", "differs": "✗", "constant": "=", "noise": "~", "unreadable": "?"}
 MEANINGS = {

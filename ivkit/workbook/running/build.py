@@ -16,11 +16,13 @@ from typing import Any
 import joblib
 from tqdm import tqdm
 
-from ..core.errors import IVError, quoted
-from ..core.storage import write_atomically
-from ..data import files
-from ..montecarlo import workers
-from . import catalog, judge, publish, render, site
+from ...core.errors import IVError, quoted
+from ...core.storage import write_atomically
+from ...data import files
+from ...montecarlo import workers
+from ..judging import judge
+from ..pages import publish, render, site
+from . import catalog
 from .records import Folder, Job, Record, is_current, is_outdated, missing_data
 from .run import NotebookError, Run
 

@@ -8,12 +8,12 @@ from typing import Any, TypeVar
 import numpy as np
 import pandas as pd
 
-from ..core.errors import IVError, check_choice, check_number, nearest
-from ..data import files
-from ..montecarlo import Estimate
-from ..papers import KEYS, PAPERS, inventory, published
+from ...core.errors import IVError, check_choice, check_number, nearest
+from ...data import files
+from ...montecarlo import Estimate
+from ...papers import KEYS, PAPERS, inventory, published
+from ..display import say, show_table
 from . import evidence, judge, ledger
-from .display import say, show_table
 
 T = TypeVar("T")
 CLAIM_STANDARD_ERRORS = 4.0

@@ -7,12 +7,13 @@ from typing import Any
 
 import pandas as pd
 
-from ..papers import PAPERS
-from . import findings, judge, render
-from .catalog import Notebook
-from .records import FORMAT_VERSION, Folder, Record, missing_data
-from .scorecard import cells as scorecard
-from .scorecard import claims, covered
+from ...papers import PAPERS
+from ..judging import judge
+from ..judging.scorecard import cells as scorecard
+from ..judging.scorecard import claims, covered
+from ..running.catalog import Notebook
+from ..running.records import FORMAT_VERSION, Folder, Record, missing_data
+from . import findings, render
 
 FINDINGS = ("scorecard", "departures", "coverage")
 _NEIGHBOURS = re.compile(r'<nav class="book">.*?</nav>', re.DOTALL)

@@ -4,7 +4,7 @@ import math
 from collections.abc import Mapping, Sequence
 from typing import Any
 
-from ..montecarlo import Estimate
+from ...montecarlo import Estimate
 
 STANDARD_ERRORS = 3.5
 FLOAT_SLACK = 1e-9  # for exact printed values, such as 5/4, whose rounding is zero

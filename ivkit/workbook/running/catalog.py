@@ -13,7 +13,7 @@ from functools import cached_property
 from pathlib import Path
 from typing import Any
 
-from ..core.errors import IVError, nearest, quoted
+from ...core.errors import IVError, nearest, quoted
 from .parameters import coerce, declared
 
 MARKER = "book.toml"
@@ -91,7 +91,7 @@ class Notebook:
 
 def bundled() -> Path:
     """The notebooks that come with ivkit: inside an installed wheel, or beside a checkout."""
-    package = Path(__file__).resolve().parents[1]
+    package = Path(__file__).resolve().parents[2]
     return (
         package / "_notebooks"
         if (package / "_notebooks").is_dir()

@@ -13,8 +13,8 @@ from importlib.machinery import PathFinder
 from pathlib import Path
 from typing import Any
 
-from ..data import files
-from ..montecarlo.workers import LIBRARIES
+from ...data import files
+from ...montecarlo.workers import LIBRARIES
 from . import watch
 
 

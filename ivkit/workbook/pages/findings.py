@@ -5,9 +5,9 @@ from typing import Any
 
 import pandas as pd
 
-from ..papers import PAPERS, inventory
-from . import judge, scorecard
-from .scorecard import Records
+from ...papers import PAPERS, inventory
+from ..judging import judge, scorecard
+from ..judging.scorecard import Records
 
 
 def summary(records: Records) -> dict[str, Any]:

@@ -19,8 +19,8 @@ from urllib.parse import quote, unquote
 import jinja2
 import nbformat
 
+from ..running.catalog import Notebook
 from . import prose
-from .catalog import Notebook
 from .prose import markdown
 
 TEMPLATES = Path(__file__).with_name("templates")

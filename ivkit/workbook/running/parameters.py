@@ -11,7 +11,7 @@ import tokenize
 from decimal import Decimal
 from typing import Any
 
-from ..core.errors import IVError
+from ...core.errors import IVError
 
 _WORDS = {"true": True, "false": False, "none": None, "null": None, "inf": math.inf}
 _BOOLEANS = {"true": True, "yes": True, "1": True, "false": False, "no": False, "0": False}

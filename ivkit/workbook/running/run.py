@@ -21,9 +21,10 @@ import zmq
 from jupyter_client.kernelspec import KernelSpecManager
 from jupyter_client.manager import AsyncKernelManager
 
-from ..core.errors import IVError
-from ..montecarlo.workers import LIBRARIES
-from . import RECORD_FILE, inputs, watch
+from ...core.errors import IVError
+from ...montecarlo.workers import LIBRARIES
+from .. import RECORD_FILE
+from . import inputs, watch
 from .catalog import Notebook, is_notebook
 from .parameters import literal
 

@@ -1,6 +1,6 @@
 """The manual, and the reference from the docstrings of every public name, with examples run.
 
-``python -m ivkit.workbook.reference FILE`` writes them as JSON. Examples may write files and draw,
+``python -m ivkit.workbook.pages.reference FILE`` writes them as JSON. Examples may write files and draw,
 so a build runs it in a process and a folder of its own.
 """
 
@@ -21,8 +21,9 @@ from typing import Any
 
 from matplotlib import pyplot
 
-from ..model.sample import Sample
-from . import display, prose, render
+from ...model.sample import Sample
+from .. import display
+from . import prose, render
 from .site import MANUAL
 
 MODULES = ("ivkit", "ivkit.data", "ivkit.montecarlo", "ivkit.workbook")

@@ -10,9 +10,11 @@ from typing import Any
 
 import pandas as pd
 
-from ..core.errors import IVError
-from ..montecarlo.engine import renamed
-from . import catalog, judge, publish, render
+from ...core.errors import IVError
+from ...montecarlo.engine import renamed
+from ..judging import judge
+from ..pages import publish, render
+from . import catalog
 from .build import Options, opened, run_jobs
 from .parameters import coerce, literal, plain
 from .records import Job, Record

@@ -8,7 +8,7 @@ from typing import Any
 
 import pandas as pd
 
-from ..papers import KEYS, PAPERS, inventory, published
+from ...papers import KEYS, PAPERS, inventory, published
 from . import judge
 
 Records = Sequence[Mapping[str, Any]]

@@ -17,12 +17,12 @@ from urllib.parse import quote, unquote
 
 import platformdirs
 
-from ..core.errors import warn
-from ..core.storage import write_atomically
+from ...core.errors import warn
+from ...core.storage import write_atomically
+from ..running.catalog import Notebook, bundled
+from ..running.records import Folder, package_digest, versions
 from . import prose, render
-from .catalog import Notebook, bundled
 from .publish import FINDINGS, by_chapter, chapter_title, in_order
-from .records import Folder, package_digest, versions
 
 MANUAL = bundled().with_name(bundled().name.replace("notebooks", "docs"))
 SEARCH = "site/search.js"

@@ -10,9 +10,10 @@ from typing import Any
 
 from IPython.core.getipython import get_ipython
 
-from ..data import files
-from . import RECORD_FILE, judge
-from .display import say
+from ...data import files
+from .. import RECORD_FILE
+from ..display import say
+from . import judge
 
 NEVER_CLOSED = "it never called section.close(), so its cells were not judged nor its claims shown"
 

@@ -8,8 +8,8 @@ import re
 from collections.abc import Iterable
 from pathlib import Path
 
-from ..core.errors import IVError
-from ..core.storage import leftovers, write_atomically
+from ...core.errors import IVError
+from ...core.storage import leftovers, write_atomically
 
 REGISTER = ".records/.written"
 

@@ -15,10 +15,10 @@ from typing import Any
 
 import filelock
 
-from .._kernels import describe
-from ..core.errors import IVError
-from ..core.storage import write_atomically
-from ..data import files
+from ..._kernels import describe
+from ...core.errors import IVError
+from ...core.storage import write_atomically
+from ...data import files
 from . import inputs
 from .catalog import Notebook
 from .owned import REGISTER, OwnedFiles
@@ -233,7 +233,7 @@ def versions() -> dict[str, str]:
 def package_digest() -> str:
     """Follows all of ivkit's code, tables and templates."""
     digest = hashlib.sha256()
-    package = Path(__file__).parents[1]
+    package = Path(__file__).parents[2]
     for path in sorted(package.rglob("*")):
         name = path.relative_to(package)
         if (

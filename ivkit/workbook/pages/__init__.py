@@ -1,0 +1,1 @@
+"""Make the site: a page for each report, the findings, the manual, the reference and the search."""

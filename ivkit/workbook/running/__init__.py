@@ -1,0 +1,1 @@
+"""Find notebooks, run them side by side, and know which of their reports are still current."""
