@@ -8,8 +8,8 @@ from ..algebra.low_rank import LowRank
 from ..core.arrays import Array, Codes
 from ..core.errors import IVError, check_count, check_flag, check_number, quoted, warn
 from ..core.limits import check_cost
+from ..linear.frame import fuller_step, least_eigenvalue, solve_shifted
 from ..model.abilities import ROBUST
-from ..model.frame import fuller_step, least_eigenvalue, solve_shifted
 from ..model.hat import distinct_cells
 from ..model.identification import check_identified, is_narrow
 from ..model.model import Model, prepare

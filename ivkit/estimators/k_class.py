@@ -6,8 +6,8 @@ import numpy as np
 
 from ..core.arrays import Array
 from ..core.errors import IVError, check_choice, check_number
+from ..linear.frame import least_eigenvalue, solve_shifted
 from ..model.abilities import ROBUST
-from ..model.frame import least_eigenvalue, solve_shifted
 from ..model.identification import check_identified, is_narrow, project
 from ..model.model import Model, prepare
 from ..model.sample import REGRESSION, Sample

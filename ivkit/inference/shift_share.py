@@ -11,8 +11,9 @@ from .._kernels.rows import sum_by_cell
 from ..core.arrays import Array, Codes
 from ..core.errors import IVError, quoted, warn
 from ..core.limits import check_cost
+from ..formula.columns import align
 from ..model.covariance import FEW_CLUSTERS
-from ..model.inputs import align, as_columns, as_dense, as_labels
+from ..model.inputs import as_columns, as_dense, as_labels
 from ..model.model import Model
 from ..model.observations import Observations
 from ..results.result import Result

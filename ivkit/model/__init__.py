@@ -1,1 +1,1 @@
-"""From a user's data to a clean sample: the `Model`, its formulas and its checks."""
+"""From a user's data to a clean sample: the `Model`, its checks, and what each method supports."""

@@ -10,9 +10,9 @@ import pandas as pd
 from ..core.arrays import Array
 from ..core.errors import IVError, check_choice, quoted, warn
 from ..core.limits import check_cost
+from ..formula.columns import Source
 from .abilities import ABILITIES, ANY, Ability, Unstated
 from .covariance import Covariance
-from .inputs import Source
 from .observations import Observations
 from .sample import Sample
 
@@ -111,7 +111,7 @@ class Model:
         >>> ivkit.Model.from_formula("lwage ~ exper + [educ ~ nearc4]", ivkit.data.card())
         Model(lwage ~ 1 + exper + [educ ~ nearc4], 3010 rows)
         """
-        from .formula import evaluate
+        from ..formula.evaluate import evaluate
 
         named = {"clusters": clusters, "weights": weights, "absorb": absorb, "time": time}
         inputs = evaluate(

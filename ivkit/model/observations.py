@@ -13,16 +13,9 @@ from ..algebra.effects import without_singletons
 from ..core.arrays import Array, Codes
 from ..core.errors import IVError, check_choice, check_flag, quoted
 from ..core.limits import check_cost
-from .inputs import (
-    Source,
-    align,
-    as_columns,
-    as_labels,
-    from_arrow,
-    periods,
-    refuse_missing,
-    side_by_side,
-)
+from ..formula.calendar import periods
+from ..formula.columns import Source, align, from_arrow, refuse_missing
+from .inputs import as_columns, as_labels, side_by_side
 
 ROLES = ("y", "endog", "instruments", "exog")
 LABELS = ("clusters", "absorb", "unit", "time")

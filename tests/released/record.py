@@ -64,7 +64,7 @@ def numbers():
 
 
 def designs():
-    """Models with weights, effects, clusters and time, each with the covariance that it asks for."""
+    """Models with weights, effects, clusters and time, each with the covariance that it needs."""
     data = sample().assign(t=np.arange(400), judge=np.arange(400) % 25)
     data["k"] = 1 + np.arange(400) % 3
     data["x"] += data.judge / 10

@@ -15,8 +15,8 @@ from . import record
 
 HERE = Path(__file__).parent
 RELEASES = ["2a8c12b", "2170675"]  # the commits, oldest first
-# A notebook of each folder, dealt out among the releases. IVKIT_ALL_RELEASED=1 builds every notebook
-# of every release, which takes minutes.
+# A notebook of each folder, dealt out among the releases. IVKIT_ALL_RELEASED=1 builds every
+# notebook of every release, which takes minutes.
 SOME = [
     "guide/your_data",
     "guide/your_simulation",

@@ -6,7 +6,7 @@ import numpy as np
 
 from ...core.arrays import Array
 from ...core.errors import IVError
-from ...model.frame import SINGULAR, least_eigenvalue, solve_shifted
+from ...linear.frame import SINGULAR, least_eigenvalue, solve_shifted
 from .criterion import Criterion, tail_sums
 
 FAMILIES = ("tsls", "liml", "fuller", "b2sls")

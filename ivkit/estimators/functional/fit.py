@@ -10,8 +10,8 @@ from ..._kernels.smoother import LocalLinear, sort_with_order
 from ...core.arrays import Array
 from ...core.errors import IVError, check_flag, check_number, nearest, quoted, warn
 from ...core.limits import check_cost
+from ...linear.frame import solve_shifted
 from ...model.abilities import ROBUST
-from ...model.frame import solve_shifted
 from ...model.identification import project
 from ...model.model import Model, prepare
 from ...model.observations import Observations

@@ -5,7 +5,7 @@ import numpy as np
 from ...core.arrays import Array
 from ...core.errors import IVError, check_flag, quoted
 from ...core.limits import check_cost
-from ...model.frame import SINGULAR
+from ...linear.frame import SINGULAR
 from ...model.identification import check_identified, is_narrow
 from ...model.sample import Sample
 

@@ -8,8 +8,8 @@ from ...algebra.columns import BLOCK_CELLS
 from ...core.arrays import Array
 from ...core.errors import IVError, check_count, warn
 from ...core.limits import check_cost
+from ...linear.frame import least_eigenvalue, solve_shifted
 from ...model.abilities import ROBUST
-from ...model.frame import least_eigenvalue, solve_shifted
 from ...model.model import Model, prepare
 from ...results.result import Result
 from .instruments import Instruments

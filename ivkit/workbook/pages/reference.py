@@ -1,7 +1,7 @@
 """The manual, and the reference from the docstrings of every public name, with examples run.
 
-``python -m ivkit.workbook.pages.reference FILE`` writes them as JSON. Examples may write files and draw,
-so a build runs it in a process and a folder of its own.
+``python -m ivkit.workbook.pages.reference FILE`` writes them as JSON. Examples may write files
+and draw, so a build runs it in a process and a folder of its own.
 """
 
 import base64

@@ -7,7 +7,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from ivkit import IVError, IVWarning
-from ivkit.model.formula import evaluate
+from ivkit.formula.evaluate import evaluate
 
 pytestmark = pytest.mark.filterwarnings("error")
 

@@ -8,8 +8,8 @@ import pandas as pd
 from formulaic.transforms.contrasts import Contrasts, CustomContrasts, TreatmentContrasts
 
 from ..core.errors import IVError, quoted, warn
-from .formula_text import fold
-from .inputs import align, as_numbers
+from .columns import align, as_numbers
+from .text import fold
 
 FEW_LEVELS = 20
 # Money, percentages, dates and measurements: "$1,200", "12%", "2020-01-31", "70 kg".

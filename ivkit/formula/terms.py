@@ -15,8 +15,8 @@ import numpy as np
 from scipy import sparse
 
 from ..core.limits import check_cost
-from .formula_text import expressions
-from .inputs import NARROW, SMALL, Block
+from .columns import NARROW, SMALL, Block
+from .text import expressions
 from .variables import Category
 
 COPIES = 3  # of the expanded columns, alive at once while a model is built

@@ -9,8 +9,8 @@ import numpy as np
 import pandas as pd
 
 from ..core.errors import IVError
-from .formula_text import Header
-from .inputs import align, from_arrow
+from .columns import align, from_arrow
+from .text import Header
 from .variables import as_frame, warn_of_twins
 
 

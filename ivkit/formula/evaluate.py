@@ -17,12 +17,12 @@ from formulaic.utils.cast import as_columns
 
 from ..core.errors import IVError, check_choice, warn
 from ..core.limits import check_cost
+from .columns import Source, as_numbers, refuse_missing
 from .expressions import STATISTICS, Evaluator, Value
-from .formula_doubts import warn_of_endogeneity, warn_of_operators
-from .formula_text import ALIAS, SHAPE, ParsedFormula, called
-from .inputs import Source, as_numbers, refuse_missing
+from .pitfalls import warn_of_endogeneity, warn_of_operators
 from .table import Table
 from .terms import COPIES, Numbers, build, check_size, products
+from .text import ALIAS, SHAPE, ParsedFormula, called
 from .timeline import REMEDY, Timeline
 from .variables import Category, as_category, as_variable, warn_of_twins
 

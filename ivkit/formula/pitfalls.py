@@ -11,7 +11,7 @@ from formulaic.parser import DefaultFormulaParser
 from formulaic.parser.types import ASTNode
 
 from ..core.errors import warn
-from .formula_text import ALIAS, ParsedFormula, called, chain, expressions
+from .text import ALIAS, ParsedFormula, called, chain, expressions
 
 # A column times or plus a constant. The Model refuses such an instrument by its values.
 _COPY = rf"(I|center|scale)?(?!.*\*\*)[-+*(\d. ]*{ALIAS}[-+*/()\d. ]*"

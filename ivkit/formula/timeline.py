@@ -6,8 +6,8 @@ import numpy as np
 import pandas as pd
 
 from ..core.errors import IVError, warn
-from .formula_text import fold
-from .inputs import periods
+from .calendar import periods
+from .text import fold
 
 TIMES = {"t", "time", "date", "period", "wave", "year", "yr"}
 SEASONS = {"quarter", "qtr", "month", "week", "day", "hour"}

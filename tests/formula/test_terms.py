@@ -11,8 +11,8 @@ from hypothesis import strategies as st
 from scipy import sparse
 
 from ivkit import IVWarning
-from ivkit.model import terms
-from ivkit.model.formula import evaluate
+from ivkit.formula import terms
+from ivkit.formula.evaluate import evaluate
 
 RNG = np.random.default_rng(0)
 DATA = pd.DataFrame(RNG.standard_normal((400, 3)), columns=list("ywu")).assign(

@@ -18,7 +18,7 @@ import numpy as np
 import pandas as pd
 
 from ..core.limits import check_cost
-from .formula_text import FUNCTIONS, called, chain
+from .text import FUNCTIONS, called, chain
 from .timeline import Timeline
 from .variables import Category, as_category
 

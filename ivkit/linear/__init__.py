@@ -1,0 +1,1 @@
+"""The linear algebra of IV: one basis, one leverage, the covariances and the matrices A."""
