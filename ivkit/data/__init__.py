@@ -1,6 +1,7 @@
 """Named data sets, and the reader for users' own files."""
 
 from ..files.reader import read
+from .catalogue import Study, studies, study
 from .datasets import (
     angrist_krueger,
     autor_dorn_hanson,
@@ -12,6 +13,7 @@ from .datasets import (
     goyal_welch,
     hall,
     mroz,
+    nlsw88,
     patents,
     us_quarterly,
     yogo,
@@ -20,6 +22,7 @@ from .files import MissingDataError
 
 __all__ = [
     "MissingDataError",
+    "Study",
     "angrist_krueger",
     "autor_dorn_hanson",
     "autor_dorn_hanson_shares",
@@ -30,8 +33,11 @@ __all__ = [
     "goyal_welch",
     "hall",
     "mroz",
+    "nlsw88",
     "patents",
     "read",
+    "studies",
+    "study",
     "us_quarterly",
     "yogo",
 ]

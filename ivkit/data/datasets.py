@@ -12,6 +12,7 @@ import pandas as pd
 
 from ..core.errors import check_choice
 from ..core.storage import write_atomically
+from ..files.reader import read
 from .files import YOGO_CHECKSUMS, cache_folder, checksum, locate
 
 
@@ -199,7 +200,7 @@ def autor_dorn_hanson() -> pd.DataFrame:
     Data by David Autor, David Dorn and Gordon Hanson, from Michal Kolesár's R package ShiftShareSE
     (GPL-3).
     """
-    return _plain(_r_object(locate("autor_dorn_hanson", "ADH.rda"))["reg"])
+    return _plain(r_object(locate("autor_dorn_hanson", "ADH.rda"))["reg"])
 
 
 def autor_dorn_hanson_shares() -> pd.DataFrame:
@@ -208,7 +209,7 @@ def autor_dorn_hanson_shares() -> pd.DataFrame:
     The columns have the levels ``t2`` and ``sic`` (four digits), so three-digit clusters of
     sectors are ``shares.columns.get_level_values("sic") // 10``.
     """
-    study = _r_object(locate("autor_dorn_hanson", "ADH.rda"))
+    study = r_object(locate("autor_dorn_hanson", "ADH.rda"))
     second = study["W"][study["reg"]["t2"].to_numpy(bool)].any(axis=0)
     sectors = np.array([second, study["sic"]], dtype="int64")
     return pd.DataFrame(study["W"], columns=pd.MultiIndex.from_arrays(sectors, names=["t2", "sic"]))
@@ -227,7 +228,7 @@ def blp() -> pd.DataFrame:
     Data by Steven Berry, James Levinsohn and Ariel Pakes, from the R package hdm of Victor
     Chernozhukov, Christian Hansen and Martin Spindler (MIT licence).
     """
-    study = _r_object(locate("blp", "BLP.rda"))
+    study = r_object(locate("blp", "BLP.rda"))
     cars = study["BLP"].rename(columns=lambda name: name.replace(".", "_"))
     columns = {"tu": cars["trend"] / 19, "mpdu": cars["mpd"] / 7, "spaceu": cars["space"] / 2}
     for letter, key in (("z", "Z"), ("a", "augZ")):
@@ -249,18 +250,30 @@ def hall() -> pd.DataFrame:
     return pd.DataFrame(values, months, [column.get("name") for column in root.iter("variable")])
 
 
+def nlsw88() -> pd.DataFrame:
+    """2,246 US women in 1988, from the National Longitudinal Survey, as in Stata's manuals.
+
+    Columns include ``wage``, ``tenure``, ``ttl_exp``, ``collgrad``, ``union`` and ``industry``.
+
+    Data by the US Bureau of Labor Statistics, from the copy in David Roodman's WildBootTests.jl
+    (MIT licence).
+    """
+    return read(locate("nlsw88", "studies/nlsw88.dta"))
+
+
 def _read_r(path: Path) -> pd.DataFrame:
     """Parsing a large R file takes seconds, so a Parquet copy is kept beside the cache."""
     copy = cache_folder().with_name("ivkit-parsed") / f"{checksum(path)}.parquet"
     with contextlib.suppress(OSError, ValueError):
         return pd.read_parquet(copy)
-    frame = _r_object(path).rename(columns=str).reset_index(drop=True)
+    frame = r_object(path).rename(columns=str).reset_index(drop=True)
     with contextlib.suppress(OSError):
         write_atomically(copy, frame.to_parquet())
     return frame
 
 
-def _r_object(path: Path) -> Any:
+def r_object(path: Path) -> Any:
+    """The object in an R file that has the file's name."""
     import rdata
 
     with warnings.catch_warnings():

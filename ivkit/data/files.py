@@ -2,6 +2,7 @@
 
 import hashlib
 import os
+import tomllib
 from dataclasses import dataclass
 from pathlib import Path
 
@@ -44,6 +45,7 @@ YOGO_CHECKSUMS = {
     "UK": "95431dc4e840c4dc86a674134f21cfac867a8f4c5e6db3b78e68e2d798c5c0e0",
     "USA": "9d9b7eb759f17477be2e77ccc58edf0634463bf0962a7c57edab7a45247c4875",
 }
+CATALOGUE = tomllib.loads(Path(__file__).with_name("studies.toml").read_text(encoding="utf-8"))
 SOURCES = {
     "angrist_krueger": Source(
         "Angrist and Krueger (1991): US men born in the 1920s and 1930s",
@@ -101,6 +103,23 @@ SOURCES = {
         "Hall (2005): monthly US consumption and stock returns",
         "gretl-project/gretl/7745c2c08f902fedc3ee893972630521eeb3258d/share/data/misc/hall.gdt",
         "296acdb615e275f4e6fecd1f0af905e734f3968fbe85812f51d5ddade867ad18",
+    ),
+    "nlsw88": Source(
+        "National Longitudinal Survey: US women's wages in 1988",
+        {
+            "studies/nlsw88.dta": (
+                f"{_RAW}/droodman/WildBootTests.jl/1bdac2bcdeacc0fd481817517189744b245d1353"
+                "/test/nlsw88.dta",
+                "261e72eaa24c5de23889e32bac60354033ecbbe503bcde72b8f5503a3816f63d",
+            )
+        },
+    ),
+    "studies": Source(
+        "The published studies that ivkit.data.studies() lists",
+        {
+            f"studies/{name}": (f"{_RAW}/{file['path']}", file["sha256"])
+            for name, file in CATALOGUE["files"].items()
+        },
     ),
 }
 # Every file this process asked for, with its checksum or None if absent. A build records them.

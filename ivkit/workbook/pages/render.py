@@ -139,7 +139,7 @@ def _shorten(value: Any) -> Any:
 
 def _without_paths(body: str, parameters: Mapping[str, Any]) -> str:
     """Cut this machine's folders from warnings and from anything else a cell printed."""
-    folders = [Path(__file__).parents[2], Path.cwd(), Path.home(), tempfile.gettempdir()]
+    folders = [Path(__file__).parents[3], Path.cwd(), Path.home(), tempfile.gettempdir()]
     folders += [*site.getsitepackages(), Path(os.environ.get("IVKIT_DATA", "")).resolve()]
     folders += [Path(value).parent for value in parameters.values() if _shorten(value) != value]
     names = {html.escape(str(folder)) for folder in folders if len(Path(str(folder)).parts) > 1}

@@ -237,7 +237,7 @@ def package_digest() -> str:
     for path in sorted(package.rglob("*")):
         name = path.relative_to(package)
         if (
-            path.suffix in (".py", ".so", ".pyd", ".csv", ".j2", ".css", ".js")
+            path.suffix in (".py", ".so", ".pyd", ".csv", ".toml", ".j2", ".css", ".js")
             and name.parts[0] != "_notebooks"
         ):
             digest.update(name.as_posix().encode() + path.read_bytes())
