@@ -3,8 +3,8 @@
 from typing import Any, NamedTuple
 
 from ..inference.advice import recommended
+from ..linear.covariance import Covariance
 from ..model.abilities import ABILITIES
-from ..model.covariance import Covariance
 from ..model.model import unsupported
 from ..model.sample import Sample
 

@@ -12,8 +12,8 @@ import pandas as pd
 from ..core.errors import IVError, IVWarning, check_choice, check_count, check_level
 from ..core.limits import CostError, patience
 from ..files.reader import read
+from ..linear.covariance import Covariance
 from ..model.abilities import ABILITIES
-from ..model.covariance import Covariance
 from ..model.model import Model, prepare, unsupported
 from . import advice
 from .functions import FUNCTIONS

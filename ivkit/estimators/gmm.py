@@ -7,9 +7,9 @@ import numpy as np
 from ..algebra.linalg import invert_triangular, whitener
 from ..core.arrays import Array
 from ..core.errors import IVError
+from ..linear.covariance import Covariance
 from ..linear.frame import solve_shifted
 from ..model.abilities import ROBUST
-from ..model.covariance import Covariance
 from ..model.identification import project
 from ..model.model import Model, prepare
 from ..model.sample import REGRESSION, Sample

@@ -10,9 +10,9 @@ import numpy as np
 from ..algebra.low_rank import LowRank
 from ..core.arrays import Array, Codes
 from ..core.errors import check_number, warn
+from ..linear.covariance import Covariance
 from ..linear.frame import fuller_step, least_eigenvalue, solve_shifted
 from ..model.abilities import ROBUST
-from ..model.covariance import Covariance
 from ..model.hat import FITTED_EXACTLY, Partialled, groups_of, instrument_hat, refuse_nested
 from ..model.identification import project
 from ..model.model import Model, prepare

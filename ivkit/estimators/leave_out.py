@@ -10,9 +10,9 @@ import pandas as pd
 from ..core.arrays import Array, Codes
 from ..core.errors import IVError, check_choice, quoted, warn
 from ..formula.columns import Block, Source
+from ..linear.covariance import Covariance
 from ..linear.frame import SINGULAR
 from ..model.abilities import ROBUST
-from ..model.covariance import Covariance
 from ..model.hat import Partialled, groups_of, refuse_nested
 from ..model.model import Model, prepare
 from ..model.residual_maker import control_maker, first_stage_maker, solve_blocks

@@ -2,7 +2,7 @@
 
 from typing import Any
 
-from ..model.covariance import Covariance
+from ..linear.covariance import Covariance
 from ..model.sample import Sample
 from .moments import are_few
 

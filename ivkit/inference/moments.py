@@ -11,7 +11,7 @@ from scipy.special import betainc, chdtri
 from ..algebra.linalg import whitener
 from ..core.arrays import Array
 from ..core.errors import warn
-from ..model.covariance import FEW_CLUSTERS, Covariance
+from ..linear.covariance import FEW_CLUSTERS, Covariance
 from .reduced_form import ReducedForm, along
 
 TIMID = 0.025  # the size of a 5% test below which it is said to have lost its power

@@ -12,7 +12,7 @@ from ..core.arrays import Array, Codes
 from ..core.errors import IVError, quoted, warn
 from ..core.limits import check_cost
 from ..formula.columns import align
-from ..model.covariance import FEW_CLUSTERS
+from ..linear.covariance import FEW_CLUSTERS
 from ..model.inputs import as_columns, as_dense, as_labels
 from ..model.model import Model
 from ..model.observations import Observations

@@ -8,8 +8,8 @@ from ..core.arrays import Array
 from ..core.errors import IVError, check_count
 from ..estimators.jackknife import hful
 from ..estimators.k_class import tsls_residuals
+from ..linear.covariance import Covariance
 from ..model.abilities import ROBUST
-from ..model.covariance import Covariance
 from ..model.model import Model
 from ..results.result import Result
 from ..results.wald import TestResult

@@ -11,7 +11,7 @@ from ..algebra.low_rank import DENSE, LowRank
 from ..core.arrays import Array, Codes
 from ..core.errors import IVError, quoted
 from ..core.limits import check_cost
-from .covariance import Covariance
+from ..linear.covariance import Covariance
 from .sample import REGRESSION, Sample
 
 FITTED_EXACTLY = 1e-9  # one less the leverage of a row that has a dummy to itself

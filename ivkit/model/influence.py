@@ -6,7 +6,7 @@ Those rows' residuals are fitted away, so the variance comes out far too small.
 import numpy as np
 
 from ..core.arrays import Array
-from .covariance import Covariance
+from ..linear.covariance import Covariance
 from .identification import is_narrow
 from .sample import REGRESSION, Sample
 

@@ -11,8 +11,8 @@ from ..core.arrays import Array
 from ..core.errors import IVError, check_choice, quoted, warn
 from ..core.limits import check_cost
 from ..formula.columns import Source
+from ..linear.covariance import Covariance
 from .abilities import ABILITIES, ANY, Ability, Unstated
-from .covariance import Covariance
 from .observations import Observations
 from .sample import Sample
 

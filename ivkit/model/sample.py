@@ -15,8 +15,8 @@ from ..algebra.linalg import orthonormalise
 from ..core.arrays import Array
 from ..core.errors import IVError, quoted, warn
 from ..core.limits import check_cost
+from ..linear.covariance import Covariance
 from ..linear.frame import Frame
-from .covariance import Covariance
 from .inputs import as_dense
 from .observations import ROLES, Observations
 from .projection import ORDER, Projection

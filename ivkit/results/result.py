@@ -12,8 +12,8 @@ from scipy.special import ndtr, ndtri, stdtr, stdtrit
 
 from ..core.arrays import Array
 from ..core.errors import check_level, quoted, warn
+from ..linear.covariance import Covariance
 from ..model.abilities import ABILITIES
-from ..model.covariance import Covariance
 from ..model.influence import thin_combinations, thin_first_stage, thin_words
 from ..model.model import Model
 from ..model.sample import Sample

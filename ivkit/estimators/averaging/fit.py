@@ -9,8 +9,8 @@ import pandas as pd
 
 from ...core.arrays import Array
 from ...core.errors import IVError, check_choice, check_number, nearest, quoted
+from ...linear.covariance import Covariance
 from ...model.abilities import ROBUST
-from ...model.covariance import Covariance
 from ...model.identification import project
 from ...model.model import Model, prepare
 from ...model.projection import Projection

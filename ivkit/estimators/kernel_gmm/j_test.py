@@ -9,7 +9,7 @@ from ...algebra.columns import BLOCK_CELLS
 from ...core.arrays import Array
 from ...core.errors import IVError, check_count, warn
 from ...core.limits import check_cost
-from ...model.covariance import FEW_CLUSTERS, Covariance
+from ...linear.covariance import FEW_CLUSTERS, Covariance
 from ...model.identification import WIDE
 from ...results.wald import TestResult
 from .kernels import Dirac, Kernel

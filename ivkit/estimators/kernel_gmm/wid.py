@@ -9,8 +9,8 @@ from scipy.linalg import eigh
 
 from ...core.arrays import Array
 from ...core.errors import check_count
+from ...linear.covariance import Covariance
 from ...model.abilities import ROBUST
-from ...model.covariance import Covariance
 from ...model.model import Model, prepare
 from ...model.sample import Sample
 from ...results.result import Result

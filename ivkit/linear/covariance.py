@@ -14,7 +14,7 @@ from ..algebra.effects import is_nested
 from ..core.arrays import Array, Codes
 from ..core.errors import IVError, check_choice, check_count, check_flag, warn
 from ..core.limits import check_cost
-from .observations import Observations
+from .rows import Rows
 
 KINDS = ("robust", "unadjusted", "clustered", "hac")
 FEW_CLUSTERS = 20
@@ -35,7 +35,7 @@ class Covariance:
     """
 
     def __init__(
-        self, data: Observations, absorbed: int, kind: str, lags: Any = None, small: bool = False
+        self, data: Rows, absorbed: int, kind: str, lags: Any = None, small: bool = False
     ) -> None:
         check_choice("cov", kind, KINDS)
         check_flag("small", small)
@@ -288,7 +288,7 @@ class Covariance:
                 self.label = f"Driscoll-Kraay (Bartlett, {self.lags} lags, {count} periods{few})"
 
 
-def _periods_of_index(data: Observations) -> Codes | None:
+def _periods_of_index(data: Rows) -> Codes | None:
     """Without `time`, rows follow one another, unless their index is of dates out of order."""
     if data.nobs > data.rows or data.rows > data.source.kept.sum():
         raise IVError("cov='hac' with frequency weights needs time=, to place the repeated rows.")
