@@ -14,7 +14,7 @@ from ..model.hat import distinct_cells
 from ..model.identification import check_identified, is_narrow
 from ..model.model import Model, prepare
 from ..model.sample import Sample
-from ..results.result import Result
+from ..results.result import Result, refittable
 from .landmarks import Landmarks, distances
 
 CONDITIONING = ("exog", "instruments")
@@ -24,6 +24,7 @@ ROUNDING = 1e-18  # of a column's sum of squares
 SMALL_CLUSTER = 128  # rows, up to which a cluster's own distances are held at once
 
 
+@refittable
 def wciv(
     model: Model,
     *,
@@ -75,6 +76,7 @@ def wciv(
     return _fit(model, "wciv", 0, standardize, cov, lags, small, landmarks, seed)
 
 
+@refittable
 def wcivf(
     model: Model,
     *,
@@ -102,6 +104,7 @@ def wcivf(
     return _fit(model, "wcivf", c, standardize, cov, lags, small, landmarks, seed)
 
 
+@refittable
 def md(
     model: Model,
     *,
@@ -122,6 +125,7 @@ def md(
     return _fit(model, "md", None, standardize, cov, lags, small)
 
 
+@refittable
 def wmd(
     model: Model,
     *,
@@ -146,6 +150,7 @@ def wmd(
     return _fit(model, "wmd", 0, standardize, cov, lags, small)
 
 
+@refittable
 def wmdf(
     model: Model,
     *,

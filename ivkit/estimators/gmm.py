@@ -13,11 +13,12 @@ from ..model.abilities import ROBUST
 from ..model.identification import project
 from ..model.model import Model, prepare
 from ..model.sample import REGRESSION, Sample
-from ..results.result import Result
+from ..results.result import Result, refittable
 
 CONVERGED = 1e-5  # the criterion's slope per standard error
 
 
+@refittable
 def gmm(model: Model, *, cov: str = ROBUST, lags: int | None = None, small: bool = False) -> Result:
     r"""Fit two-step GMM, whose weight is the inverse covariance of the moments.
 
@@ -42,6 +43,7 @@ def gmm(model: Model, *, cov: str = ROBUST, lags: int | None = None, small: bool
     return _fit(model, "gmm", cov, lags, small)
 
 
+@refittable
 def cue(model: Model, *, cov: str = ROBUST, lags: int | None = None, small: bool = False) -> Result:
     r"""Fit Hansen, Heaton and Yaron's (1996) continuously updated GMM.
 

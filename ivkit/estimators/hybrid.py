@@ -15,7 +15,7 @@ from ..model.identification import project
 from ..model.inputs import as_dense
 from ..model.model import Model, prepare
 from ..model.sample import Sample
-from ..results.result import Result
+from ..results.result import Result, refittable
 from .jackknife import Jackknife, hful
 from .landmarks import Landmarks
 
@@ -25,6 +25,7 @@ CANCELLED = 0.4  # the weight left on the linear part, below which a share is to
 OURS = "hybrid is ivkit's own estimator. It rests on simulation and has no proof."
 
 
+@refittable
 def hybrid(
     model: Model,
     *,

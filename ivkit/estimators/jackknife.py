@@ -17,13 +17,14 @@ from ..model.hat import FITTED_EXACTLY, Partialled, groups_of, instrument_hat, r
 from ..model.identification import project
 from ..model.model import Model, prepare
 from ..model.sample import Sample
-from ..results.result import Result
+from ..results.result import Result, refittable
 
 SEVERAL_CONTROLS = 8  # with fewer, it is weak instruments that spoil jive, and not the controls
 SHRUNK = 0.8  # the `shrinkage` of residuals at which a 95% interval covers 92%
 TOLERABLE_BIAS = 0.1  # as a share of the bias of OLS
 
 
+@refittable
 def jive(model: Model, *, cov: str = ROBUST) -> Result:
     r"""Fit the jackknife IV estimator in the form known as JIV2, with A as in `hful`:
 
@@ -46,6 +47,7 @@ def jive(model: Model, *, cov: str = ROBUST) -> Result:
     return _fit(model, "jive", None, cov)
 
 
+@refittable
 def hlim(model: Model, *, cov: str = ROBUST) -> Result:
     r"""Fit jackknife LIML, which is `hful` with c = 0.
 
@@ -59,6 +61,7 @@ def hlim(model: Model, *, cov: str = ROBUST) -> Result:
     return _fit(model, "hlim", 0, cov)
 
 
+@refittable
 def hful(model: Model, *, c: float = 1, cov: str = ROBUST) -> Result:
     r"""Fit the jackknife Fuller estimator of Hausman, Newey, Woutersen, Chao and Swanson (2012).
 

@@ -11,9 +11,10 @@ from ..model.abilities import ROBUST
 from ..model.identification import check_identified, is_narrow, project
 from ..model.model import Model, prepare
 from ..model.sample import REGRESSION, Sample
-from ..results.result import Result
+from ..results.result import Result, refittable
 
 
+@refittable
 def kclass(
     model: Model,
     kappa: float,
@@ -56,6 +57,7 @@ def kclass(
     return _fit(model, "kclass", lambda sample: kappa, cov, lags, small, sandwich)
 
 
+@refittable
 def ols(model: Model, *, cov: str = ROBUST, lags: int | None = None, small: bool = False) -> Result:
     r"""Fit least squares, which treats every regressor as exogenous. Options as in `kclass`.
 
@@ -90,6 +92,7 @@ def ols(model: Model, *, cov: str = ROBUST, lags: int | None = None, small: bool
     )
 
 
+@refittable
 def tsls(
     model: Model,
     *,
@@ -115,6 +118,7 @@ def tsls(
     return _fit(model, "tsls", lambda sample: 1.0, cov, lags, small, sandwich)
 
 
+@refittable
 def liml(
     model: Model,
     *,
@@ -141,6 +145,7 @@ def liml(
     return _fit(model, "liml", _liml_kappa, cov, lags, small, sandwich)
 
 
+@refittable
 def fuller(
     model: Model,
     *,
@@ -169,6 +174,7 @@ def fuller(
     return _fit(model, "fuller", lambda s: _liml_kappa(s) - c / s.dof, cov, lags, small, sandwich)
 
 
+@refittable
 def b2sls(
     model: Model,
     *,

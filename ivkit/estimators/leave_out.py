@@ -17,13 +17,14 @@ from ..model.hat import Partialled, groups_of, refuse_nested
 from ..model.model import Model, prepare
 from ..model.residual_maker import control_maker, first_stage_maker, solve_blocks
 from ..model.sample import Sample
-from ..results.result import Result
+from ..results.result import Result, refittable
 from .jackknife import SHRUNK, TOLERABLE_BIAS
 
 LEVERAGE_ONE = 1e-8  # one less a leverage that counts as one
 WHY_DROPPED = "having leverage one"
 
 
+@refittable
 def ujive(model: Model, *, cov: str = ROBUST, effects: str = "heterogeneous") -> Result:
     r"""Fit Kolesár's unbiased jackknife IV estimator, as his R package ManyIV (2025) defines it.
 
@@ -65,6 +66,7 @@ def ujive(model: Model, *, cov: str = ROBUST, effects: str = "heterogeneous") ->
     return _fit(model, "ujive", cov, effects)
 
 
+@refittable
 def ijive(model: Model, *, cov: str = ROBUST, effects: str = "heterogeneous") -> Result:
     r"""Fit Ackerberg and Devereux's improved jackknife IV estimator.
 

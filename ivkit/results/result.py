@@ -2,9 +2,9 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
-from functools import cached_property, lru_cache
-from typing import Any, NamedTuple
+from collections.abc import Callable, Sequence
+from functools import cached_property, lru_cache, wraps
+from typing import Any, NamedTuple, TypeVar, cast
 
 import numpy as np
 import pandas as pd
@@ -32,6 +32,34 @@ class Raw(NamedTuple):
     resids: Array
 
 
+class Call(NamedTuple):
+    """An estimator with the arguments that it was given besides the model."""
+
+    estimator: Callable[..., Any]
+    arguments: tuple[Any, ...]
+    options: dict[str, Any]
+
+    def on(self, model: Model) -> Result:
+        """Fit another model in the same way."""
+        return cast(Result, self.estimator(model, *self.arguments, **self.options))
+
+
+Estimator = TypeVar("Estimator", bound=Callable[..., Any])
+
+
+def refittable(estimator: Estimator) -> Estimator:
+    """Make an estimator's results remember their `Call`, so that `influence` can repeat it."""
+
+    @wraps(estimator)
+    def remembering(*arguments: Any, **options: Any) -> Any:
+        fit = estimator(*arguments, **options)
+        options.pop("model", None)
+        fit.call = Call(remembering, arguments[1:], options)
+        return fit
+
+    return cast(Estimator, remembering)
+
+
 class Result:
     """A fitted estimator. Its reference distribution is normal, or t with ``small=True``.
 
@@ -51,6 +79,8 @@ class Result:
     details : what is particular to the estimator; its docstring lists the keys.
     model : the `Model` fitted, or None for estimators that take a function instead.
     """
+
+    call: Call | None = None
 
     def __init__(
         self,

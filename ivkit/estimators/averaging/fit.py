@@ -15,7 +15,7 @@ from ...model.identification import project
 from ...model.model import Model, prepare
 from ...model.projection import Projection
 from ...model.sample import Sample
-from ...results.result import Result
+from ...results.result import Result, refittable
 from ...results.style import styled_axes
 from .criterion import signed_counts, tail_sums
 from .nested_models import FAMILIES, NestedModels
@@ -48,6 +48,7 @@ class AveragedResult(Result):
         return ax
 
 
+@refittable
 def model_average(
     model: Model,
     *,

@@ -13,7 +13,7 @@ from ...linear.covariance import Covariance
 from ...model.abilities import ROBUST
 from ...model.model import Model, prepare
 from ...model.sample import Sample
-from ...results.result import Result
+from ...results.result import Result, refittable
 from .instruments import Instruments
 from .j_test import BootstrapJ
 from .kernels import Dirac, Kernel, KernelChoice, Shuffled, make_kernel
@@ -26,6 +26,7 @@ class KernelResult(Result):
     j_test: BootstrapJ
 
 
+@refittable
 def wid_2sls(
     model: Model,
     *,
@@ -87,6 +88,7 @@ def wid_2sls(
     return _fit(model, "wid_2sls", kernel, s2, standardize, partial_out, cov, lags, small, 0, 0)
 
 
+@refittable
 def pwid_2sls(
     model: Model,
     *,

@@ -11,12 +11,13 @@ from ...core.limits import check_cost
 from ...linear.frame import least_eigenvalue, solve_shifted
 from ...model.abilities import ROBUST
 from ...model.model import Model, prepare
-from ...results.result import Result
+from ...results.result import Result, refittable
 from .instruments import Instruments
 
 UNIT_SCALE = 0.15  # how far the instruments' mean square may be from one, without a warning
 
 
+@refittable
 def wid_bc_2sls(
     model: Model,
     *,
