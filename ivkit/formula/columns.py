@@ -40,7 +40,7 @@ def align(inputs: Mapping[str, Any]) -> tuple[dict[str, Any], pd.Index | None]:
     plain = all(type(value) is np.ndarray and value.ndim for value in given.values())
     if plain and len(set(map(len, given.values()))) == 1:
         return given, None
-    lengths = {role: _length(role, value) for role, value in given.items()}
+    lengths = {role: count_rows(role, value) for role, value in given.items()}
     if len(set(lengths.values())) > 1:
         listed = ", ".join(f"{role} has {length}" for role, length in lengths.items())
         raise IVError(
@@ -112,7 +112,8 @@ def refuse_missing(names: list[str], kept: np.ndarray, missing: str) -> None:
         )
 
 
-def _length(role: str, value: Any) -> int:
+def count_rows(role: str, value: Any) -> int:
+    """The number of rows of one input."""
     if isinstance(value, str):
         raise IVError(
             f"{role} is the string {value!r}. Pass the column itself, or use Model.from_formula."

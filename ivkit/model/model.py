@@ -14,6 +14,7 @@ from ..formula.columns import Source
 from ..linear.covariance import Covariance
 from .abilities import ABILITIES, ANY, Ability, Unstated
 from .observations import Observations
+from .outcomes import as_outcome
 from .sample import Sample
 
 
@@ -118,6 +119,40 @@ class Model:
             formula, data, **named, unit=unit, weight_type=weight_type, missing=missing
         )
         return cls(**inputs, weight_type=weight_type, singletons=singletons)
+
+    def replace(self, y: Any = None, endog: Any = None) -> Model:
+        """The same design with another outcome, other endogenous regressors, or both.
+
+        The result equals a model built afresh on this model's rows, and is quicker to make and to
+        fit: all that depends only on the instruments, controls, effects, weights and clusters is
+        computed once and shared.
+
+        An array has one value for each row of `y`, and keeps the old name. A pandas object is
+        matched by its index, and names the variable. A missing value drops its row, and then
+        nothing is shared. Rows that this model has dropped do not come back.
+
+        >>> import ivkit
+        >>> card = ivkit.data.card()
+        >>> model = ivkit.Model.from_formula("lwage ~ exper + [educ ~ nearc4]", card)
+        >>> model.replace(y=card.IQ)
+        Model(IQ ~ 1 + exper + [educ ~ nearc4], 2061 rows)
+        """
+        given = {"y": y, "endog": endog}
+        outcomes = {
+            role: as_outcome(role, value, self._data)
+            for role, value in given.items()
+            if value is not None
+        }
+        data = self._data.replaced(outcomes)
+        same_rows = data.rows == self._data.rows
+        return self._of(self._sample.replaced(data) if same_rows else Sample(data))
+
+    @classmethod
+    def _of(cls, sample: Sample) -> Model:
+        """The model whose sample this is."""
+        model = cls.__new__(cls)
+        model._data, model._sample = sample.data, sample
+        return model
 
     @property
     def sample(self) -> Sample:

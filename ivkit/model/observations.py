@@ -14,7 +14,7 @@ from ..core.arrays import Array, Codes
 from ..core.errors import IVError, check_choice, check_flag, quoted
 from ..core.limits import check_cost
 from ..formula.calendar import periods
-from ..formula.columns import Source, align, from_arrow, refuse_missing
+from ..formula.columns import Block, Source, align, from_arrow, refuse_missing
 from .inputs import as_columns, as_labels, side_by_side
 
 ROLES = ("y", "endog", "instruments", "exog")
@@ -71,6 +71,7 @@ class Observations:
         self.constant = bool(intercept) or "absorb" in given
         self.intercept = self.constant and "absorb" not in given
         self.notes: list[str] = []
+        self.means: dict[str, Array] = {}
         self.weights: Array | None = None
         self.weight_type, self.weight_name = "", ""
         self._repeats: Codes | None = None
@@ -80,14 +81,33 @@ class Observations:
                 raise IVError(f"weights has {len(names)} columns. Give one weight per row.")
             self.weights, self.weight_type, self.weight_name = values[:, 0], weight_type, names[0]
 
-        before = self.source.kept
-        self._choose_rows(missing, singletons)
-        self.periods: Codes | None = None
+        self._times: pd.Series | None = None
         if "time" in given:
-            times = pd.DataFrame(from_arrow(given["time"])).iloc[self.source.kept[before], 0]
-            self.periods = periods(next(iter(self._codes["time"])), times)
+            self._times = pd.DataFrame(from_arrow(given["time"])).iloc[:, 0].copy()
+        self.missing, self._singletons = missing, singletons
+        self._settle()
+
+    def _settle(self) -> None:
+        """Choose the rows, place them in time, and check the columns on them."""
+        self._choose_rows(self.missing, self._singletons)
+        self.periods: Codes | None = None
+        if self._times is not None:
+            self.periods = periods(next(iter(self._codes["time"])), self._times)
             self._refuse_repeated_periods()
         self._check_columns()
+
+    def replaced(self, outcomes: dict[str, Block]) -> Observations:
+        """The same with other columns for y or endog. Rows in which they are missing go."""
+        twin = copy.copy(self)
+        twin.arrays = self.arrays | {role: block.values for role, block in outcomes.items()}
+        twin.names = self.names | {role: block.names for role, block in outcomes.items()}
+        twin.notes = list(self.notes)
+        if any(np.isnan(block.values).any() for block in outcomes.values()):
+            twin._settle()
+        else:
+            twin._average(twin.weights, tuple(outcomes))
+            twin._check_columns(tuple(outcomes))
+        return twin
 
     @property
     def clusters(self) -> dict[str, Codes]:
@@ -159,7 +179,13 @@ class Observations:
         """From one value per weighted or repeated row back to the user's rows and units."""
         if self._repeats is not None:
             return values[self._repeats]
-        return values if self.weights is None else values / np.sqrt(self.weights)
+        return values if self.weights is None else (values.T / np.sqrt(self.weights)).T
+
+    def weighted(self, values: Array) -> Array:
+        """From the user's rows and units to one value per weighted or repeated row."""
+        if self._repeats is not None:
+            return np.repeat(values, np.diff(self._repeats, append=self.rows), axis=0)
+        return values if self.weights is None else (values.T * np.sqrt(self.weights)).T
 
     def refuse_few_rows(self, count: int) -> None:
         """Refuse rows that do not outnumber `count` coefficients."""
@@ -199,11 +225,11 @@ class Observations:
         if self.source.dropped or self.weights is not None:
             self._average(self.weights)
 
-    def _average(self, weights: Array | None = None) -> bool:
+    def _average(self, weights: Array | None = None, roles: tuple[str, ...] = ROLES) -> bool:
         shares = np.full(self.rows, 1 / max(self.rows, 1))
         shares = shares if weights is None else weights / weights.sum()
         with np.errstate(invalid="ignore", over="ignore"):
-            self.means = {role: shares @ array for role, array in self.arrays.items()}
+            self.means = self.means | {role: shares @ self.arrays[role] for role in roles}
             self._moderate = np.abs(np.concatenate(list(self.means.values()))).max() < LARGEST
         return bool(self._moderate)
 
@@ -220,6 +246,7 @@ class Observations:
         self.rows = len(rows)
         self.arrays = {role: array[rows] for role, array in self.arrays.items()}
         self.weights = None if self.weights is None else self.weights[rows]
+        self._times = None if self._times is None else self._times.iloc[rows]
         self._codes = {
             role: {name: _recoded(codes[rows]) for name, codes in columns.items()}
             for role, columns in self._codes.items()
@@ -248,13 +275,14 @@ class Observations:
                     f"row {self.index[twice][0]}. Remove the duplicates, or name a finer unit."
                 )
 
-    def _check_columns(self) -> None:
+    def _check_columns(self, roles: tuple[str, ...] = ROLES) -> None:
         names = self.param_names
         if not names:
             raise IVError("The model has no regressors. Add one, or an intercept.")
         if self.rows <= len(names):
             self.refuse_few_rows(len(names) - int(self.is_dummy("exog").sum()))
-        for role, array in () if self._plainly_varies() else list(self.arrays.items()):
+        for role in () if self._plainly_varies() else roles:
+            array = self.arrays[role]
             if not isinstance(array, np.ndarray):
                 squares = np.bincount(array.indices, array.data**2, array.shape[1])
                 odd = ~((squares > SMALLEST**2) & (squares < LARGEST**2))

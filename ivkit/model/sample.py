@@ -62,6 +62,7 @@ class Sample:
         self.root = None if data.weights is None else np.sqrt(data.weights)
         self.effects = Effects(list(data.effects.values()), data.weights) if data.effects else None
         self._cache: dict[Hashable, Any] = {}
+        self._shared: dict[Hashable, Any] = {}
         self._parts, self._removed = dict(data.arrays), dict[str, Array]()
         if self.effects or self.root is not None:
             self._transform()
@@ -133,12 +134,35 @@ class Sample:
         return Covariance(self.data, self.absorbed, cov, lags, small)
 
     def cached(self, key: Hashable, compute: Callable[[], T]) -> T:
-        """Keep what several estimators share, such as a kernel product."""
+        """Keep what several estimators need for these outcomes, such as a kernel product."""
         if key not in self._cache:
             self._cache[key] = compute()
         return self._cache[key]
 
+    def shared(self, key: Hashable, compute: Callable[[], T]) -> T:
+        """Keep what depends on neither y nor endog, for every model that `replace` makes."""
+        if key not in self._shared:
+            self._shared[key] = compute()
+        return self._shared[key]
+
+    def to_rows(self, values: Array) -> Array:
+        """Take a vector or columns of this sample, such as residuals, to the rows of `model.y`.
+
+        The weights are undone. What the effects absorbed is not put back.
+        """
+        return self.data.unweighted(values)
+
+    def from_rows(self, values: Array) -> Array:
+        """Weight a vector or columns on the rows of `model.y`, as `partial` and `project` expect."""
+        return self.data.weighted(values)
+
     # What the package's own estimators share besides.
+
+    def replaced(self, data: Observations) -> Sample:
+        """The sample of `data`, which differ from this sample's only in y and endog."""
+        twin = Sample(data)
+        twin._shared = self._shared
+        return twin
 
     def raw(self, role: str) -> Array:
         """The columns of one role as the user gave them, dense."""
@@ -194,7 +218,13 @@ class Sample:
 
     def repeated(self, method: str) -> Sample:
         """The sample with each row repeated as often as its frequency weight says."""
-        return self.cached("repeated", lambda: Sample(self.data.repeated(method)))
+
+        def build() -> Sample:
+            sample = Sample(self.data.repeated(method))
+            sample._shared = self.shared("repeated", dict)
+            return sample
+
+        return self.cached("repeated", build)
 
     def _frame(self, factor: Array, full_rank: bool) -> Frame:
         if not full_rank:

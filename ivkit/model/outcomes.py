@@ -1,0 +1,59 @@
+"""Line a new outcome, or new endogenous regressors, up with the rows of an existing model."""
+
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from ..core.errors import IVError
+from ..formula.columns import Block, count_rows, from_arrow
+from .inputs import as_columns
+from .observations import Observations
+
+
+def as_outcome(role: str, value: Any, data: Observations) -> Block:
+    """`value` as named columns on the rows of `data`, to stand in for its y or its endog."""
+    if isinstance(value, pd.Series | pd.DataFrame):
+        value = _matched(role, value, data)
+    elif (rows := count_rows(role, value)) != data.rows:
+        raise IVError(
+            f"{role} has {rows:,} rows, and the model uses {data.rows:,}. Give one value for each "
+            "row of model.y, or pass a pandas object, which is matched by its index."
+        )
+    value = from_arrow(value)
+    values, names = as_columns(role, value)
+    if role == "y" and len(names) != 1:
+        raise IVError(f"y has {len(names)} columns. Fit one outcome at a time.")
+    if not _is_named(value) and len(names) == len(data.names[role]):
+        names = data.names[role]
+    return Block(values, names)
+
+
+def _matched(role: str, value: Any, data: Observations) -> Any:
+    """The rows of a pandas object that carry the labels of the model's rows, in their order."""
+    used, labels = data.index, data.source.labels
+    if value.index.equals(used):
+        return value
+    if labels is not None and value.index.equals(labels):
+        return value.iloc[np.flatnonzero(data.source.kept)]
+    if not (value.index.is_unique and used.is_unique):
+        raise IVError(
+            f"The index of {role} cannot be matched with the model's, because labels repeat. Give "
+            "it the index of the model's data, or pass an array with one value per row of model.y."
+        )
+    places = value.index.get_indexer(used)
+    if (absent := places < 0).any():
+        raise IVError(
+            f"The index of {role} lacks {absent.sum():,} of the model's {len(used):,} rows, first "
+            f"row {used[absent][0]}. To drop them, pass {role}.reindex(model.index); to match "
+            "rows by position, pass an array."
+        )
+    return value.iloc[places]
+
+
+def _is_named(value: Any) -> bool:
+    if isinstance(value, pd.Series):
+        return value.name is not None
+    if isinstance(value, pd.DataFrame):
+        return not isinstance(value.columns, pd.RangeIndex)
+    return isinstance(value, Block)
