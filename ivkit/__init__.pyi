@@ -1,4 +1,5 @@
 from . import data as data
+from . import designs as designs
 from .analysis.standard import analyze as analyze
 from .core.errors import IVError as IVError
 from .core.errors import IVWarning as IVWarning

@@ -26,14 +26,14 @@ from .. import display
 from . import prose, render
 from .site import MANUAL
 
-MODULES = ("ivkit", "ivkit.data", "ivkit.montecarlo", "ivkit.workbook")
+MODULES = ("ivkit", "ivkit.data", "ivkit.designs", "ivkit.montecarlo", "ivkit.workbook")
 # The headings of the reference's index, each with the folders of the package that it covers.
 TOPICS = {
     "Models and analyses": ("model", "analysis"),
     "Estimators": ("estimators",),
     "Tests and diagnostics": ("inference",),
     "Results": ("results",),
-    "Simulation": ("montecarlo",),
+    "Simulation": ("montecarlo", "designs"),
     "Data": ("data", "files"),
     "Writing notebooks": ("workbook",),
 }
