@@ -19,6 +19,7 @@ from ivkit.workbook.running import catalog
 
 ROOT = Path(__file__).parents[1]
 NOTEBOOKS = catalog.notebooks(ROOT / "notebooks")
+AS_SAVED = {"extension": ".py", "format_name": "percent", "comment_magics": False}
 
 
 @pytest.mark.parametrize("notebook", NOTEBOOKS, ids=lambda notebook: notebook.name)
@@ -26,7 +27,7 @@ def test_a_pair_is_in_sync_and_holds_outputs_to_compare(notebook):
     stored = nbformat.read(notebook.path.with_suffix(".ipynb"), 4)
     remedy = f"run: python -m ivkit.workbook.store {notebook.name}"
     # JupyterLab refuses to open a newer .ipynb that differs from its source by a blank line.
-    assert jupytext.writes(stored, "py:percent") == notebook.text, remedy
+    assert jupytext.writes(stored, AS_SAVED) == notebook.text, remedy
     code = [cell for cell in stored.cells if cell.cell_type == "code"]
     assert all(cell.execution_count for cell in code), remedy
     compared = [cell for cell in code if "nbval-check-output" in cell.metadata.get("tags", [])]

@@ -47,6 +47,8 @@ def main(names: Sequence[str]) -> int:
         share(1)
 
         def store(notebook: catalog.Notebook) -> bool:
+            if notebook.caution:
+                print(notebook.caution, file=sys.stderr)
             executed, record = run.Run(notebook, {}, environment(1)).execute()
             write_pair(notebook, executed)
             print(f"stored {notebook.name}", *record.get("failures", []), sep="\n  check failed: ")

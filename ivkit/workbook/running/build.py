@@ -53,6 +53,9 @@ def build(
         print(line, file=sys.stderr)
     chosen = catalog.select(root, names, everything)
     catalog.check_declared(chosen, list(overrides))
+    for notebook in chosen:
+        if notebook.caution:
+            print(notebook.caution, file=sys.stderr)
     profile, workbook = options.profile, _identity(root, out)
     jobs = [Job(n.name, n, profile, n.parameters(profile, overrides), {}, workbook) for n in chosen]
     notebooks = {notebook.name: notebook for notebook in everything}

@@ -14,6 +14,7 @@ from pathlib import Path
 from typing import Any
 
 from ...core.errors import IVError, nearest, quoted
+from . import comments
 from .parameters import coerce, declared
 
 MARKER = "book.toml"
@@ -39,6 +40,11 @@ class Notebook:
         return _decode(self._content, "replace")
 
     @cached_property
+    def script(self) -> str:
+        """The text as jupytext gets it, with a mask on the comments that it would run."""
+        return comments.masked(self.text, self.path.with_suffix(".ipynb"))
+
+    @cached_property
     def title(self) -> str:
         if usual := re.match(r"# %% \[markdown\]\n# # (.+)", self.text):  # no need to parse it all
             return usual[1].strip()
@@ -57,9 +63,20 @@ class Notebook:
         except UnicodeError as error:
             raise IVError(f"{self.path} is not in UTF-8 ({error}). Save it as UTF-8.") from error
         try:
-            return list(jupytext.reads(text, fmt=f"py:{_format(text) or 'light'}").cells)
+            cells = jupytext.reads(self.script, fmt=f"py:{_format(text) or 'light'}").cells
         except Exception as error:  # from YAML, JSON, nbformat or jupytext, with no common base
             raise IVError(f"jupytext cannot read {self.path}: {error}") from error
+        for cell in cells:
+            cell.source = comments.unmasked(cell.source)
+        return list(cells)
+
+    @cached_property
+    def caution(self) -> str:
+        """A line of advice if JupyterLab would run other code than a build does."""
+        cells = [] if self.fault else self.cells
+        code = "\n".join(cell.source for cell in cells if cell.cell_type == "code")
+        advice = comments.disagreement(code, self.text, self.path)
+        return f"{self.name}: {advice}" if advice else ""
 
     @cached_property
     def fault(self) -> str:

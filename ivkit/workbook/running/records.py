@@ -245,7 +245,7 @@ def package_digest() -> str:
 
 
 def _source(notebook: Notebook) -> str:
-    return _digest(notebook.text, package_digest(), versions(), describe())
+    return _digest(notebook.script, package_digest(), versions(), describe())
 
 
 def _digest(*parts: Any) -> str:
