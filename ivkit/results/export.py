@@ -71,7 +71,7 @@ def csv_table(rows: Iterable[Sequence[Any]]) -> str:
     """
     out = io.StringIO()
     writer = csv.writer(out, quoting=csv.QUOTE_NONNUMERIC, lineterminator="\n")
-    writer.writerows(map(_csv_cell, row) for row in rows)
+    writer.writerows(map(csv_cell, row) for row in rows)
     return out.getvalue()
 
 
@@ -118,7 +118,8 @@ def latex_cell(cell: str) -> str:
     return f"${found[1]}{power}{found[3]}$"
 
 
-def _csv_cell(cell: Any) -> Any:
+def csv_cell(cell: Any) -> Any:
+    """The cell, with an apostrophe before text that a spreadsheet would run; blank for NaN."""
     if isinstance(cell, str):
         return f"'{cell}" if re.match(r"[\t\r\n]|\s*[=+\-@＝＋－＠]", cell) else cell
     return "" if cell != cell else cell

@@ -12,6 +12,7 @@ import pandas as pd
 
 from ...core.errors import IVError
 from ...montecarlo.engine import renamed
+from ...results.export import csv_cell
 from ..judging import judge
 from ..pages import publish, render
 from . import catalog
@@ -53,7 +54,7 @@ def sweep(
         # A point still waiting its turn may hold the results of other inputs.
         records = [found[key] for key in jobs if key in found and key not in folder.outdated]
         table = _results(records, list(grid))
-        publish.write_csv(folder, "results.csv", table)
+        publish.write_csv(folder, "results.csv", _without_formulas(table))
         publish.write_manifest(folder, records)
         publish.link(folder, records)
         built = {record["key"]: record for record in records}
@@ -75,6 +76,15 @@ def sweep(
 
     with opened(out, "sweep", list(jobs.values()), PAGES, options) as folder:
         return run_jobs(list(jobs.values()), folder, options, refresh, {})
+
+
+def _without_formulas(table: pd.DataFrame) -> pd.DataFrame:
+    """The table, with an apostrophe before any text that a spreadsheet would run."""
+    safe = table.copy()
+    for name in table.select_dtypes(exclude=["number", "bool"]):
+        cells = [csv_cell(cell) if isinstance(cell, str) else cell for cell in table[name]]
+        safe[name] = pd.Series(cells, index=table.index, dtype=object)
+    return safe.rename(columns=csv_cell)
 
 
 def _identity(name: str, point: Mapping[str, Any]) -> str:
