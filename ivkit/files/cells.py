@@ -56,6 +56,28 @@ def convert(table: pd.DataFrame, decimal: str | None, separator: str, kind: str)
     return pd.concat(columns, axis=1).set_axis(table.columns, axis=1) if columns else table
 
 
+def lenient_text(raw: bytes) -> str:
+    """A string that should be UTF-8, read as Latin-1 if it is not."""
+    try:
+        return raw.decode("utf-8")
+    except UnicodeDecodeError:
+        return raw.decode("latin-1")
+
+
+def without_stray_bytes(column: pa.ChunkedArray) -> pa.ChunkedArray:
+    """The column itself, or if it is text that is not all UTF-8, its `lenient_text`."""
+    kind = column.type.value_type if pa.types.is_dictionary(column.type) else column.type
+    if kind not in (pa.string(), pa.large_string()):
+        return column
+    try:
+        column.validate(full=True)
+    except pa.ArrowInvalid:
+        raw = column.cast(pa.large_binary()).to_pylist()
+        mended = pa.chunked_array([[lenient_text(cell) if cell else None for cell in raw]], kind)
+        return mended.dictionary_encode() if kind != column.type else mended
+    return column
+
+
 def _are_labels(text: pa.Array, column: pd.Series) -> bool:
     """Whether the strings of a typed file are words or codes, and not `column`'s numbers."""
     if column.dtype.kind == "O":

@@ -1,6 +1,7 @@
 """From the bytes of a text file to a table of strings: the encoding, separator and rows."""
 
 import codecs
+import contextlib
 import csv
 import itertools
 import re
@@ -48,6 +49,17 @@ def decode(content: bytes, encoding: str | None) -> str:
     return text.replace("\r\n", "\n").replace("\r", "\n") if "\r" in text else text
 
 
+@contextlib.contextmanager
+def _cells_of_any_length() -> Iterator[None]:
+    """Lift Python's limit of 131,072 characters to a cell, which belongs to the whole process."""
+    before = csv.field_size_limit(2**31 - 1)
+    try:
+        yield
+    finally:
+        csv.field_size_limit(before)
+
+
+@_cells_of_any_length()
 def split(text: str, header: int | None) -> tuple[pd.DataFrame, str]:
     """Return the cells below the header, indexed by their row in the file, and the separator."""
     declared = re.match(r'"?sep=(.)"?\n', text)
@@ -72,9 +84,10 @@ def split(text: str, header: int | None) -> tuple[pd.DataFrame, str]:
 
 def _decode_legacy(content: bytes) -> str:
     """No code page can be told from another for sure, but all agree on digits and separators."""
+    marked, content = content.startswith(codecs.BOM_UTF8), content.removeprefix(codecs.BOM_UTF8)
     text = content.decode("utf-8", "surrogateescape")
     valid, stray = (len(re.findall(p, text)) for p in ("[\x80-\ud7ff]", "[\udc80-\udcff]"))
-    if stray > valid:
+    if stray > valid and not marked:
         text = content.decode("ascii", "surrogateescape")
     at = next(re.finditer("[\udc80-\udcff]", text)).start()
     word = re.findall(r'[^\s,;"]*[\udc80-\udcff][^\s,;"]*', text[max(at - 20, 0) : at + 20])[0]

@@ -22,7 +22,7 @@ from ..core.errors import (
     warn,
 )
 from ..core.limits import check_cost
-from . import cells, delimited, layout, sheets
+from . import cells, delimited, layout, sheets, stata
 from .archives import MEMORY_PER_BYTE, unpack
 
 _MARKS = {
@@ -131,8 +131,7 @@ def _read_binary(kind: str, content: bytes, sheet: str | None, header: int | Non
             elif kind == "R":
                 table = _read_r(content, sheet)
             elif kind == "Stata":
-                stream = io.BytesIO(content)
-                table = pd.read_stata(stream, convert_categoricals=False, convert_dates=False)
+                table = stata.table(content)
             else:
                 table = _read_arrow(kind, content)
     except (IVError, MemoryError):
@@ -167,6 +166,9 @@ def _read_arrow(kind: str, content: bytes) -> pd.DataFrame:
         rows, width = file.metadata.num_rows, file.metadata.num_columns
         check_cost(f"Reading {rows:,} rows of {width:,} columns", gigabytes=16e-9 * rows * width)
         table = file.read(use_threads=False)
+    for j, column in enumerate(table.columns):
+        if (mended := cells.without_stray_bytes(column)) is not column:
+            table = table.set_column(j, table.column_names[j], mended)
     frame = table.to_pandas(use_threads=False)
     for name, column in zip(table.column_names, table.columns, strict=True):
         # A gap turns integers into floats, which would run long identifiers together.
