@@ -1,7 +1,7 @@
 """Named data sets, and the reader for users' own files."""
 
 from ..files.reader import read
-from .catalogue import Study, studies, study
+from .catalogue import studies, study
 from .datasets import (
     angrist_krueger,
     autor_dorn_hanson,
@@ -22,7 +22,6 @@ from .files import MissingDataError
 
 __all__ = [
     "MissingDataError",
-    "Study",
     "angrist_krueger",
     "autor_dorn_hanson",
     "autor_dorn_hanson_shares",

@@ -57,7 +57,7 @@ def studies() -> pd.DataFrame:
     copy that we could not trace. ``fetch`` is the name to give to ``ivkit data fetch``.
 
     >>> studies().loc["card1995", ["estimate", "kind"]].tolist()
-    [0.132, 'paper']
+    [0.1315, 'second-hand']
     """
     rows = {}
     for name, entry in CATALOGUE["studies"].items():
@@ -84,8 +84,8 @@ def study(name: str) -> Study:
     >>> import ivkit
     >>> card = study("card1995")
     >>> fit = ivkit.tsls(card.model, **card.options)
-    >>> print(f"{fit.params[card.term]:.3f}", card.published["estimate"])
-    0.132 0.132
+    >>> print(f"{fit.params[card.term]:.4f}", card.published["estimate"])
+    0.1315 0.1315
     """
     check_choice("study", name, list(CATALOGUE["studies"]))
     entry = CATALOGUE["studies"][name]
