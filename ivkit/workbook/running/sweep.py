@@ -14,6 +14,7 @@ from ...core.errors import IVError
 from ...montecarlo.engine import renamed
 from ...results.export import csv_cell
 from ..judging import judge
+from ..pages import grid as drawing
 from ..pages import publish, render
 from . import catalog
 from .build import Options, opened, run_jobs
@@ -49,7 +50,7 @@ def sweep(
         key = re.sub(r"[^A-Za-z0-9_.]+", "-", label)[:80] + f"-{digest}"
         jobs[key] = Job(key, notebook, options.profile, fixed | point, point)
 
-    def refresh() -> None:
+    def refresh(*, draw: bool = False) -> None:
         found = folder.records()
         # A point still waiting its turn may hold the results of other inputs.
         records = [found[key] for key in jobs if key in found and key not in folder.outdated]
@@ -69,13 +70,16 @@ def sweep(
             table=table.head(SHOWN).to_html(
                 index=False, border=0, na_rep="", float_format="{:.4g}".format
             ),
+            figures=drawing.figures(table, list(grid)) if draw else [],
             rows=len(table),
             shown=SHOWN,
         )
         folder.write("index.html", index)
 
     with opened(out, "sweep", list(jobs.values()), PAGES, options) as folder:
-        return run_jobs(list(jobs.values()), folder, options, refresh, {})
+        return run_jobs(
+            list(jobs.values()), folder, options, refresh, {}, lambda: refresh(draw=True)
+        )
 
 
 def _without_formulas(table: pd.DataFrame) -> pd.DataFrame:
