@@ -1,10 +1,12 @@
 """The five papers: designs, printed numbers, and conventions that only match a table."""
 
-from fractions import Fraction
 from pathlib import Path
 from typing import NamedTuple
 
 import pandas as pd
+
+from .transcripts import KEYS as KEYS
+from .transcripts import read_inventory, read_published
 
 
 class Paper(NamedTuple):
@@ -32,7 +34,6 @@ PAPERS = {
     ),
     "cai_li": Paper("Cai and Li", "Functional coefficients", "Statistics and Its Interface, 2008"),
 }
-KEYS = ["table", "design", "estimator", "statistic"]
 
 
 def published(paper: str) -> pd.DataFrame:
@@ -40,15 +41,7 @@ def published(paper: str) -> pd.DataFrame:
 
     ``printed`` is the text as transcribed, which may be a fraction, and ``value`` its number.
     """
-    path = Path(__file__).parent / paper / "published.csv"
-    if paper in PAPERS and path.is_file():
-        frame = pd.read_csv(path, dtype=str, keep_default_na=False)
-    else:
-        frame = pd.DataFrame(columns=[*KEYS, "value", "rounding", "status", "note"])
-    frame["printed"] = frame["value"]
-    for column in ("value", "rounding"):
-        frame[column] = [float(Fraction(text)) if text else float("nan") for text in frame[column]]
-    return frame.set_index(KEYS)
+    return read_published(_file(paper, "published.csv"))
 
 
 def inventory(paper: str) -> pd.DataFrame:
@@ -56,10 +49,22 @@ def inventory(paper: str) -> pd.DataFrame:
 
     ``statement`` says what each is about, and ``reason`` why it, or a part of it, has no check.
     """
-    path = Path(__file__).parent / paper / "inventory.csv"
-    if paper in PAPERS and path.is_file():
-        return pd.read_csv(path, dtype=str, keep_default_na=False, index_col="result")
-    return pd.DataFrame(columns=["result", "statement", "reason"]).set_index("result")
+    return read_inventory(_file(paper, "inventory.csv"))
+
+
+def _file(paper: str, name: str) -> Path | None:
+    """Where a paper's file is. A reader's paper keeps it beside its notebooks.
+
+    A build runs in or just above the workbook, and JupyterLab and nbval in the notebook's folder.
+    """
+    if paper in PAPERS:
+        return Path(__file__).parent / paper / name
+    if paper == "guide":
+        return None
+    here = Path.cwd()
+    folders = [here / "notebooks" / paper, here / paper]
+    folders += [folder for folder in [here, *here.parents] if folder.name == paper]
+    return next((folder / name for folder in folders if (folder / name).is_file()), None)
 
 
 def parse_design(design: str) -> dict[str, int | float | str]:

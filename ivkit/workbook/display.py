@@ -18,9 +18,13 @@ DPI = 140
 mpl.rcParams.update(STYLE)  # type: ignore[arg-type]
 
 
-def say(text: str) -> None:
-    """Show Markdown prose. Pass an f-string, so that its numbers are computed."""
-    display({"text/markdown": inspect.cleandoc(text)}, raw=True)
+def say(text: str, *, anchor: str = "") -> None:
+    """Show Markdown prose. Pass an f-string, so that its numbers are computed.
+
+    A link to the report can land on it by its `anchor`.
+    """
+    metadata = {"anchor": anchor} if anchor else {}
+    display({"text/markdown": inspect.cleandoc(text)}, metadata=metadata, raw=True)
 
 
 def figure(
@@ -55,12 +59,13 @@ def show(item: Any, caption: str, *, digits: int = 3, fold: bool = False) -> Non
     display({"text/html": f'<p class="caption">{html.escape(caption)}</p>'}, raw=True)
 
 
-def show_table(table: str, caption: str, *, fold: bool = False) -> None:
+def show_table(table: str, caption: str, *, fold: bool = False, anchor: str = "") -> None:
     """Show an HTML table under its caption."""
     body, title = f'<div class="scroll">{table}</div>', html.escape(caption)
     folded = f'<details class="table"><summary>{title}</summary>{body}</details>'
     plain = f'<p class="caption above">{title}</p>{body}'
-    display({"text/html": folded if fold else plain}, raw=True)
+    metadata = {"anchor": anchor} if anchor else {}
+    display({"text/html": folded if fold else plain}, metadata=metadata, raw=True)
 
 
 def png(fig: Figure) -> bytes:

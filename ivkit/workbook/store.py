@@ -14,6 +14,12 @@ from ..core.storage import write_atomically
 from .running import catalog, run
 from .running.build import shared_cores
 
+PYTEST_FILES = ("pytest.ini", "pytest.toml", "pyproject.toml", "setup.cfg", "tox.ini")
+NBVAL_SETTINGS = """[pytest]
+# `pytest` runs every notebook with nbval, in this Python, and fails if a cell or a check does.
+addopts = --nbval-lax --nbval-current-env
+"""
+
 
 def write_pair(notebook: catalog.Notebook, executed: Any = None) -> None:
     """Write the .ipynb beside a source, with the outputs of `executed` and none of its timings."""
@@ -34,6 +40,9 @@ def copy_workbook(target: Path) -> Path:
             name = path.relative_to(source)
             if path.suffix in (".py", ".toml") and not name.parent.name.startswith("."):
                 write_atomically(copy / name, path.read_bytes())
+        # A project that has settings for pytest keeps them, and ours go with the notebooks.
+        has_settings = any((target / name).exists() for name in PYTEST_FILES)
+        write_atomically((copy if has_settings else target) / "pytest.ini", NBVAL_SETTINGS)
     except OSError as error:
         raise IVError(f"Cannot write to {copy} ({error}). Choose another folder.") from error
     for notebook in catalog.notebooks(copy):

@@ -1,6 +1,8 @@
 """The book, as published and as rendered now, in headless Chromium with no network."""
 
+import inspect
 import json
+import re
 import shutil
 from pathlib import Path
 from urllib.parse import unquote, urlparse
@@ -162,6 +164,68 @@ def test_search_leads_to_the_right_place(page, rendered, start, size, query, fir
     assert page.url.startswith(f"{rendered.as_uri()}/{first}")
 
 
+def found(page, query):
+    """The addresses that a search gives, from the book's folder."""
+    page.fill("input[type=search]", "qqqzzz")
+    expect(page.locator(".found p")).to_be_visible(timeout=30_000)
+    page.fill("input[type=search]", query)
+    expect(page.locator(".found a").first).to_be_visible()
+    return page.eval_on_selector_all(".found a", "all => all.map(a => a.getAttribute('href'))")
+
+
+def test_a_methods_name_finds_its_reference_page_and_then_its_chapter(page, rendered):
+    page.goto((rendered / "index.html").as_uri())
+    chapters = {name: notebook.name for notebook in NOTEBOOKS for name in notebook.teaches}
+    functions = {name for name in ivkit.__all__ if inspect.isfunction(getattr(ivkit, name))}
+    assert chapters.keys() == functions
+    for query, name in {"WCIV": "wciv", "model average": "model_average", "2SLS": "tsls"}.items():
+        assert found(page, query)[:2] == [f"reference/{name}.html", f"{chapters[name]}.html"]
+
+
+def test_the_keyboard_skips_to_the_text_and_closes_the_menu(page, rendered):
+    page.set_viewport_size(PHONE)
+    page.goto((rendered / "guide/primer.html").as_uri())
+    expect(page.locator(".skip")).not_to_be_in_viewport()
+    page.keyboard.press("Tab")
+    expect(page.locator(".skip")).to_be_in_viewport()
+    page.keyboard.press("Enter")
+    expect(page.locator(".page")).to_be_focused()
+    page.click(".menu")
+    assert page.is_visible(".sidebar")
+    page.keyboard.press("Escape")
+    assert not page.is_visible(".sidebar")
+
+
+def test_on_a_phone_figures_enlarge_and_wide_tables_keep_their_labels(page, rendered):
+    page.set_viewport_size(PHONE)
+    page.goto((rendered / "velasco_wang/s6_1_setup_1.html").as_uri())
+    page.click("main img")
+    assert page.locator(".enlarged img").bounding_box()["width"] > 2 * PHONE["width"]
+    page.keyboard.press("Escape")
+    expect(page.locator(".enlarged")).to_have_count(0)
+    page.evaluate("document.querySelectorAll('details.table').forEach(fold => fold.open = true)")
+    table = page.locator("table.cells.scrolls").first
+    assert (
+        table.evaluate("t => (t.parentElement.scrollLeft = 999, t.parentElement.scrollLeft)") > 50
+    )
+    assert table.locator("tbody tr:not(.design) th").first.bounding_box()["x"] >= 0
+
+
+def test_the_dark_theme_is_light_on_dark_and_keeps_figures_on_white(page, rendered):
+    def brightness(selector, style):
+        colour = page.locator(selector).first.evaluate(f"node => getComputedStyle(node).{style}")
+        return sum(map(int, re.findall(r"\d+", colour)[:3])) / 3
+
+    page.goto((rendered / "guide/primer.html").as_uri())
+    assert brightness("body", "backgroundColor") == 255
+    page.emulate_media(color_scheme="dark")
+    try:
+        assert brightness("body", "backgroundColor") < 50 and brightness("h1", "color") > 200
+        assert brightness("main img", "backgroundColor") == 255
+    finally:
+        page.emulate_media(color_scheme="light")
+
+
 def test_on_a_phone_the_menu_leads_from_the_front_page_to_a_folded_solution(page, rendered):
     page.set_viewport_size(PHONE)
     page.goto((rendered / "index.html").as_uri())
@@ -205,6 +269,49 @@ if IS_SITE:
         assert {(run["status"], run["profile"]) for run in runs.values()} == {("ok", "paper")}
         card = pd.read_csv(PUBLISHED / "scorecard.csv", dtype=str)
         assert not (card["verdict"] == "not_run").any()
+
+    @pytest.mark.parametrize(
+        ("query", "first"),
+        [
+            ("Velasco Table 1", "velasco_wang/s6_1_setup_1.html#table-1-"),
+            ("Hsu and Kuan's table 2", "hsu_kuan/s5_2_endogenous.html#table-2-"),
+            ("Cho-Phillips Thm. 5", "cho_phillips/s4_weak_iv"),
+        ],
+    )
+    def test_a_papers_name_and_a_label_find_that_result(page, query, first):
+        page.goto((PUBLISHED / "index.html").as_uri())
+        assert found(page, query)[0].startswith(first)
+        assert all("#table-1-" in link for link in found(page, "Table 1")[:3])
+
+    @pytest.mark.parametrize(
+        ("start", "kind"),
+        [
+            ("departures", "check"),
+            ("departures", "departure"),
+            ("coverage", "table"),
+            ("coverage", "check-figure"),
+            ("scorecard", "table"),
+        ],
+    )
+    def test_a_link_lands_on_its_check_unfolded_and_marked(page, start, kind):
+        page.goto((PUBLISHED / f"{start}.html").as_uri())
+        links = page.eval_on_selector_all("main a[href*='/']", "all => all.map(a => a.href)")
+        assert all("#" in link for link in links if link.startswith("file:") and "_" in link)
+        page.goto([link for link in links if f".html#{kind}-" in link][-1])
+        marked = page.locator(".check:target, :target :is(.caption, summary, blockquote)").first
+        expect(marked).to_be_in_viewport()
+        assert marked.evaluate("node => getComputedStyle(node).boxShadow") != "none"
+        assert page.locator(":target details:not([open])").count() == 0
+
+    def test_the_departures_have_contents_and_no_count_is_a_bare_match(page):
+        page.goto((PUBLISHED / "departures.html").as_uri())
+        assert page.locator(".contents li a").count() == page.locator("main h3").count() > 20
+        for name in ("index", "coverage", "velasco_wang/s6_1_setup_1"):
+            page.goto((PUBLISHED / f"{name}.html").as_uri())
+            text = page.inner_text("main")
+            assert "strict" in text and not re.search(
+                r"\d (cells )?match\b(?! (str|gen|und))", text
+            )
 
     def test_the_readme_gives_the_published_totals():
         stored = records.Folder(PUBLISHED, "book").records().values()

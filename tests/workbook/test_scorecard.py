@@ -114,7 +114,8 @@ def test_a_claim_covers_whole_names_before_its_colon(record):
     found = record(section)
     assert scorecard.covered(found) == ["Figure 1", "Table 1", "Lemma 9.10"]
     text = page("coverage.html", [found])
-    assert "1 of 1 judged cells match" in text and 'href="a%20%231.html"' in text
+    assert "Of 1 judged cells, 1 match strictly and 1 generously" in text
+    assert 'href="a%20%231.html#table-' in text
     with pytest.raises(ivkit.IVError, match="Did you mean 'Lemma 9.3'"):
         claim(section, "Some lemmas", covers=["Lemma 9.3 "])
 
@@ -125,7 +126,7 @@ def test_the_departures_lead_with_consequences_then_go_by_grade(record):
     section.departure("second", "Evidence.", confidence="low", kind="slip")
     section.departure("first", "Evidence.", confidence="low", kind="caveat", consequence="Mind.")
     text = page("departures.html", [record(section)])
-    assert re.findall(r"<h3>(\w+)", text) == ["First", "Second", "Third"]
+    assert re.findall(r"<h3 [^>]*>(\w+)", text) == ["First", "Second", "Third"]
     assert PAPERS["velasco_wang"].version in text and "did not check later versions" in text
 
 

@@ -93,7 +93,15 @@ def test_a_reports_command_reruns_it_and_its_notebook_is_the_one_that_ran(tmp_pa
     done = commands.run(tmp_path, *shlex.split(command)[1:])
     run = json.loads((out / "manifest.json").read_bytes())["notebooks"]["a b"]
     assert "[1/1]" in done.stdout and run["parameters"] == {"who": "it's us", "seed": 1}
-    assert nbformat.read(out / "site/notebooks/a b.ipynb", 4).cells[-1].source == "print(who)"
+    copy = nbformat.read(out / "site/notebooks/a b.ipynb", 4)
+    assert [cell.source for cell in copy.cells[1:]] == ['who = "it\'s us"\nseed = 1', "print(who)"]
+
+    text = (out / "a b.html").read_text("utf-8")
+    shown = prose.plain(re.search('"code parameters" open>(.*?)</details>', text, re.DOTALL)[1])
+    assert 'who = "it\'s us"' in shown and "'me'" not in shown
+    assert commands.run(tmp_path, *shlex.split(shown.partition("one: ivkit")[2])).returncode == 0
+    runs = json.loads((tmp_path / "reports" / "mine" / "manifest.json").read_bytes())["notebooks"]
+    assert runs["a b"]["parameters"] == {"who": "it's us", "seed": 2}
 
 
 def test_examples_run_once_until_the_package_changes(tmp_path, monkeypatch):

@@ -11,7 +11,7 @@ import numpy as np
 import pandas as pd
 
 from ..display import figure, show, show_table
-from . import judge
+from . import anchors, judge
 
 MARKS = {"match": "✓", "differs": "✗", "constant": "=", "noise": "~", "unreadable": "?"}
 MEANINGS = {
@@ -54,7 +54,8 @@ def show_cells(cells: pd.DataFrame, caption: str, columns: str, fold: bool, in_r
     if choices := [choice for choice in cells["choice"].unique() if choice]:
         key.append(f"where the text is silent we chose: {'; '.join(choices)}")
     legend = f" {'; '.join(key)}." if key else ""
-    show_table("".join([*lines, "</table>"]), caption + legend, fold=fold)
+    anchor = anchors.table(cells["table"].iloc[0])
+    show_table("".join([*lines, "</table>"]), caption + legend, fold=fold, anchor=anchor)
 
 
 def show_agreement(cells: pd.DataFrame) -> None:
@@ -83,18 +84,19 @@ def show_agreement(cells: pd.DataFrame) -> None:
     show(fig, "Ours against the printed values. Dots match, crosses differ; the line is equality.")
 
 
+def outcome(claim: Mapping[str, Any]) -> str:
+    """A claim's verdict, in words."""
+    if claim["undefined"]:
+        return "✗ could not be judged"
+    if claim["holds"] != claim["should_hold"]:
+        return "✗ holds, unexpectedly" if claim["holds"] else "✗ does not hold"
+    gloss = {"corrected": "once corrected", "addition": "our addition", **judge.GRADES}
+    text = "✓ holds" if claim["holds"] else "✓ false as printed"
+    return f"{text} ({gloss[claim['kind']]})" if claim["kind"] in gloss else text
+
+
 def claims_table(claims: Sequence[Mapping[str, Any]]) -> pd.DataFrame:
     """The claims in words."""
-
-    def outcome(claim: Mapping[str, Any]) -> str:
-        if claim["undefined"]:
-            return "✗ could not be judged"
-        if claim["holds"] != claim["should_hold"]:
-            return "✗ holds, unexpectedly" if claim["holds"] else "✗ does not hold"
-        gloss = {"corrected": "once corrected", "addition": "our addition", **judge.GRADES}
-        text = "✓ holds" if claim["holds"] else "✓ false as printed"
-        return f"{text} ({gloss[claim['kind']]})" if claim["kind"] in gloss else text
-
     rows = {
         claim["claim"]: {
             "measured": claim["measured"],
@@ -115,7 +117,8 @@ def tally(cells: Sequence[Mapping[str, Any]], floor: float) -> str:
     stated, strict = judge.strict_count(cells)
     text = "**Scorecard.** "
     if judged:
-        text += f"{matched} of {judged} compared cells match; the floor is {floor:.0%}. "
+        text += f"Of {judged} compared cells, {strict} match strictly and {matched} generously; "
+        text += f"the floor for generous matches is {floor:.0%}. "
     if any(cell["reading"] == "inferred" for cell in cells):
         text += f"Under the paper's own words, without our conventions, {stated} match. "
     if strict < stated:

@@ -101,7 +101,9 @@ def failures(
         found.append(f"{wrong} cells that are constant by construction differ")
     matched, judged = match_count(cells)
     if matched < floor * judged - FLOAT_SLACK:
-        found.append(f"{matched} of {judged} cells match, below the floor of {floor:.0%}")
+        found.append(
+            f"{matched} of {judged} cells match generously, below the floor of {floor:.0%}"
+        )
     return found
 
 

@@ -32,6 +32,7 @@ class Ledger:
     replaced: list[dict[str, Any]] = field(default_factory=list)  # failed, then recorded again
     departures: dict[str, dict[str, str]] = field(default_factory=dict)
     results: list[dict[str, Any]] = field(default_factory=list)
+    places: dict[str, int | None] = field(default_factory=dict)  # an anchor's cell, once it has run
     floor: float | None = None
 
 
@@ -90,6 +91,7 @@ def record(ledgers: list[Ledger]) -> dict[str, Any]:
         "paper": (closed or ledgers)[0].paper,
         "cells": [cell | {"paper": paper} for (paper, _), cell in judged.items()],
         "results": [row for ledger in ledgers for row in ledger.results],
+        "places": {anchor: cell for ledger in ledgers for anchor, cell in ledger.places.items()},
         "data": files.requested,
     }
 
@@ -107,6 +109,9 @@ def _after_cell(result: Any) -> None:
     failures = list(dict.fromkeys(_pending))
     _pending.clear()
     if path := os.environ.get(RECORD_FILE):
+        for ledger in _ledgers[path]:
+            new = [anchor for anchor, cell in ledger.places.items() if cell is None]
+            ledger.places |= dict.fromkeys(new, result and result.execution_count)
         _write(path)
     elif failures and result is not None and result.success and _unattended(shell):
         result.error_in_exec = error = CheckFailed("; ".join(failures))

@@ -3,14 +3,15 @@
 import functools
 import math
 import re
-from collections.abc import Mapping, Sequence
-from typing import Any
+from collections.abc import Callable, Mapping, Sequence
+from typing import Any, TypeVar
 
 import pandas as pd
 
 from ...papers import KEYS, PAPERS, inventory, published
-from . import judge
+from . import judge, shelf
 
+T = TypeVar("T")
 Records = Sequence[Mapping[str, Any]]
 CELL_COLUMNS = [
     *judge.SCORECARD_COLUMNS,
@@ -29,11 +30,19 @@ def cells(records: Records, *more: str) -> pd.DataFrame:
         for cell in record["cells"]
     }
     rows = []
-    for key, blank in _blank_rows().items():
-        cell = found.get(key, {})
-        note = "; ".join(filter(None, [blank["note"], cell.get("note")]))
-        rows.append(blank | cell | {"note": note})
+    for paper in shelf.papers():
+        for key, blank in _blank_rows(paper).items():
+            cell = found.pop(key, {})
+            note = "; ".join(filter(None, [blank["note"], cell.get("note")]))
+            rows.append(blank | cell | {"note": note})
+    # Cells of a paper that another workbook holds, or that have left its published.csv.
+    rows += [{"paper": key[0], **cell} for key, cell in found.items()]
     return pd.DataFrame(rows, columns=[*CELL_COLUMNS, *more])
+
+
+def recorded_cells(record: Mapping[str, Any]) -> list[dict[str, Any]]:
+    """The cells of one report, with all of today's fields."""
+    return [_cell(cell) for cell in record["cells"]]
 
 
 def claims(records: Records) -> pd.DataFrame:
@@ -51,7 +60,7 @@ def covered(record: Mapping[str, Any]) -> list[str]:
     """The numbered results that one report checks, in the paper's order."""
     names = {table_name(cell["table"]) for cell in record["cells"] if not math.isnan(cell["ours"])}
     names |= {name for claim in claim_rows([record]) for name in claim["covers"]}
-    return [name for name in _numbered(record["paper"]) if name in names]
+    return [name for name in numbered(record["paper"]) if name in names]
 
 
 def table_name(table: str) -> str:
@@ -92,7 +101,8 @@ def _cell(cell: Mapping[str, Any]) -> dict[str, Any]:
         verdict = judge.verdict_stated(printed, cell["ours_stated"], cell["allowed"], None)
     comparable = cell["verdict"] in SET_ASIDE and not math.isnan(cell["published"])
     would_be = judge.verdict(cell["agrees"]) if comparable else ""
-    return {"verdict_stated": verdict, **cell, "would_be": would_be, "tolerance": cell["allowed"]}
+    added = {"would_be": would_be, "tolerance": cell["allowed"]}
+    return {"verdict_stated": verdict, "choice": "", **cell, **added}
 
 
 def _claim(stored: Mapping[str, Any], record: Mapping[str, Any]) -> dict[str, Any]:
@@ -108,7 +118,7 @@ def _claim(stored: Mapping[str, Any], record: Mapping[str, Any]) -> dict[str, An
     head = "" if claim["kind"] == "addition" else claim["claim"].partition(":")[0]
     named = [
         name
-        for name in _numbered(paper)
+        for name in numbered(paper)
         if name in head and re.search(rf"{re.escape(name)}(?!(?<=\w)\.?\w)", head)
     ]
     outcome = "holds" if claim["holds"] else "false_as_printed"
@@ -121,25 +131,31 @@ def _claim(stored: Mapping[str, Any], record: Mapping[str, Any]) -> dict[str, An
     }
 
 
-@functools.cache
-def _numbered(paper: str) -> list[str]:
+def _kept_for_ours(function: Callable[[str], T]) -> Callable[[str], T]:
+    """Remember the answers for our papers. A reader's files may change at any time."""
+    cached = functools.cache(function)
+    return lambda paper: cached(paper) if paper in PAPERS else function(paper)
+
+
+@_kept_for_ours
+def numbered(paper: str) -> list[str]:
+    """The names of a paper's numbered results, in its order."""
     return list(inventory(paper).index)
 
 
-@functools.cache
-def _blank_rows() -> dict[tuple[str, ...], dict[str, Any]]:
+@_kept_for_ours
+def _blank_rows(paper: str) -> dict[tuple[str, ...], dict[str, Any]]:
     rows = {}
-    for paper in PAPERS:
-        for key, row in published(paper).to_dict("index").items():
-            verdict = "not_run" if row["status"] == "compare" else row["status"]
-            rows[paper, *key] = dict(zip(KEYS, key, strict=True)) | {
-                "paper": paper,
-                "published": row["value"],
-                "reading": "stated",
-                "verdict": verdict,
-                "verdict_stated": verdict,
-                "choice": "",
-                "would_be": "",
-                **{name: row[name] for name in ("printed", "rounding", "note")},
-            }
+    for key, row in published(paper).to_dict("index").items():
+        verdict = "not_run" if row["status"] == "compare" else row["status"]
+        rows[paper, *key] = dict(zip(KEYS, key, strict=True)) | {
+            "paper": paper,
+            "published": row["value"],
+            "reading": "stated",
+            "verdict": verdict,
+            "verdict_stated": verdict,
+            "choice": "",
+            "would_be": "",
+            **{name: row[name] for name in ("printed", "rounding", "note")},
+        }
     return rows

@@ -13,7 +13,7 @@ from ...data import files
 from ...montecarlo import Estimate
 from ...papers import KEYS, PAPERS, inventory, published
 from ..display import say, show_table
-from . import evidence, judge, ledger
+from . import anchors, evidence, judge, ledger
 
 T = TypeVar("T")
 CLAIM_STANDARD_ERRORS = 4.0
@@ -67,6 +67,11 @@ class Section:
         it is judged.
         """
         key = (str(table), design, estimator, statistic)
+        if not self._published and self.paper not in PAPERS:
+            raise IVError(
+                f"The paper {self.paper!r} has no printed numbers. Name the notebook's folder in "
+                "Section(...), and put a published.csv there."
+            )
         if key not in self._published:
             hint = nearest(",".join(key), map(",".join, self._published))
             raise IVError(f"{self.paper} prints no cell {','.join(key)!r}.{hint}")
@@ -94,6 +99,7 @@ class Section:
             "allowed": allowed,
             "few_reps": isinstance(ours, Estimate) and 2 * ours.reps < (paper_reps or 0),
         }
+        self._ledger.places[anchors.table(table)] = None
         if self._ledger.floor is not None and not agrees:
             failures = judge.failures(list(self._cells.values()), [], self._ledger.floor)
             ledger.announce(failures, closed=True)
@@ -139,7 +145,8 @@ class Section:
         results that `name` gives before its first colon, and those in `covers`.
         """
         if kind is None:
-            kind = judge.default_kind(should_hold, self.paper in PAPERS)
+            about_a_paper = self.paper in PAPERS or bool(self._published or self._numbered)
+            kind = judge.default_kind(should_hold, about_a_paper)
         else:
             check_choice("kind", kind, judge.HOLDING if should_hold else list(judge.GRADES))
         covers = [covers] if isinstance(covers, str) else list(covers)
@@ -180,6 +187,7 @@ class Section:
         if name in self._claims and judge.claim_failures(self._claims[name]):
             self._ledger.replaced.append(self._claims[name])
         self._claims[name] = claim
+        self._ledger.places[anchors.claim(name)] = None
         ledger.announce(judge.claim_failures(claim), closed=self._ledger.floor is not None)
 
     def departure(
@@ -211,7 +219,8 @@ class Section:
         }
         grade = f"{judge.DEPARTURES[kind].capitalize()}. " if kind else ""
         text = " ".join(filter(None, [evidence, consequence]))
-        say(f"> **Departure: {title}.** {text} *{grade}Confidence: {confidence}.*")
+        note = f"> **Departure: {title}.** {text} *{grade}Confidence: {confidence}.*"
+        say(note, anchor=anchors.departure(title))
 
     def results(self, frame: pd.DataFrame) -> None:
         """Hand a tidy table to `ivkit sweep`, which stacks it across the grid."""

@@ -5,20 +5,22 @@ from typing import Any
 
 import pandas as pd
 
-from ...papers import PAPERS, inventory
-from ..judging import judge, scorecard
+from ...papers import inventory
+from ..judging import judge, scorecard, shelf
 from ..judging.scorecard import Records
 
 
 def summary(records: Records) -> dict[str, Any]:
     """What ``replication.html.j2`` needs: each paper's counts, and their total."""
     card, claims = scorecard.cells(records), scorecard.claim_rows(records)
+    papers = shelf.papers()
     scores = {
         paper: _score(card[card["paper"] == paper], [c for c in claims if c["paper"] == paper])
-        for paper in PAPERS
+        for paper in papers
     }
     return {
-        "papers": PAPERS,
+        "papers": papers,
+        "listed": [paper for paper in papers if scorecard.numbered(paper)],
         "scores": scores,
         "total": sum(scores.values(), Counter()),
         "few_reps": any(cell["few_reps"] for record in records for cell in record["cells"]),
@@ -28,27 +30,34 @@ def summary(records: Records) -> dict[str, Any]:
 def pages(records: Records) -> dict[str, tuple[str, dict[str, Any]]]:
     """Each page's file name, with its template and that template's context."""
     card = scorecard.cells(records, "rounding", "printed", "report")
-    cards = {paper: card[card["paper"] == paper] for paper in PAPERS}
     claims, totals = scorecard.claim_rows(records), summary(records)
+    papers, departures = totals["papers"], _departures(records)
     own: dict[str, dict[str, Any]] = {
         "scorecard": {
             "title": "How well the printed numbers replicate",
-            "details": {paper: _details(cards[paper]) for paper in PAPERS},
+            "departed": {departure["paper"] for departure in departures},
+            "details": {paper: _details(card[card["paper"] == paper]) for paper in papers},
         },
         "departures": {
             "title": "Where we depart from the papers",
-            "departures": _departures(records),
+            "departures": departures,
             "false_claims": [claim for claim in claims if claim["outcome"] == "false_as_printed"],
         },
         "coverage": {
             "title": "Every numbered result and its check",
-            "results": {paper: _coverage(paper, cards[paper], claims) for paper in PAPERS},
+            "results": coverage(records),
         },
     }
-    shared = {"summary": totals, "papers": PAPERS, "kinds": judge.DEPARTURES}
+    shared = {"summary": totals, "papers": papers, "kinds": judge.DEPARTURES}
     return {
         f"{name}.html": (f"findings_{name}.html.j2", shared | page) for name, page in own.items()
     }
+
+
+def coverage(records: Records) -> dict[str, list[dict[str, Any]]]:
+    """Each paper's numbered results, with the cells and claims that check them."""
+    card, claims = scorecard.cells(records, "report"), scorecard.claim_rows(records)
+    return {name: _coverage(name, card[card["paper"] == name], claims) for name in shelf.papers()}
 
 
 def _score(card: pd.DataFrame, claims: list[dict[str, Any]]) -> Counter[str]:
@@ -97,10 +106,11 @@ def _coverage(paper: str, card: pd.DataFrame, claims: list[dict[str, Any]]) -> l
     for name, row in inventory(paper).to_dict("index").items():
         cells = judged[judged["table"].map(scorecard.table_name) == name]
         tallies = [
-            {"report": report, "matched": (found == "match").sum(), "judged": len(found)}
-            for report, found in cells.groupby("report")["verdict"]
+            {"report": report, "table": table, "score": _score(found, [])}
+            for (report, table), found in cells.groupby(["report", "table"])
         ]
         checks = [claim for claim in claims if claim["paper"] == paper and name in claim["covers"]]
         state = "checked" if tallies or checks else "impossible" if row["reason"] else "not_run"
-        rows.append({"name": name, **row, "cells": tallies, "claims": checks, "state": state})
+        row |= {"name": name, "anchor": "-".join([paper, *name.lower().split()])}
+        rows.append({**row, "cells": tallies, "claims": checks, "state": state})
     return rows

@@ -8,9 +8,9 @@ from typing import Any
 import pandas as pd
 
 from ...papers import PAPERS
-from ..judging import judge
+from ..judging import judge, shelf
 from ..judging.scorecard import cells as scorecard
-from ..judging.scorecard import claims, covered
+from ..judging.scorecard import claims, covered, recorded_cells
 from ..running.catalog import Notebook
 from ..running.records import FORMAT_VERSION, Folder, Record, missing_data
 from . import findings, render
@@ -41,7 +41,7 @@ def book(folder: Folder, notebooks: Sequence[Notebook]) -> None:
         title="Instrumental variables, replicated" if has_papers else "Your workbook",
         has_papers=has_papers,
         cover=_cover(folder, records),
-        papers=PAPERS,
+        papers=shelf.papers(),
         summary=pages["scorecard.html"][1]["summary"],
         chapters=chapters,
         chapter_title=chapter_title,
@@ -67,7 +67,8 @@ def by_chapter(items: Iterable[Record]) -> dict[str, list[Record]]:
 
 def chapter_title(name: str) -> str:
     """A paper's authors, or else the folder's name in words."""
-    return PAPERS[name].authors if name in PAPERS else name[0].upper() + name[1:].replace("_", " ")
+    papers = shelf.papers()
+    return papers[name].authors if name in papers else name[0].upper() + name[1:].replace("_", " ")
 
 
 def write_csv(folder: Folder, name: str, frame: pd.DataFrame) -> None:
@@ -124,6 +125,7 @@ def entry(key: str, title: str, record: Record | None) -> dict[str, Any]:
         "status": status(record),
         "covers": covered(record),
         "cells": judge.match_count(record["cells"]),
+        "strict": judge.strict_count(recorded_cells(record))[1],
         "seconds": record["seconds"],
         "missing": missing_data(record),
         "outdated": record.get("outdated", False),

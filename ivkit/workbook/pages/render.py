@@ -11,6 +11,7 @@ import re
 import shlex
 import site
 import tempfile
+from collections import defaultdict
 from collections.abc import Iterator, Mapping
 from pathlib import Path, PurePath
 from typing import Any
@@ -19,7 +20,9 @@ from urllib.parse import quote, unquote
 import jinja2
 import nbformat
 
+from ..judging import anchors, evidence, scorecard
 from ..running.catalog import Notebook
+from ..running.parameters import as_run, declared, literal
 from . import prose
 from .prose import markdown
 
@@ -45,7 +48,17 @@ def report(document: Any, record: Mapping[str, Any], notebook: Notebook | None =
     """The report of an executed notebook, which carries its source and the command that ran it."""
     cells = [cell for cell in document.cells if not _tagged(cell, "injected-parameters")]
     groups = itertools.groupby(cells, lambda cell: _tagged(cell, "solution"))
-    body = page("cells.html.j2", groups=groups, outputs=_outputs, presents=_PRESENTS.search)
+    changed = _changed_parameters(document)
+    body = page(
+        "cells.html.j2",
+        groups=groups,
+        outputs=_outputs,
+        presents=_PRESENTS.search,
+        landings=_landings(cells, record),
+        as_run=functools.partial(as_run, values=changed),
+        profile=record["profile"],
+        variation=_variation(record),
+    )
     if notebook:
         body = with_images(body, notebook.path.parent)
     return article(
@@ -55,7 +68,7 @@ def report(document: Any, record: Mapping[str, Any], notebook: Notebook | None =
         record=record,
         parameters={name: _shorten(value) for name, value in record["parameters"].items()},
         command=_command(record),
-        source=_source(cells, document.metadata.get("kernelspec", {})),
+        source=_source(cells, changed, document.metadata.get("kernelspec", {})),
     )
 
 
@@ -85,6 +98,7 @@ def _environment() -> jinja2.Environment:
         undefined=jinja2.StrictUndefined,
     )
     environment.filters |= {"inline": _inline, "label": label, "prose": markdown}
+    environment.globals["anchors"] = anchors
     environment.filters["highlight"] = prose.highlight
     return environment
 
@@ -116,6 +130,53 @@ def _outputs(cell: Any) -> Iterator[Any]:
             yield {"output_type": "stream", "name": name, "text": "\n".join(lines)}
 
 
+def _landings(cells: list[Any], record: Mapping[str, Any]) -> dict[int, list[dict[str, Any]]]:
+    """By a cell's number, its checks, and the tables that it judged and no cell showed."""
+    outputs = [output for cell in cells for output in cell.get("outputs", [])]
+    shown = set()
+    for output in outputs:  # a table that is shown twice keeps its anchor the first time
+        metadata = output.get("metadata", {})
+        if metadata.get("anchor") in shown:
+            del metadata["anchor"]
+        elif "anchor" in metadata:
+            shown.add(metadata["anchor"])
+    claims = {anchors.claim(claim["claim"]): claim for claim in scorecard.claim_rows([record])}
+    landings = defaultdict(list)
+    for anchor, cell in record.get("places", {}).items():
+        if anchor in claims:
+            verdict = evidence.outcome(claims[anchor])
+            landings[cell].append({"anchor": anchor, "verdict": verdict, **claims[anchor]})
+        elif anchor not in shown:
+            landings[cell].append({"anchor": anchor})
+    return landings
+
+
+def _changed_parameters(document: Any) -> dict[str, str]:
+    """The source of each value that ran in place of a default, without this machine's folders."""
+    values: dict[str, dict[str, Any]] = {"parameters": {}, "injected-parameters": {}}
+    for cell, tag in itertools.product(document.cells, values):
+        if _tagged(cell, tag) and not values[tag]:
+            values[tag] = declared(cell.source, "quick")
+    defaults = {name: literal(value) for name, value in values["parameters"].items()}
+    return {
+        name: literal(_shorten(value))
+        for name, value in values["injected-parameters"].items()
+        if literal(value) != defaults.get(name)
+    }
+
+
+def _variation(record: Mapping[str, Any]) -> str:
+    """A command that changes one parameter: the seed, or else the first whole number."""
+    numbers = {name: value for name, value in record["parameters"].items() if type(value) is int}
+    if not numbers:
+        return f"ivkit build {shlex.quote(record['notebook'])} -p NAME VALUE --out reports/mine"
+    name = "seed" if "seed" in numbers else next(iter(numbers))
+    value = numbers[name] + 1 if name == "seed" else 2 * numbers[name]
+    arguments = record.get("arguments", {}) | {name: str(value)}
+    command = _command({**record, "arguments": arguments})
+    return command.removesuffix("--force") + "--out reports/mine"
+
+
 def _command(record: Mapping[str, Any]) -> str:
     words = ["ivkit", "build", record["notebook"], "--profile", record["profile"]]
     for name, text in record.get("arguments", {}).items():
@@ -123,13 +184,14 @@ def _command(record: Mapping[str, Any]) -> str:
     return shlex.join([*words, "--force"])
 
 
-def _source(cells: list[Any], kernelspec: Any) -> str:
-    """The notebook that ran, without its outputs, in base64."""
+def _source(cells: list[Any], changed: Mapping[str, str], kernelspec: Any) -> str:
+    """The notebook with the parameters that ran, and without its outputs, in base64."""
     document = nbformat.v4.new_notebook(metadata={"kernelspec": kernelspec} if kernelspec else {})
     for position, cell in enumerate(cells):
         new = getattr(nbformat.v4, f"new_{cell.cell_type}_cell")
         tags = cell.metadata.get("tags", [])
-        document.cells.append(new(cell.source, id=f"cell-{position}", metadata={"tags": tags}))
+        source = as_run(cell.source, changed) if "parameters" in tags else cell.source
+        document.cells.append(new(source, id=f"cell-{position}", metadata={"tags": tags}))
     return base64.b64encode(nbformat.v4.writes(document).encode()).decode()
 
 

@@ -11,7 +11,7 @@ import re
 import subprocess
 import sys
 import tempfile
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Mapping, Sequence
 from pathlib import Path
 from urllib.parse import quote, unquote
 
@@ -21,7 +21,7 @@ from ...core.errors import warn
 from ...core.storage import write_atomically
 from ..running.catalog import Notebook, bundled
 from ..running.records import Folder, package_digest, versions
-from . import prose, render
+from . import render, search
 from .publish import FINDINGS, by_chapter, chapter_title, in_order
 
 MANUAL = bundled().with_name(bundled().name.replace("notebooks", "docs"))
@@ -29,12 +29,6 @@ SEARCH = "site/search.js"
 _SIDEBAR = re.compile(r"<!--sidebar-->.*?<!--/sidebar-->", re.DOTALL)
 _SOURCE = re.compile(
     r'(?<=<a class="notebook" href=")data:application/x-ipynb\+json;base64,([^"]*)'
-)
-_UNSEARCHED = re.compile(
-    r'<(script|style|nav|svg|h1)\b.*?</\1>|<table class="cells".*?</table>|<img [^>]*>'
-    r'|<details class="code".*?</details>|<p class="byline">.*?</p>'
-    r'|<div class="signature">.*?</div>',
-    re.DOTALL,
 )
 
 
@@ -80,10 +74,15 @@ def publish(folder: Folder, notebooks: Sequence[Notebook]) -> None:
         {"group": group, "page": _title(pages[key]), **section}
         for group, members in ({"ivkit": ["index"]} | groups).items()
         for key in members
-        for section in _sections(key, pages[key])
+        for section in search.sections(key, pages[key])
     ]
+    if "coverage" in findings:
+        sections += search.results(records)
+    chapters = {name: f"{quote(n.name)}.html" for n in notebooks for name in n.teaches}
     library = (render.TEMPLATES / "minisearch.min.js").read_text(encoding="utf-8")
-    folder.write(SEARCH, f"{library}\nwindow.ivkitSections = {json.dumps(sections)};\n")
+    index = f"window.ivkitSections = {json.dumps(sections)};\n"
+    index += f"window.ivkitChapters = {json.dumps(chapters)};\n"
+    folder.write(SEARCH, f"{library}\n{index}")
     wanted = {SEARCH, *(f"{key}.html" for key in pages), *map(_copy_of, pages)}
     for name in folder.written():
         if name.startswith(("site/", "docs/", "reference/")) and name not in wanted:
@@ -97,15 +96,6 @@ def _copy_of(key: str) -> str:
 def _title(page: str) -> str:
     found = re.search(r"<title>(.*?) · ivkit</title>", page, re.DOTALL)
     return html.unescape(found[1]) if found else ""
-
-
-def _sections(key: str, page: str) -> Iterator[dict[str, str]]:
-    """The words under each heading, without code and tables of numbers."""
-    body = _UNSEARCHED.sub(" ", page[page.find("<main") : page.rfind("</main>")])
-    parts = ["", "", *re.split(r'<h[23] id="([^"]*)">(.*?)</h[23]>', body)]
-    for anchor, heading, text in zip(parts[::3], parts[1::3], parts[2::3], strict=True):
-        url = f"{quote(key)}.html#{anchor}".removesuffix("#")
-        yield {"url": url, "heading": prose.plain(heading), "text": prose.plain(text)[:20_000]}
 
 
 def _without_dead_links(page: str, pages: Mapping[str, str]) -> str:

@@ -20,7 +20,7 @@ from ...core.errors import IVError, quoted
 from ...core.storage import write_atomically
 from ...data import files
 from ...montecarlo import workers
-from ..judging import judge
+from ..judging import judge, shelf
 from ..pages import publish, render, site
 from . import catalog
 from .records import Folder, Job, Record, is_current, is_outdated, missing_data
@@ -92,6 +92,7 @@ def opened(
         if f"{job.key}.html".casefold() in taken:
             raise IVError(f"The book has its own {job.key}.html. Rename {job.notebook.path}.")
     catalog.check_apart(out)
+    shelf.check()
     if options.scheduler:
         workers.connect(options.scheduler).close()
     for name in files.SOURCES if options.download else ():
@@ -264,7 +265,9 @@ class _Progress(contextlib.AbstractContextManager["_Progress"]):
         self._bar.update(self._weights.pop(record["key"]))
         matched, judged = judge.match_count(record["cells"])
         facts = ["FAILED" if record["error"] else f"{record['seconds']:.0f} s"]
-        facts += [f"{matched} of {judged} cells match"] * bool(judged)
+        if judged:
+            strict = judge.strict_count(record["cells"])[1]
+            facts.append(f"{matched} of {judged} cells match generously, {strict} strictly")
         facts += [f"skipped the absent data set {name}" for name in missing_data(record)]
         facts += [f"check failed: {failure}" for failure in record["failures"]]
         facts += [f"always rerun, since {record.get('unseen')}"] * bool(record.get("unseen"))

@@ -29,6 +29,7 @@ class Notebook:
     name: str
     path: Path
     alone: bool = False
+    teaches: tuple[str, ...] = ()  # the methods for which a search leads here
 
     @cached_property
     def _content(self) -> bytes:
@@ -122,15 +123,24 @@ def workbook() -> Path:
     return next(local, bundled()).resolve()
 
 
-def notebooks(root: Path) -> list[Notebook]:
-    """Every notebook of a workbook, in reading order."""
+def settings(root: Path) -> dict[str, Any]:
+    """What a workbook's book.toml says."""
     try:
-        book = tomllib.loads((root / MARKER).read_text(encoding="utf-8-sig"))
+        return tomllib.loads((root / MARKER).read_text(encoding="utf-8-sig"))
     except (OSError, ValueError) as error:
         raise IVError(f"Cannot read {root / MARKER}: {error}. `ivkit init` makes one.") from error
+
+
+def notebooks(root: Path) -> list[Notebook]:
+    """Every notebook of a workbook, in reading order."""
+    book = settings(root)
     order, alone = book.get("order", []), book.get("alone", [])
     if not all(isinstance(x, list) and set(map(type, x)) <= {str} for x in (order, alone)):
         raise IVError(f'In {root / MARKER}, order and alone are lists of names: ["a", "b/c"].')
+
+    teaches = book.get("teaches", {})
+    if not isinstance(teaches, dict) or not all(isinstance(x, list) for x in teaches.values()):
+        raise IVError(f'In {root / MARKER}, each line of [teaches] reads "b/c" = ["method"].')
 
     def place(name: str) -> tuple[int, list[Any]]:
         listed = (i for i, entry in enumerate(order) if _covers(entry, name))
@@ -140,7 +150,9 @@ def notebooks(root: Path) -> list[Notebook]:
     for path in _sources(root):
         if path.suffix == ".py" and not _obstacle(root, path) and is_notebook(path):
             name = path.relative_to(root).with_suffix("").as_posix()
-            found.append(Notebook(name, path, name in alone))
+            found.append(
+                Notebook(name, path, name in alone, tuple(map(str, teaches.get(name, []))))
+            )
     return sorted(found, key=lambda notebook: place(notebook.name))
 
 

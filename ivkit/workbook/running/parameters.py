@@ -8,6 +8,7 @@ import math
 import os
 import re
 import tokenize
+from collections.abc import Mapping
 from decimal import Decimal
 from typing import Any
 
@@ -36,6 +37,20 @@ def declared(source: str, profile: str) -> dict[str, Any]:
                 value = ast.literal_eval(paper[1])
         values[node] = target.id, value
     return dict(values[node] for node in body)
+
+
+def as_run(source: str, values: Mapping[str, str]) -> str:
+    """A parameters cell with the source of other `values` in place of its defaults."""
+    lines = source.encode().split(b"\n")  # ast counts columns in bytes
+    body: list[Any] = ast.parse(source).body
+    for node in reversed(body):
+        (target,) = getattr(node, "targets", None) or [node.target]
+        if target.id in values:
+            first, last = node.value.lineno - 1, node.value.end_lineno - 1
+            before = lines[first][: node.value.col_offset]
+            after = re.sub(rb"\s*#\s*paper:.*", b"", lines[last][node.value.end_col_offset :])
+            lines[first : last + 1] = [before + values[target.id].encode() + after]
+    return b"\n".join(lines).decode()
 
 
 def literal(value: Any) -> str:

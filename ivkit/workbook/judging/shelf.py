@@ -1,0 +1,55 @@
+"""The papers that a book judges: ours, and those that a reader has added to their workbook."""
+
+from ...core.errors import IVError
+from ...papers import PAPERS, Paper, inventory, published
+from ..running import catalog
+
+FILES = ("published.csv", "inventory.csv")
+
+
+def papers() -> dict[str, Paper]:
+    """Every paper by its folder. A reader's is named in book.toml, or has one of `FILES`."""
+    root = catalog.workbook()
+    marker = root / catalog.MARKER
+    named = catalog.settings(root).get("papers", {}) if marker.is_file() else {}
+    if not isinstance(named, dict):
+        raise _badly_named("smith")
+    folders = sorted({path.parent.name for file in FILES for path in root.glob(f"*/{file}")})
+    found = dict(PAPERS)
+    for name in dict.fromkeys([*named, *folders]):
+        if name in PAPERS or name == "guide":
+            raise IVError(
+                f"{name} is one of ivkit's own folders. Give your paper a folder of its own in "
+                f"{root}, move its {' and '.join(FILES)} there, and use that name in book.toml."
+            )
+        found[name] = _paper(name, named.get(name, name.replace("_", " ").capitalize()))
+    return found
+
+
+def check() -> None:
+    """Refuse a malformed paper before any notebook runs."""
+    root = catalog.workbook()
+    for file in FILES:
+        if (root / file).is_file() and "papers" in catalog.settings(root):
+            raise IVError(f"{root / file} belongs in its paper's folder, with the notebooks.")
+    for name in papers().keys() - PAPERS.keys():
+        if not (root / name).is_dir():
+            raise IVError(f"book.toml names the paper {name}, but {root} has no such folder.")
+        published(name)
+        inventory(name)
+
+
+def _paper(name: str, entry: object) -> Paper:
+    """The paper that an entry of book.toml describes: a table, or just the authors."""
+    if isinstance(entry, str):
+        entry = {"authors": entry}
+    if not isinstance(entry, dict) or not {"authors"} <= entry.keys() <= set(Paper._fields):
+        raise _badly_named(name)
+    return Paper(*(str(entry.get(field, "")) for field in Paper._fields))
+
+
+def _badly_named(name: str) -> IVError:
+    return IVError(
+        f'In book.toml a paper is a table, [papers.{name}], with authors = "Smith and Jones" and, '
+        "if you wish, a topic and a version."
+    )
