@@ -31,6 +31,7 @@ from .estimators.kernel_gmm.xid import xid_gmm as xid_gmm
 from .estimators.leave_out import ijive as ijive
 from .estimators.leave_out import ujive as ujive
 from .inference.ar import anderson_rubin as anderson_rubin
+from .inference.hybrid_ar import hybrid_ar as hybrid_ar
 from .inference.jackknife import jackknife_ar as jackknife_ar
 from .inference.likelihood_ratio import clr as clr
 from .inference.score import kleibergen as kleibergen
@@ -39,6 +40,7 @@ from .inference.specification import overidentification as overidentification
 from .inference.specification import wu_hausman as wu_hausman
 from .inference.strength import first_stage as first_stage
 from .inference.t_ratio import tf as tf
+from .inference.ujive_score import ujive_score as ujive_score
 from .model.model import Model as Model
 from .montecarlo.engine import simulate as simulate
 from .results.comparison import compare as compare

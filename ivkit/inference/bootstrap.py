@@ -1,6 +1,7 @@
 """The Anderson-Rubin test with critical values from the wild bootstrap."""
 
 from collections import deque
+from collections.abc import Iterator
 from typing import Any
 
 import numpy as np
@@ -15,6 +16,18 @@ from .reduced_form import FLOPS, ReducedForm
 TIE = 1e-9  # statistics this close count as equal, so that rounding decides nothing
 MOST_ARCS = 5000  # a search visits a few hundred, unless S is so near singular as to be noise
 SINGLED_OUT = 0.6  # `reliance` beyond which signs cannot help; 3 instruments in 10 clusters: 0.4
+
+
+def sign_patterns(units: int, draws: int, seed: int, step: int, enumerated: bool) -> Iterator[Array]:
+    """Yield `draws` rows of a sign for each unit, `step` rows at a time: all in turn, or random."""
+    rng = np.random.default_rng(seed)
+    for start in range(0, draws, step):
+        rows = np.arange(start, min(start + step, draws))[:, None]
+        if enumerated:
+            flips = rows >> np.arange(units) & 1
+        else:
+            flips = rng.integers(2, size=(len(rows), units), dtype=np.int8)
+        yield 1.0 - 2.0 * flips
 
 
 class WildBootstrap(RobustTest):
@@ -53,14 +66,8 @@ class WildBootstrap(RobustTest):
         )
         # Ordered by size, the clusters get the same signs however the rows are sorted or labelled.
         scores = scores[np.argsort((scores**2).sum(axis=1))]
-        rng, step, sums = np.random.default_rng(seed), max(2**20 // units, 1), []
-        for start in range(0, draws, step):
-            rows = np.arange(start, min(start + step, draws))[:, None]
-            if enumerated:
-                flips = rows >> np.arange(units) & 1
-            else:
-                flips = rng.integers(2, size=(len(rows), units), dtype=np.int8)
-            sums.append((1.0 - 2.0 * flips) @ scores)
+        patterns = sign_patterns(units, draws, seed, max(2**20 // units, 1), enumerated)
+        sums = [signs @ scores for signs in patterns]
         self._draws = np.concatenate(sums).reshape(draws, -1, form.rank).transpose(1, 0, 2).copy()
         how = f"all {draws:,} patterns" if enumerated else f"{draws:,} draws (seed {seed})"
         over = f"{units:,} {'clusters' if covariance.groups else 'rows'}"

@@ -5,7 +5,7 @@ import functools
 import math
 import numbers
 from collections.abc import Callable, Mapping
-from typing import Any
+from typing import Any, Protocol
 
 import numpy as np
 import pandas as pd
@@ -13,16 +13,31 @@ from numpy.polynomial.chebyshev import chebpts1, chebroots, chebtrim, chebvander
 
 from ..core.arrays import Array
 from ..core.errors import IVError, check_level, check_number, quoted, warn
+from ..linear.covariance import Covariance
+from ..model.model import Model
 from ..results.export import html_paragraph, html_text, json_number
 from ..results.hypotheses import match_values, positions
 from ..results.style import styled_axes
 from ..results.summary import number, pvalue_text, wrapped
 from .confidence_set import ConfidenceSet, check_limits
-from .reduced_form import ReducedForm
 
 # Rounding can turn two close real roots into a complex pair, so nearly real ones are tried too.
 NEARLY_REAL = 1e-2
 MOST_PIECES = 300  # of an interpolant; a dozen is usual, and rounding noise would never settle
+
+
+class Form(Protocol):
+    """What every test needs of a `ReducedForm`, which explains the names."""
+
+    model: Model
+    covariance: Covariance
+    rank: int
+    triangle: Array
+
+    @property
+    def notes(self) -> list[str]: ...
+
+    def refuse_exact_fit(self) -> None: ...
 
 
 class RobustTest(abc.ABC):
@@ -37,7 +52,7 @@ class RobustTest(abc.ABC):
 
     name: str
 
-    def __init__(self, form: ReducedForm, notes: list[str], on: Any = None) -> None:
+    def __init__(self, form: Form, notes: list[str], on: Any = None) -> None:
         form.refuse_exact_fit()
         self.cov_type, self.df = form.covariance.kind, form.rank
         self.notes = [*notes, *form.notes]

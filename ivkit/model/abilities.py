@@ -62,7 +62,8 @@ ABILITIES = {
     **dict.fromkeys(["first_stage", "wu_hausman", "anderson_rubin"], _TEST),
     **dict.fromkeys(["clr", "kleibergen"], _TEST),
     "tf": replace(_TEST, several=False),
-    "jackknife_ar": replace(_LEAVE_OUT, estimator=False),
+    **dict.fromkeys(["jackknife_ar", "ujive_score"], replace(_LEAVE_OUT, estimator=False)),
+    "hybrid_ar": replace(_LEAVE_OUT, options=("seed",), estimator=False),
     "shift_share": replace(_TEST, covs=("robust",), several=False, options=()),
 }
 ESTIMATORS = tuple(name for name, ability in ABILITIES.items() if ability.estimator)
