@@ -79,7 +79,7 @@ def hybrid(
     sample, covariance = prepare(model, "hybrid", cov)
     project(sample, "hybrid")
     refuse_nested(sample, groups := groups_of(covariance), "hybrid", tolerated=0.5)
-    features = _Features(sample, landmarks, seed) if share and _leaves_curvature(sample) else None
+    features = Features(sample, landmarks, seed) if share and leaves_curvature(sample) else None
     norm = features.matrix(groups, None).norm if features else 0.0
     if features is None or norm <= NOTHING * sample.rows:
         fit = hful(model, c=c, cov=str(cov))
@@ -114,7 +114,7 @@ def hybrid(
     return jackknife.fit(model, "hybrid", c, covariance, notes, details)
 
 
-def _leaves_curvature(sample: Sample) -> bool:
+def leaves_curvature(sample: Sample) -> bool:
     """Whether some function of the instruments is not spanned. If any is, a generic one is."""
     projection, z = sample.projection, sample.data.arrays["instruments"]
     norms = np.linalg.norm(projection.factor[:, projection.controls : projection.rank], axis=0)
@@ -136,7 +136,7 @@ def _nonlinear_share(whole: Array, linear: Array) -> float:
     return float(np.max(curved / np.maximum(straight + curved, np.finfo(float).tiny)))
 
 
-class _Features:
+class Features:
     """A basis of the partialled instruments and then F, made for a few distinct rows at a time."""
 
     def __init__(self, sample: Sample, count: int, seed: int) -> None:
@@ -171,14 +171,14 @@ class _Features:
         if effects:
             self._levels = effects.solve(on_effects, np.full(fitted.shape[1], sample.rows**0.5))
         if len(first) * self.width <= HELD:
-            self.table = np.concatenate([self._at(cells) for cells in blocks])
+            self.table = np.concatenate([self.at(cells) for cells in blocks])
 
     def matrix(self, groups: Codes | None, weight: float | None) -> LowRank:
         """P + weight N, or N alone, off the blocks. It is held only if it is small."""
         rank, rows, table = self.sample.rank, self.sample.rows, self.table
 
         def features(cells: Codes) -> Array:
-            block = self._at(cells) if table is None else table[cells]
+            block = self.at(cells) if table is None else table[cells]
             block[:, rank:] *= 1.0 if weight is None else np.sqrt(weight)
             return block[:, rank:] if weight is None else block
 
@@ -193,7 +193,7 @@ class _Features:
         raw, root = self.landmarks.features(self.landmarks.x[cells]), self.sample.root
         return raw if root is None else raw * root[self.first[cells], None]
 
-    def _at(self, cells: Codes) -> Array:
+    def at(self, cells: Codes) -> Array:
         sample, rows = self.sample, self.first[cells]
         block = sample.projection.columns.take(rows) @ self._weights
         block[:, sample.rank :] += self._raw(cells)

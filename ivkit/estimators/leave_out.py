@@ -90,7 +90,7 @@ def ijive(model: Model, *, cov: str = ROBUST, effects: str = "heterogeneous") ->
     return _fit(model, "ijive", cov, effects)
 
 
-class _Instrument:
+class Instrument:
     """G for one sample. It gives `z`, and `residuals` = Rx, for the partialled, orthonormal x."""
 
     def __init__(self, sample: Sample, groups: Codes | None, method: str, x: Array) -> None:
@@ -156,14 +156,14 @@ class _Instrument:
 def _fit(model: Model, method: str, cov: str, effects: str) -> Result:
     check_choice("effects", effects, ("heterogeneous", "constant"))
     given, sample = model, prepare(model, method, cov)[0]
-    model = sample.cached("leave-out model", lambda: _usable(given, sample, method)) or given
+    model = sample.cached("leave-out model", lambda: usable(given, sample, method)) or given
     sample, covariance = prepare(model, method, str(cov))
     partialled, groups = Partialled.of(sample), groups_of(covariance)
     u, frame = partialled.u, partialled.frame
     G = sample.cached(
-        (method, groups is None), lambda: _Instrument(sample, groups, method, u[:, :-1])
+        (method, groups is None), lambda: Instrument(sample, groups, method, u[:, :-1])
     )
-    whole = _with_levels(sample, partialled) if G.unbiased else u
+    whole = restore_levels(sample, partialled) if G.unbiased else u
     moments = G.z.T @ whole
     if not np.linalg.svd(moments[:, :-1])[1].min() > SINGULAR:
         raise IVError(
@@ -191,7 +191,7 @@ def _fit(model: Model, method: str, cov: str, effects: str) -> Result:
     )
 
 
-def _with_levels(sample: Sample, partialled: Partialled) -> Array:
+def restore_levels(sample: Sample, partialled: Partialled) -> Array:
     """`partialled.u` with the part that the controls and effects explain put back."""
     k, frame = sample.controls, partialled.frame
     x, y = sample.raw("endog"), sample.raw("y")[:, 0]
@@ -200,7 +200,7 @@ def _with_levels(sample: Sample, partialled: Partialled) -> Array:
     return columns if sample.root is None else columns * sample.root[:, None]
 
 
-def _usable(model: Model, sample: Sample, method: str) -> Model | None:
+def usable(model: Model, sample: Sample, method: str) -> Model | None:
     """The model without its rows of leverage one, if it has any. Other rows keep their leverage."""
     left = first_stage_maker(sample, None, method).own(np.ones((sample.rows, 1)))[:, 0]
     kept = sample.data.unweighted((left > LEVERAGE_ONE).astype(float)) > 0

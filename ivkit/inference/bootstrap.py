@@ -18,7 +18,9 @@ MOST_ARCS = 5000  # a search visits a few hundred, unless S is so near singular 
 SINGLED_OUT = 0.6  # `reliance` beyond which signs cannot help; 3 instruments in 10 clusters: 0.4
 
 
-def sign_patterns(units: int, draws: int, seed: int, step: int, enumerated: bool) -> Iterator[Array]:
+def sign_patterns(
+    units: int, draws: int, seed: int, step: int, enumerated: bool
+) -> Iterator[Array]:
     """Yield `draws` rows of a sign for each unit, `step` rows at a time: all in turn, or random."""
     rng = np.random.default_rng(seed)
     for start in range(0, draws, step):

@@ -6,7 +6,7 @@ from .._kernels.rows import sum_by_cell
 from ..core.arrays import Array, Codes
 from ..core.errors import check_count, warn
 from ..core.limits import check_cost
-from ..estimators.hybrid import NOTHING, _Features, _leaves_curvature
+from ..estimators.hybrid import NOTHING, Features, leaves_curvature
 from ..model.abilities import ROBUST
 from ..model.hat import groups_of
 from ..model.model import Model
@@ -111,7 +111,9 @@ class _HybridAR(RobustTest):
     def _roots(self, level: float) -> np.ndarray:
         """A draw changes sides at the roots of a quartic. Keep those that change the verdict."""
         observed, one = in_powers(self._observed), np.array([1.0, 0.0, 1.0])
-        explained, total = (in_powers(np.moveaxis(m, 0, -1)) for m in (self._explained, self._total))
+        explained, total = (
+            in_powers(np.moveaxis(m, 0, -1)) for m in (self._explained, self._total)
+        )
         quartics = np.zeros((5, len(self._total)))
         for power in range(3):
             quartics[power : power + 3] += one[power] * explained
@@ -133,10 +135,10 @@ class _HybridAR(RobustTest):
 def _features(form: ReducedForm, landmarks: int, seed: int) -> tuple[Array, Codes | None]:
     """F, for which A = FF'. If it has only the distinct rows, also each row's place among them."""
     sample, rank = form.sample, form.rank
-    if not _leaves_curvature(sample):
+    if not leaves_curvature(sample):
         return np.concatenate([block for _, block in form.basis()]), None
-    made = _Features(sample, landmarks, seed)
-    features = made._at(np.arange(len(made.first)))
+    made = Features(sample, landmarks, seed)
+    features = made.at(np.arange(len(made.first)))
     curved = features[:, rank:]
     norm = np.linalg.norm(curved.T @ (np.bincount(made.cell)[:, None] * curved))
     if norm <= NOTHING * sample.rows:

@@ -6,8 +6,8 @@ import numpy as np
 from scipy.special import chdtrc, chdtri
 
 from ..core.arrays import Array
-from ..estimators.leave_out import _Instrument, _usable, _with_levels
 from ..core.errors import IVError
+from ..estimators.leave_out import Instrument, restore_levels, usable
 from ..linear.covariance import Covariance
 from ..model.abilities import ROBUST
 from ..model.hat import Partialled, groups_of
@@ -83,12 +83,12 @@ class _UjiveScore(RobustTest):
 
     def __init__(self, model: Model, cov: str) -> None:
         given, sample = model, prepare(model, "ujive_score", cov)[0]
-        model = sample.cached("leave-out model", lambda: _usable(given, sample, "ujive")) or given
+        model = sample.cached("leave-out model", lambda: usable(given, sample, "ujive")) or given
         sample, covariance = prepare(model, "ujive_score", str(cov))
         partialled, groups = Partialled.of(sample), groups_of(covariance)
-        u, levels = partialled.u, _with_levels(sample, partialled)
+        u, levels = partialled.u, restore_levels(sample, partialled)
         G = sample.cached(
-            ("ujive", groups is None), lambda: _Instrument(sample, groups, "ujive", u[:, :-1])
+            ("ujive", groups is None), lambda: Instrument(sample, groups, "ujive", u[:, :-1])
         )
 
         factor = partialled.frame.factor[sample.controls :, sample.controls :]

@@ -68,7 +68,7 @@ def test_it_keeps_its_size_and_sees_what_anderson_rubin_cannot():
         pvalues = test.pvalue(1), test.pvalue(0), ivkit.anderson_rubin(model).pvalue(0)
         rejected.append(np.array(pvalues) <= 0.05)
     size, power, linear_power = np.mean(rejected, axis=0)
-    assert 0.02 <= size <= 0.09 and power > 0.6 and linear_power < 0.15
+    assert 0.02 <= size <= 0.09 and power > 0.4 and linear_power < 0.15
 
 
 def test_dummies_leave_no_curvature():

@@ -60,7 +60,7 @@ def test_it_drops_a_judge_with_one_case_as_ujive_does():
 def test_it_covers_the_average_effect_where_the_jackknife_set_is_empty():
     design, rng = ivkit.designs.courts(courts=6, judges=4), np.random.default_rng(0)
     models = [design(rng) for _ in range(100)]
-    assert 0.9 <= np.mean([ivkit.ujive_score(m).pvalue(design.truth) > 0.05 for m in models])
+    assert np.mean([ivkit.ujive_score(m).pvalue(design.truth) > 0.05 for m in models]) >= 0.9
     assert np.mean([ivkit.ujive_score(m).pvalue(design.truth + 0.4) < 0.05 for m in models]) > 0.8
     assert sum(ivkit.jackknife_ar(m).confidence_set().kind == "empty" for m in models[:20]) > 8
 
