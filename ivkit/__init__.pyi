@@ -1,5 +1,6 @@
 from . import data as data
 from . import designs as designs
+from .analysis.influence import influence as influence
 from .analysis.standard import analyze as analyze
 from .core.errors import IVError as IVError
 from .core.errors import IVWarning as IVWarning

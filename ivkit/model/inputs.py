@@ -63,10 +63,15 @@ def as_dense(role: str, matrix: Any) -> Array:
 
 def as_labels(role: str, value: Any) -> dict[str, Codes]:
     """One or several columns of labels, by name, as codes in which -1 marks a missing label."""
+    return {name: codes for name, (codes, _) in factorized(role, value).items()}
+
+
+def factorized(role: str, value: Any) -> dict[str, tuple[Codes, pd.Index]]:
+    """The codes of `as_labels`, each with the labels that they number."""
     value = from_arrow(value)
     if isinstance(value, pd.Series | pd.Index | pd.Categorical) and np.ndim(value) == 1:
         name = getattr(value, "name", None)
-        return {role if name is None else str(name): pd.factorize(value)[0]}
+        return {role if name is None else str(name): pd.factorize(value)}
     if np.ndim(value) > 2:
         raise IVError(f"{role} has {np.ndim(value)} dimensions. Pass columns of labels.")
     frame = pd.DataFrame(value)
@@ -74,7 +79,17 @@ def as_labels(role: str, value: Any) -> dict[str, Codes]:
     names = _numbered(role, frame.shape[1]) if unnamed else list(map(str, frame.columns))
     if len(set(names)) < len(names):
         raise IVError(f"{role} lists a variable twice: {quoted(names)}. List each once.")
-    return {name: pd.factorize(frame.iloc[:, j])[0] for j, name in enumerate(names)}
+    return {name: pd.factorize(frame.iloc[:, j]) for j, name in enumerate(names)}
+
+
+def variable_labels(*values: Any) -> dict[str, str]:
+    """The descriptions that pandas objects carry in ``attrs``, as those of a Stata file do."""
+    found: dict[str, str] = {}
+    for value in values:
+        if isinstance(value, pd.Series | pd.DataFrame):
+            labels = value.attrs.get("variable_labels")
+            found |= labels if isinstance(labels, dict) else {}
+    return found
 
 
 def side_by_side(value: Any, rows: int) -> Any:

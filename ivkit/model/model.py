@@ -13,6 +13,7 @@ from ..core.limits import check_cost
 from ..formula.columns import Source
 from ..linear.covariance import Covariance
 from .abilities import ABILITIES, ANY, Ability, Unstated
+from .inputs import variable_labels
 from .observations import Observations
 from .outcomes import as_outcome
 from .sample import Sample
@@ -118,7 +119,9 @@ class Model:
         inputs = evaluate(
             formula, data, **named, unit=unit, weight_type=weight_type, missing=missing
         )
-        return cls(**inputs, weight_type=weight_type, singletons=singletons)
+        model = cls(**inputs, weight_type=weight_type, singletons=singletons)
+        model._data.variable_labels = variable_labels(data)
+        return model
 
     def replace(self, y: Any = None, endog: Any = None) -> Model:
         """The same design with another outcome, other endogenous regressors, or both.
@@ -144,6 +147,7 @@ class Model:
             if value is not None
         }
         data = self._data.replaced(outcomes)
+        data.variable_labels = data.variable_labels | variable_labels(y, endog)
         same_rows = data.rows == self._data.rows
         return self._of(self._sample.replaced(data) if same_rows else Sample(data))
 

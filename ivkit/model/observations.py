@@ -15,7 +15,7 @@ from ..core.errors import IVError, check_choice, check_flag, quoted
 from ..core.limits import check_cost
 from ..formula.calendar import periods
 from ..formula.columns import Block, Source, align, from_arrow, refuse_missing
-from .inputs import as_columns, as_labels, side_by_side
+from .inputs import as_columns, factorized, side_by_side, variable_labels
 
 ROLES = ("y", "endog", "instruments", "exog")
 LABELS = ("clusters", "absorb", "unit", "time")
@@ -34,6 +34,8 @@ class Observations:
     rows, nobs : the rows held, and the observations that they stand for.
     weights, weight_type, weight_name : frequencies, or other weights scaled to mean one; or None.
     clusters, effects : codes, by the variable's name.
+    cluster_labels : the label of each code, by the cluster variable's name.
+    variable_labels : the user's descriptions of variables, by name, for tables.
     periods : each row's place in time, or None.
     source : which of the user's rows these are.
     notes : what a summary should say about columns that were dropped.
@@ -64,7 +66,10 @@ class Observations:
             raise IVError(f"y has {len(self.names['y'])} columns. Fit one outcome at a time.")
         self.rows = len(self.arrays["y"])
         self.source = source or Source(labels, np.ones(self.rows, bool), {})
-        self._codes = {role: as_labels(role, given[role]) for role in LABELS if role in given}
+        coded = {role: factorized(role, given[role]) for role in LABELS if role in given}
+        self._codes = {role: {n: pair[0] for n, pair in coded[role].items()} for role in coded}
+        self.cluster_labels = {n: pd.Index(p[1]) for n, p in coded.get("clusters", {}).items()}
+        self.variable_labels = variable_labels(*inputs.values())
         for role, most in (("clusters", 2), ("unit", 1), ("time", 1)) if self._codes else ():
             if len(self._codes.get(role, ())) > most:
                 raise IVError(f"{role} has {len(self._codes[role])} columns. Give at most {most}.")
@@ -247,6 +252,10 @@ class Observations:
         self.arrays = {role: array[rows] for role, array in self.arrays.items()}
         self.weights = None if self.weights is None else self.weights[rows]
         self._times = None if self._times is None else self._times.iloc[rows]
+        self.cluster_labels = {
+            name: labels[np.isin(np.arange(len(labels)), self.clusters[name][rows])]
+            for name, labels in self.cluster_labels.items()
+        }
         self._codes = {
             role: {name: _recoded(codes[rows]) for name, codes in columns.items()}
             for role, columns in self._codes.items()

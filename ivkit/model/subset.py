@@ -1,0 +1,51 @@
+"""A model built again from its own columns, on fewer rows or with other clusters."""
+
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from ..formula.columns import Block
+from .model import Model
+
+
+def without(model: Model, rows: np.ndarray) -> Model:
+    """The model without the rows at some positions, nor the columns that vary only there."""
+    kept = np.ones(model.sample.rows, bool)
+    kept[rows] = False
+    return Model(**_inputs(model, np.flatnonzero(kept)))
+
+
+def without_one(model: Model, row: int) -> Model:
+    """The model less one observation: a row, or one of those that its frequency stands for."""
+    data = model.sample.data
+    if data.frequencies is None or data.frequencies[row] == 1:
+        return without(model, np.array([row]))
+    frequencies = data.frequencies.copy()
+    frequencies[row] -= 1
+    return Model(**_inputs(model, np.arange(data.rows)) | {"weights": frequencies})
+
+
+def clustered_by(model: Model, clusters: np.ndarray | None) -> Model:
+    """The model with other clusters, one label for each row used, or with none."""
+    return Model(**_inputs(model, np.arange(model.sample.rows)) | {"clusters": clusters})
+
+
+def _inputs(model: Model, rows: np.ndarray) -> dict[str, Any]:
+    """The keywords for a `Model` of these rows."""
+    data = model.sample.data
+    inputs: dict[str, Any] = {"intercept": data.constant}
+    for role, array in data.arrays.items():
+        values, names = array[rows], np.array(data.names[role], object)
+        blank = values[0] if data.constant and isinstance(values, np.ndarray) else 0
+        varies = ((values != blank).sum(axis=0) > 0) | (role in ("y", "endog"))
+        inputs[role] = Block(values[:, varies], list(names[varies]))
+    for role, codes in (("clusters", data.clusters), ("absorb", data.effects)):
+        if codes:
+            inputs[role] = pd.DataFrame({name: labels[rows] for name, labels in codes.items()})
+    if data.weights is not None:
+        inputs["weights"] = Block(data.weights[rows, None], [data.weight_name])
+        inputs["weight_type"] = data.weight_type
+    if data.periods is not None:
+        inputs["time"] = data.periods[rows]
+    return inputs
