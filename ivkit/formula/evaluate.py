@@ -17,6 +17,7 @@ from formulaic.utils.cast import as_columns
 
 from ..core.errors import IVError, check_choice, warn
 from ..core.limits import check_cost
+from .calendar import Times
 from .columns import Source, as_numbers, refuse_missing
 from .expressions import STATISTICS, Evaluator, Value
 from .pitfalls import warn_of_endogeneity, warn_of_operators
@@ -98,6 +99,8 @@ def evaluate(
         warn_of_operators(parsed, continuous)
         warn_of_endogeneity(parsed, continuous)
     found |= {key: _rows(series[key], kept) if key in series else None for key in options}
+    if time is not None:
+        found["time"] = Times(_rows(series["time"], weighed).copy(), np.flatnonzero(complete))
     if time is None and evaluator.windows:
         found["unit"] = None  # it has kept the lags within units, and can do no more
     for key, group in groups.items():

@@ -215,7 +215,9 @@ def _lag(timeline: Timeline, name: str, value: Value, steps: Value | None = None
     data = value.data.series() if isinstance(value.data, Category) else value.data
     if not isinstance(data, pd.Series | np.ndarray) or not data.ndim:
         raise TypeError(f"{name} takes a column")
-    before = _gather(Value(data, value.gaps), timeline.earlier(int(-k if name == "lead" else k)))
+    back = -int(k) if name == "lead" else int(k)
+    timeline.check_lag(back)
+    before = _gather(Value(data, value.gaps), timeline.earlier(back))
     if name not in ("diff", "pct_change"):
         return before
     now, then = _number(data, exact=True), _number(before.data, exact=True)

@@ -6,11 +6,12 @@ import numpy as np
 import pandas as pd
 
 from ..core.errors import IVError, warn
-from .calendar import periods
+from .calendar import Calendar, Times, read_calendar
 from .text import fold
 
 TIMES = {"t", "time", "date", "period", "wave", "year", "yr"}
 SEASONS = {"quarter", "qtr", "month", "week", "day", "hour"}
+MANY_LOST = 1 / 3  # of the rows that have an earlier row in their unit
 REMEDY = "Name the columns that order the rows, with time= and, in a panel, unit=."
 
 
@@ -41,10 +42,16 @@ class Timeline:
             unit = others[0] if len(others) == 1 and not others[0].is_unique else None
         self._units = np.zeros(len(data), np.int64) if unit is None else pd.factorize(unit)[0]
         self.doubt = ""
+        self._calendar: Calendar | None = None
+        self._warned = False
         if time is not None:
             self._known = np.flatnonzero((self._units >= 0) & time.notna().to_numpy())
             times = time.iloc[self._known]
-            self._place(pd.factorize(times, True)[0] if guessed else periods(str(time.name), times))
+            if guessed:
+                self._place(pd.factorize(times, True)[0])
+            else:
+                self._calendar = read_calendar(str(time.name), Times(time, self._known))
+                self._place(self._calendar.periods)
             if self._keys.is_unique:
                 self.doubt = _skipped(times) if guessed else ""
                 return
@@ -72,6 +79,23 @@ class Timeline:
         rows = np.full(len(self._units), -1)
         rows[self._known] = np.where((rank >= 0) & (found >= 0), self._known[found], -1)
         return rows
+
+    def check_lag(self, k: int) -> None:
+        """Refuse a lag that gaps in the calendar leave to no row, and warn once if to few."""
+        if self._calendar is None:
+            return
+        lengths = np.bincount(self._units[self._known])
+        if lengths.max(initial=0) > abs(k) and self.earlier(k).max() < 0:
+            side = "before" if k > 0 else "after"
+            raise IVError(self._calendar.explain(f"no row has one {abs(k)} period(s) {side} it"))
+        if self._warned:
+            return
+        self._warned = True
+        followers = len(self._known) - np.count_nonzero(lengths)
+        lost = followers - np.count_nonzero(self.earlier(1) >= 0)
+        symptom = f"{lost:,} of {len(self._known):,} rows follow a gap, so that lags miss them"
+        if lost > MANY_LOST * followers or (lost and self._calendar.doubt()):
+            warn(self._calendar.explain(symptom))
 
     def histories(self) -> list[np.ndarray]:
         """The rows of each unit, in the order of time."""
@@ -116,7 +140,7 @@ def _skipped(times: pd.Series) -> str:
     if times.dtype.kind == "M" and not distinct.diff().min() >= pd.Timedelta(days=28):
         return ""
     try:
-        holes = np.diff(periods(str(times.name), distinct)) > 1
+        holes = np.diff(read_calendar(str(times.name), Times.of(distinct)).periods) > 1
     except IVError:
         return ""
     if holes.any() and holes.mean() < 0.5:

@@ -31,6 +31,7 @@ class Covariance:
     groups : the number of clusters (the smaller, if two-way), or of periods if rows share them;
         otherwise None.
     ways : the groupings within which scores are summed, each as a sign and codes.
+    notes : what a summary should add about the choice.
     data : the observations.
     """
 
@@ -50,6 +51,7 @@ class Covariance:
         self._absorbed = absorbed
         self.ways: list[tuple[int, Codes]] = []
         self.groups: int | None = None
+        self.notes: list[str] = []
         self.label = "unadjusted" if kind == "unadjusted" else "robust (HC0)"
         if kind == "clustered":
             self._by_cluster()
@@ -279,6 +281,9 @@ class Covariance:
             unit = "rows" if periods is None else "periods"
             raise IVError(f"lags={self.lags} must be well below the {count} {unit}. Use fewer.")
         self.label = f"HAC (Bartlett, {self.lags} lags)"
+        if self.lags and data.calendar and (doubt := data.calendar.doubt(self.lags)):
+            self.notes.append(f"HAC errors miss serial correlation across gaps. {doubt}")
+            warn(self.notes[-1])
         if periods is not None:  # a gap longer than the lags need not be longer still
             steps = np.minimum(np.diff(distinct, prepend=distinct[0]), self.lags + 1)
             self.ways = [(1, np.cumsum(steps)[place])]

@@ -14,6 +14,7 @@ class Rows(Protocol):
     intercept: bool
     weight_type: str
     periods: Codes | None
+    calendar: Any
     names: dict[str, list[str]]
     arrays: dict[str, Any]
     source: Any

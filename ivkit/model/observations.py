@@ -13,7 +13,7 @@ from ..algebra.effects import without_singletons
 from ..core.arrays import Array, Codes
 from ..core.errors import IVError, check_choice, check_flag, quoted
 from ..core.limits import check_cost
-from ..formula.calendar import periods
+from ..formula.calendar import Calendar, Times, read_calendar
 from ..formula.columns import Block, Source, align, from_arrow, refuse_missing
 from .inputs import as_columns, factorized, side_by_side, variable_labels
 
@@ -36,7 +36,7 @@ class Observations:
     clusters, effects : codes, by the variable's name.
     cluster_labels : the label of each code, by the cluster variable's name.
     variable_labels : the user's descriptions of variables, by name, for tables.
-    periods : each row's place in time, or None.
+    periods, calendar : each row's place in time, and how the time column was read; or None.
     source : which of the user's rows these are.
     notes : what a summary should say about columns that were dropped.
     """
@@ -55,6 +55,9 @@ class Observations:
         for role in ("clusters", "absorb"):
             if inputs[role] is not None and not isinstance(inputs["y"], str | float | int):
                 inputs[role] = side_by_side(inputs[role], np.shape(inputs["y"])[0])
+        self._times: Times | None = None
+        if isinstance(inputs["time"], Times):  # from a formula, which has dropped rows already
+            self._times, inputs["time"] = inputs["time"], inputs["time"].column
         given, labels = align(inputs)
         self.arrays: dict[str, Any] = {}
         self.names: dict[str, list[str]] = {}
@@ -86,9 +89,8 @@ class Observations:
                 raise IVError(f"weights has {len(names)} columns. Give one weight per row.")
             self.weights, self.weight_type, self.weight_name = values[:, 0], weight_type, names[0]
 
-        self._times: pd.Series | None = None
-        if "time" in given:
-            self._times = pd.DataFrame(from_arrow(given["time"])).iloc[:, 0].copy()
+        if "time" in given and self._times is None:
+            self._times = Times.of(pd.DataFrame(from_arrow(given["time"])).iloc[:, 0].copy())
         self.missing, self._singletons = missing, singletons
         self._settle()
 
@@ -96,8 +98,10 @@ class Observations:
         """Choose the rows, place them in time, and check the columns on them."""
         self._choose_rows(self.missing, self._singletons)
         self.periods: Codes | None = None
+        self.calendar: Calendar | None = None
         if self._times is not None:
-            self.periods = periods(next(iter(self._codes["time"])), self._times)
+            self.calendar = read_calendar(next(iter(self._codes["time"])), self._times)
+            self.periods = self.calendar.periods
             self._refuse_repeated_periods()
         self._check_columns()
 
@@ -148,7 +152,9 @@ class Observations:
             return self.notes
         weights = [f"Weights: {self.weight_name} ({self.weight_type})."] * bool(self.weight_type)
         effects = ", ".join(f"{name} ({c.max() + 1:,})" for name, c in self.effects.items())
-        return [*weights, *[f"Absorbed effects (levels): {effects}."] * bool(effects), *self.notes]
+        absorbed = [f"Absorbed effects (levels): {effects}."] if effects else []
+        time = [self.calendar.describe()] if self.calendar else []
+        return [*weights, *absorbed, *time, *self.notes]
 
     def is_dummy(self, role: str) -> np.ndarray:
         """Which columns stand for the levels of a category, so that they may be redundant."""
@@ -251,7 +257,7 @@ class Observations:
         self.rows = len(rows)
         self.arrays = {role: array[rows] for role, array in self.arrays.items()}
         self.weights = None if self.weights is None else self.weights[rows]
-        self._times = None if self._times is None else self._times.iloc[rows]
+        self._times = None if self._times is None else self._times.take(rows)
         self.cluster_labels = {
             name: labels[np.isin(np.arange(len(labels)), self.clusters[name][rows])]
             for name, labels in self.cluster_labels.items()

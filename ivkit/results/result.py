@@ -242,6 +242,7 @@ class Result:
     def _adjusted(self, cov: Array, covariance: Covariance) -> Array:
         """Apply what every estimator shares of a choice of covariance."""
         self.cov_type, self.lags = covariance.kind, covariance.lags
+        self.notes += covariance.notes
         if self.cov_label == "robust (HC0)":
             self.cov_label = covariance.label
         if covariance.small:
