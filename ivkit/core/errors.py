@@ -9,6 +9,8 @@ from collections.abc import Iterable, Sequence
 from pathlib import Path
 from typing import Any
 
+from .synonyms import remedy
+
 _PACKAGE = str(Path(__file__).parents[1])
 
 
@@ -47,7 +49,8 @@ def check_choice(name: str, value: Any, options: Sequence[str]) -> None:
     """Refuse a `value` that is not one of `options`."""
     if not isinstance(value, str) or value not in options:
         listed = ", ".join(map(repr, options))
-        raise IVError(f"{name}={value!r} is not one of {listed}.{nearest(value, options)}")
+        hint = remedy(name, value) or nearest(value, options)
+        raise IVError(f"{name}={value!r} is not one of {listed}.{hint}")
 
 
 def check_flag(name: str, value: Any) -> None:

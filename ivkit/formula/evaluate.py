@@ -21,6 +21,7 @@ from .calendar import Times
 from .columns import Source, as_numbers, refuse_missing
 from .expressions import STATISTICS, Evaluator, Value
 from .pitfalls import warn_of_endogeneity, warn_of_operators
+from .references import Margins
 from .table import Table
 from .terms import COPIES, Numbers, build, check_size, products
 from .text import ALIAS, SHAPE, ParsedFormula, called
@@ -95,7 +96,8 @@ def evaluate(
         return any((v[:99] ** 2 != v[:99]).any() or (v**2 != v).any() for v in columns)
 
     with np.errstate(all="ignore"):
-        found = _blocks(parsed, factors, int(complete.sum()))
+        effects = [_rows(column, kept) for column in groups["absorb"].values()]
+        found = _blocks(parsed, factors, effects, int(complete.sum()))
         warn_of_operators(parsed, continuous)
         warn_of_endogeneity(parsed, continuous)
     found |= {key: _rows(series[key], kept) if key in series else None for key in options}
@@ -257,14 +259,17 @@ def _factor(expr: str, name: str, data: Any, rows: int) -> Numbers | Category:
     return factor if isinstance(data, Category) else Numbers(columns, spans)
 
 
-def _blocks(parsed: ParsedFormula, factors: Factors, rows: int) -> dict[str, Any]:
+def _blocks(
+    parsed: ParsedFormula, factors: Factors, effects: list[pd.Series], rows: int
+) -> dict[str, Any]:
     """The four parts. Endogenous dummies are coded beside the controls, and instruments apart."""
     constant = list(Formula("1")) * parsed.constant
     parts = {}
     for role, terms in parsed.parts.items():
         before = {"exog": constant, "endog": [*constant, *parsed.parts["exog"]]}.get(role, [])
         with _reading(parsed, parsed.texts[role]):
-            coded = products(terms, before, factors, parsed.restore)
+            margins = Margins([*parsed.parts["exog"], *terms], factors, effects)
+            coded = products(terms, before, factors, parsed.restore, margins)
             parts[role] = [part for part in coded if part.names or not parsed.constant]
     check_size(parts.values(), rows)
     return {

@@ -30,8 +30,18 @@ def warn_of_operators(parsed: ParsedFormula, continuous: Callable[[str], bool]) 
             if symbol != "+":
                 left, right = [[], *map(_terms, node.args)][-2:]  # a sign has no left
                 doubts += _doubts(symbol, left, right, crossed, continuous)
+                if symbol == "^" and parsed.has_bars and len(left) > 1:
+                    doubts.append(_power_of_sum(left, str(node.args[-1])))
     for doubt in dict.fromkeys(doubts):
         warn(parsed.restore(f"In a formula, {doubt}."))
+
+
+def _power_of_sum(terms: list[Any], power: str) -> str:
+    total = f"({' + '.join(map(str, terms))})"
+    return (
+        f"{total}^{power} crosses the terms, whereas fixest takes the power of their sum. For "
+        f"that, write I({total}**{power}); to cross them, write {total}**{power}"
+    )
 
 
 def _terms(node: Any) -> list[Any]:

@@ -66,7 +66,9 @@ class Table:
     def _named(self, text: str) -> list[pd.Series]:
         terms = [[text]]
         if self.header.find(text) is None:
-            terms = [_pieces(term, ":^#") for term in _pieces(text, "+")]
+            for term in _pieces(text, "+"):
+                self._refuse_slopes(term)
+            terms = [_pieces(term.replace("##", "#"), ":^#") for term in _pieces(text, "+")]
         found = []
         for names in terms:
             names = [self._bare(name) for name in names]
@@ -79,11 +81,31 @@ class Table:
     def _bare(self, name: str) -> str:
         if self.header.find(name) is not None:
             return name
-        if re.fullmatch(r"[^`]*\[.*\]", name):
-            raise IVError(
-                f"Slopes such as {name!r} cannot be absorbed. Put C(unit):x among the controls."
-            )
         return re.sub(r"^(?:C|factor)\((.*)\)$|^i\.(.*)", r"\1\2", name).strip("`")
+
+    def _refuse_slopes(self, term: str) -> None:
+        """Spell out as controls fixest's id[t] and id[[t]], and Stata's id#c.t and id##c.t."""
+        if self.header.find(term.strip("`")) is not None:
+            return
+        if bracket := re.fullmatch(r"([^`\[]*)(\[+)(.*?)\]+", term):
+            groups, slopes = _pieces(bracket[1], ":^"), _pieces(bracket[3], ",")
+            levels = bracket[2] == "["
+        else:
+            names = _pieces(term.replace("##", "#"), ":^#")
+            marked = [n for n in names if n.startswith("c.") and self.header.find(n) is None]
+            groups, levels = [name for name in names if name not in marked], "##" in term
+            if not (marked and groups):
+                return
+            slopes = [name[2:].strip("()") for name in marked]
+            slopes = [f"I({' * '.join(slopes)})"] if len(slopes) > 1 else slopes[0].split()
+        groups = [self._bare(name) for name in groups]
+        cells = ":".join(f"C({name})" for name in groups)
+        controls = " + ".join(f"{cells}:{slope}" for slope in slopes)
+        effects = f", and absorb {':'.join(groups)!r}" if levels else ""
+        raise IVError(
+            f"Slopes such as {term!r} cannot be absorbed. Put {controls} among the controls"
+            f"{effects}."
+        )
 
 
 def _pieces(text: str, separators: str) -> list[str]:

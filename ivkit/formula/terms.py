@@ -14,8 +14,10 @@ from typing import Any, NamedTuple
 import numpy as np
 from scipy import sparse
 
+from ..core.errors import warn
 from ..core.limits import check_cost
 from .columns import NARROW, SMALL, Block
+from .references import Margins, has_reference
 from .text import expressions
 from .variables import Category
 
@@ -67,6 +69,7 @@ def products(
     before: Iterable[Any],
     factors: dict[str, Numbers | Category],
     restore: Callable[[str], str],
+    margins: Margins,
 ) -> Iterator[Product]:
     """Code `terms` so that they repeat nothing that they, or the terms `before`, already span."""
     spanned: set[frozenset[tuple[str, bool]]] = set()
@@ -78,8 +81,22 @@ def products(
         ]
         scopes: list[Scope] = [sum(choice, ()) for choice in itertools.product(*options)]
         scopes = [scope for scope in scopes if frozenset(scope) not in spanned]
+        chosen = [expr for expr in exprs if len(exprs) > 1 and has_reference(factors[expr])]
+        if chosen:
+            scopes = [
+                scope
+                for scope in scopes
+                if len(scope) == len(exprs) or not margins.span([expr for expr, _ in scope])
+            ]
         spanned.update(map(frozenset, scopes))
         for scope in _merge(scopes) if wanted else ():
+            for expr in chosen:
+                if (expr, False) in scope:
+                    rest = restore(":".join(other for other in exprs if other != expr))
+                    warn(
+                        f"In {restore(str(term))} every level has a coefficient, and none is the "
+                        f"reference. To measure them against it, add the term {rest}."
+                    )
             coded = [_code(factors[expr], reduced) for expr, reduced in scope]
             stems = [restore(expr) for expr, _ in scope]
             yield Product(

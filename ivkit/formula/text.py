@@ -19,6 +19,9 @@ from ..core.errors import IVError, nearest, quoted
 from ..core.limits import check_cost
 
 SHAPE = "Write it as 'y ~ exog + [endog ~ instruments]'."
+STATA_INTERACTIONS = (
+    "For Stata's a#b write a:b, and for a##b write a*b, with C() around a category."
+)
 SECONDS_PER_TERM = 1e-4  # to parse one product of terms and build its column
 _TOKEN = re.compile(
     r"""`(?P<ticked>[^`]*)` | \bQ\(\s*(?P<mark>['"])(?P<q>.*?)(?P=mark)\s*\) | '[^']*' | "[^"]*"
@@ -30,15 +33,27 @@ ALIAS = r"_column\d+_"
 FUNCTIONS = TRANSFORMS | {"exp10": lambda x: 10.0**x, "lag": None, "lead": None, "diff": None}
 # What users of Stata, R, fixest and linearmodels type, and what to type here.
 HABITS = {
-    r"(?:as\.)?(?:factor|character|ordered)\(|i\(": "For a category, write C(x).",
+    r"(?:as\.)?(?:factor|character|ordered)\(": "For a category, write C(x).",
+    r"i\(": (
+        "For a category, write C(x); for i(x, ref=2), C(x, Treatment(2)); and for i(x, w, ref=2), "
+        "C(x, Treatment(2)):w."
+    ),
     r"relevel\(": "For a reference level, write C(x, Treatment(2)).",
     r"interaction\(": "For the cells of two categories, write C(a):C(b).",
-    r"i(?:b\w*)?\.(.+)": r"For a category, write C(\1).",
+    r"i?b(\d+)\.(.+)": r"For a category with that base, write C(\2, Treatment(\1)).",
+    r"i?bn\.(.+)": r"For a dummy for every level, write 0 + C(\1).",
+    r"i(\d+)\.(.+)": r"For the dummy of that level, write I(\2 == \1).",
+    r"ib\(": "For a category with a base, write C(x, Treatment(2)).",
+    r"i\.(.+)": r"For a category, write C(\1).",
     r"c\.(.+)": r"A number needs no prefix: write \1.",
     r"[Ll](\d*)\.(.+)": r"For a lag, write lag(\2, \1).",
     r"[Ff](\d*)\.(.+)": r"For a lead, write lead(\2, \1).",
     r"[Dd]\.(.+)": r"For a difference, write diff(\1).",
-    r"[LlFfDd]\(": "Write lag(x, 1), lead(x, 1) or diff(x, 1).",
+    r"[Dd]2\.(.+)": r"For a second difference, write diff(diff(\1)).",
+    r"[Ss](\d*)\.(.+)": r"For a seasonal difference, write diff(\2, \1).",
+    r"(?:[Ll](\d*)[Dd]|[Dd][Ll](\d*))\.(.+)": r"For that, write lag(diff(\3), \1\2).",
+    r"[LlFfDd]\(": "Write lag(x, 1), lead(x, 1) or diff(x, 1), with a term for each lag.",
+    r"offset\(": "Take an offset from the outcome: write I(y - x) on the left.",
     r"ln\(": "Write np.log(x).",
     r"(ifelse|if_else|cond)\(": "Write np.where(condition, a, b).",
     r"(is\.na|missing|mi)\(": "Write x.isna().",
@@ -125,6 +140,7 @@ class ParsedFormula:
     factors : the distinct expressions that make up the terms.
     texts : each part as it was given to formulaic.
     effects : the text of fixest's part for fixed effects, or nothing.
+    has_bars : whether the formula is in fixest's syntax.
     """
 
     def __init__(self, formula: str, header: Header, rows: int, absorbing: bool) -> None:
@@ -134,7 +150,9 @@ class ParsedFormula:
         self.positions: dict[str, int] = {}
         self.names: dict[str, str] = {}
         bracketed, self.effects = _without_bars(formula)
+        self.has_bars = bracketed != formula
         _split(bracketed, formula)  # the shape comes before the names
+        _refuse_stata_interaction(bracketed)
         text = self._alias(bracketed, header)
         self._refuse_false_friends(_outline(text))
         self.texts = _split(text, formula)
@@ -214,7 +232,7 @@ class ParsedFormula:
                 "The left of the formula must be one outcome. For arithmetic, write I(a - b)."
             )
         if "#" in outline:
-            raise IVError("For Stata's a#b write a:b, and for a##b write a*b.")
+            raise IVError(STATA_INTERACTIONS)
         if re.search(r"\?\.[^\W\d]", outline):
             raise IVError("A chain of methods needs I( ) around it, as in I(x.rolling(3).mean()).")
         if re.search(r"[|=]|[~+]\s*\.(?!\w)", outline):
@@ -275,6 +293,34 @@ def _without_bars(formula: str) -> tuple[str, str]:
         )
     text = "".join([main, *(f" + [{stage}]" for stage in stages)])
     return text, "".join(effect for effect in effects if effect not in ("0", "1"))
+
+
+def _refuse_stata_interaction(formula: str) -> None:
+    """Spell out Stata's a#b, in which a variable is a category unless it has the prefix c."""
+    found = re.search(r"[\w.]+(?:\s*##?\s*[\w.]+)+", _outline(formula))
+    if not found:
+        return
+    words = re.findall(r"[\w.]+", found[0])
+    factors = [_stata_factor(word) for word in words]
+    crossed = "##" in found[0]
+    if len(set(words)) == 1 and words[0].startswith("c."):
+        powers = [factors[0], *(f"I({factors[0]}**{k + 1})" for k in range(1, len(words)))]
+        spelt = " + ".join(powers) if crossed else powers[-1]
+    elif len(set(re.findall("#+", found[0]))) == 1 and len(set(words)) == len(words):
+        spelt = ("*" if crossed else ":").join(factors)
+    else:
+        raise IVError(f"{STATA_INTERACTIONS} A number times itself is I(x**2).")
+    raise IVError(f"{STATA_INTERACTIONS} So for {found[0]}, write {spelt}.")
+
+
+def _stata_factor(word: str) -> str:
+    if word.startswith("c."):
+        return word[2:]
+    if base := re.fullmatch(r"i?b(\d+)\.(.+)", word):
+        return f"C({base[2]}, Treatment({base[1]}))"
+    if level := re.fullmatch(r"i?(\d+)\.(.+)", word):
+        return f"I({level[2]} == {level[1]})"
+    return f"C({re.sub(r'^i(bn)?[.]', '', word)})"
 
 
 def _plain(text: str) -> str:

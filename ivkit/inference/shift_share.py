@@ -16,6 +16,7 @@ from ..linear.covariance import FEW_CLUSTERS
 from ..model.inputs import as_columns, as_dense, as_labels
 from ..model.model import Model
 from ..model.observations import Observations
+from ..model.sample import Sample
 from ..results.result import Result
 from .confidence_set import ConfidenceSet
 from .inversion import RobustTest, in_powers
@@ -23,6 +24,10 @@ from .reduced_form import FLOPS, ReducedForm
 
 COLLINEAR = 1e-6  # what earlier sectors leave of a sector's shares, against its norm
 FOREIGN = 0.25  # the share of the instrument's variance that the shares may leave unexplained
+FEW_SHOCKS = 4  # in effect, counting their sizes; normal shocks count for a third of their number
+ROUNDED_SUM = 1e-3  # what the controls may leave of the sum of shares, against its norm
+# An uncontrolled sum of shares matters beyond this R-squared with the instrument, or this t ratio.
+SUM_R2, SUM_T = 0.05, 3.0
 
 
 class ShiftShare(Result):
@@ -45,10 +50,15 @@ def shift_share(model: Model, shares: Any, sector_clusters: Any = None) -> Shift
     and AKM0 refers $(z'e)^2 / \|R(b)\|^2$ to chi-squared(1). Both need many sectors, none of them
     dominant. If the shares do not add up to one, control for their sum.
 
+    It warns if the sectors, weighed by how much their shares vary, count for fewer than 20 equal
+    ones; if a few shocks make up the instrument; and if the instrument moves with a sum of shares
+    that is no control.
+
     Parameters
     ----------
     shares : one column per sector, and one row per row of the data; dense or sparse. A DataFrame
-        is matched on its index, and the rows that the model dropped are dropped here too.
+        is matched on its index, so the model may be of a subsample. The rows that the model
+        dropped are dropped here too, and so are the sectors that its rows lack.
     sector_clusters : one label per sector. R is summed within them, so shocks may be correlated.
 
     Returns
@@ -75,11 +85,8 @@ def shift_share(model: Model, shares: Any, sector_clusters: Any = None) -> Shift
     scores = sum_by_cell(products, codes, codes.max(initial=0) + 1)
     if len(scores) < 2:
         raise IVError("shift_share has a single sector, or cluster of sectors. It needs many.")
-    if len(scores) < FEW_CLUSTERS:
-        notes.append(
-            f"With {len(scores)} independent shocks AKM errors are too small. Rely on "
-            "confidence_set(), which errs on the wide side."
-        )
+    instrument = form.projection.columns.times(form.to_basis)[:, 0]
+    notes += _few_shocks(form.sample, exposure, shocks, codes)
     if form.sample.data.clusters:
         notes.append(
             "shift_share ignores the model's clusters: its errors come from the sectors. Group "
@@ -87,6 +94,7 @@ def shift_share(model: Model, shares: Any, sector_clusters: Any = None) -> Shift
         )
     for note in notes:
         warn(note)
+    notes += _uncontrolled_sum(form.sample, exposure, instrument, shocks, codes)
 
     (first, reduced), ((unit, centre), (_, scale)) = form.explained[0], form.triangle
     a = np.array([-reduced / first, 1.0]) * scale
@@ -130,22 +138,82 @@ class _NullImposed(RobustTest):
         return np.roots(in_powers(np.outer(self._sums, self._sums) - bound))
 
 
+def _few_shocks(sample: Sample, exposure: Array, shocks: Array, codes: Codes) -> list[str]:
+    """A warning if the sectors, or their clusters, are few or a few of them dominate."""
+    variation = (sample.partial(exposure) ** 2).sum(axis=0)
+    count = codes.max() + 1
+    by_shares = _effective_number(np.bincount(codes, variation))
+    by_shocks = _effective_number(np.bincount(codes, variation * shocks**2))
+    if count < FEW_CLUSTERS:
+        cause = f"With {count} independent shocks"
+    elif by_shares < FEW_CLUSTERS:
+        cause = f"A few sectors dominate the shares: the {count} count as {by_shares:.1f}, so"
+    elif by_shocks < FEW_SHOCKS:
+        cause = f"A few shocks dominate the instrument: the {count} count as {by_shocks:.1f}, so"
+    else:
+        return []
+    return [
+        f"{cause} AKM errors are too small. Rely on confidence_set(), which errs on the wide side."
+    ]
+
+
+def _effective_number(sizes: Array) -> float:
+    """The inverse of Herfindahl's index."""
+    return float(sizes.sum() ** 2 / (sizes @ sizes))
+
+
+def _uncontrolled_sum(
+    sample: Sample, exposure: Array, instrument: Array, shocks: Array, codes: Codes
+) -> list[str]:
+    """A note if the controls leave some of the sum of shares, and a warning if that matters.
+
+    It matters if it explains much of the partialled `instrument`. It also does if the controls
+    leave most of it, and AKM0 with it in the place of the errors finds the shocks' mean not zero.
+    """
+    total = exposure.sum(axis=1)
+    left = sample.partial(total)
+    if np.linalg.norm(left) <= ROUNDED_SUM * np.linalg.norm(total):
+        return []
+    product = instrument @ left
+    r2 = product**2 / (left @ left) / (instrument @ instrument)
+    note = (
+        f"The sum of the shares is no control, and explains {r2:.1%} of the instrument. That part "
+        "is not random even if the shocks are, and may bias the estimate. Add shares.sum(axis=1) "
+        "to the controls."
+    )
+    ones = np.ones(len(total)) if sample.root is None else sample.root
+    variation = total @ total - (ones @ total) ** 2 / (ones @ ones)
+    error = np.linalg.norm(np.bincount(codes, shocks * (exposure.T @ left)))
+    if r2 > SUM_R2 or (left @ left > variation / 2 and abs(product) > SUM_T * error):
+        warn(note)
+    return [note]
+
+
 def _matched(data: Observations, shares: Any, clusters: Any) -> tuple[Array, list[str], Codes]:
     """The shares of the rows used, and the names and clusters of the sectors found in them."""
     labels, kept, _ = data.source
+    labelled = isinstance(shares, pd.DataFrame) and labels is not None and shares.index.is_unique
+    if labelled and len(shares) > data.rows and data.index.isin(shares.index).all():
+        shares = shares.loc[data.index]
     if np.shape(shares)[:1] == (data.rows,) and data.rows < len(kept):
         labels, kept = None if labels is None else data.index, kept[kept]
     rows = kept if labels is None else pd.Series(kept, labels)
     shares = align({"the model's data": rows, "shares": shares})[0].get("shares", rows[:0])
     values, names = as_columns("shares", shares)
-    if len(names) >= data.rows or not len(values.shape) == 2 == np.ndim(shares):
+    if np.ndim(shares) != 2:
         raise IVError(
-            f"shares has {len(names)} sector(s) for {data.rows} rows, and shift_share needs a "
-            "matrix with fewer sectors than rows to recover the shocks. Merge sectors."
+            "shares must be a matrix, with a row per observation and a column per sector."
+        )
+    values = values[np.flatnonzero(kept)]
+    present = np.flatnonzero(np.ravel((values != 0).sum(axis=0)))
+    if len(present) >= data.rows:
+        raise IVError(
+            f"shares has {len(present)} sector(s) for {data.rows} rows, and shift_share needs "
+            "fewer sectors than rows to recover the shocks. Merge sectors."
         )
     cells, what = data.rows * len(names), f"shift_share with {len(names):,} sectors"
     check_cost(what, seconds=2 * cells * len(names) / FLOPS, gigabytes=32e-9 * cells)
-    values = as_dense("shares", values[np.flatnonzero(kept)])
+    values = as_dense("shares", values)
     if len(bad := np.argwhere(~np.isfinite(values))):
         raise IVError(
             f"shares is missing or infinite in row {data.index[bad[0, 0]]}, sector "
@@ -158,7 +226,6 @@ def _matched(data: Observations, shares: Any, clusters: Any) -> tuple[Array, lis
         codes = list(as_labels("sector_clusters", given["sector_clusters"]).values())
     if len(codes) != 1 or codes[0].min() < 0:
         raise IVError("sector_clusters must hold one label for each sector, with none missing.")
-    present = np.flatnonzero(values.any(axis=0))
     return values[:, present], [names[j] for j in present], pd.factorize(codes[0][present])[0]
 
 

@@ -282,6 +282,7 @@ def test_options_by_name_by_index_level_and_as_arrays():
         np.testing.assert_allclose(found.std_errors, fits[0].std_errors)
 
 
+@pytest.mark.filterwarnings("ignore:The time column .t. is read in steps of 1")
 def test_a_zero_weight_is_a_deleted_row():
     data = DATA.assign(
         size=DATA.age * (DATA.g > 8), t=DATA.index, w=DATA.w.where(DATA.g > 8, np.inf)

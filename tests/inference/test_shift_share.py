@@ -129,3 +129,42 @@ def test_doubts_are_said():
         numbers(data, shares, np.arange(50) % 5)
     with pytest.warns(IVWarning, match="ignores the model's clusters"):
         numbers(data, shares, clusters="a")
+
+
+def exposed(shares, shocks):
+    rng = np.random.default_rng(1)
+    z, (w, v, e) = shares @ shocks, rng.normal(size=(3, len(shares)))
+    return pd.DataFrame({"z": z, "w": w, "x": z + 0.1 * v, "y": z + e, "total": shares.sum(axis=1)})
+
+
+def test_dominant_sectors_and_shocks_are_said():
+    rng = np.random.default_rng(0)
+    shocks, even = rng.normal(size=60), rng.dirichlet(np.full(60, 0.2), 400)
+    uneven = rng.dirichlet(np.r_[2, 2, np.full(58, 0.01)], 400)
+    with pytest.warns(IVWarning, match="sectors dominate the shares"):
+        numbers(exposed(uneven, shocks), uneven)
+    with pytest.warns(IVWarning, match="sectors dominate the shares: the 31 count"):
+        numbers(exposed(even, shocks), even, np.minimum(np.arange(60), 30))
+    with pytest.warns(IVWarning, match="shocks dominate the instrument"):
+        numbers(exposed(even, np.r_[20, shocks[1:]]), even)
+
+
+@pytest.mark.parametrize("least", [0.1, 0.9])
+def test_a_sum_of_shares_that_is_no_control_is_said(least):
+    rng = np.random.default_rng(0)
+    shares = rng.dirichlet(np.full(60, 0.2), 400) * rng.uniform(least, 1, (400, 1))
+    data = exposed(shares, rng.normal(2, 1, 60))
+    with pytest.warns(IVWarning, match=r"Add shares.sum\(axis=1\)"):
+        numbers(data, shares)
+    assert np.isfinite(numbers(data, shares, formula="y ~ total + [x ~ z]")[:2]).all()
+
+
+def test_a_subsample_takes_its_own_rows_and_sectors():
+    data, shares = draw(rows=120)
+    others = pd.DataFrame(0.01, range(120, 300), range(100)).add_prefix("t")
+    whole = pd.concat([others, shares]).fillna(0.0)
+    part = data[::-1][:110].assign(y=lambda d: d.y.mask(d.index == 50))
+    sectors = pd.Series(np.arange(150) // 2, whole.columns)
+    expected = numbers(part, shares.loc[part.index], sectors[shares.columns])
+    assert numbers(part, whole, sectors) == pytest.approx(expected)
+    assert numbers(part, whole.loc[part.index].to_numpy(), list(sectors)) == pytest.approx(expected)
