@@ -1,6 +1,8 @@
 from . import data as data
 from . import designs as designs
 from .analysis.influence import influence as influence
+from .analysis.racing.calibration import calibrate as calibrate
+from .analysis.racing.race import race as race
 from .analysis.standard import analyze as analyze
 from .core.errors import IVError as IVError
 from .core.errors import IVWarning as IVWarning

@@ -1,6 +1,7 @@
 """Seeded replications in parallel, and summaries with their Monte Carlo errors."""
 
-from .engine import Simulation, replicate, simulate
+from .engine import replicate, simulate
+from .simulation import Simulation
 from .statistics import Estimate, bootstrap, mean, median, quantile_range, rate, variance
 
 __all__ = [

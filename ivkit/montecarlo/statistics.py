@@ -41,6 +41,13 @@ def variance(draws: ArrayLike) -> Estimate:
     return mean((x - x.mean()) ** 2 * (len(x) / (len(x) - 1)))
 
 
+def root_mean_square(draws: ArrayLike) -> Estimate:
+    """The root of the mean square, with its error by the delta method."""
+    square = mean(_present(draws) ** 2)
+    root = math.sqrt(square.value)
+    return Estimate(root, square.se / (2 * root) if root else 0.0, square.reps)
+
+
 def rate(events: ArrayLike) -> Estimate:
     """The share of true values, with its binomial error."""
     share = mean(events)

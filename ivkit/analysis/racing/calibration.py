@@ -1,0 +1,277 @@
+"""A world like the user's data, in which the coefficient is known."""
+
+from dataclasses import dataclass
+
+import numpy as np
+from scipy.linalg import eigh
+from scipy.special import chdtr, chndtrinc
+
+from ...algebra.low_rank import LowRank
+from ...core.arrays import Array, Codes
+from ...core.errors import IVError, check_number, quoted, warn
+from ...model.model import Model, prepare
+from ...results.summary import wrapped
+from .curvature import Curvature, find_curvature
+from .units import Units
+
+BOUND = 0.95  # the confidence of the one-sided lower bound on the concentration
+VERY_WEAK = 0.3  # that bound, as a share of the estimate, below which a race cannot be trusted
+FEW_UNITS = 20  # effective ones, with which predictions scatter widely
+EXACT = 1e-8  # the share of a variable's length below which its residuals are rounding
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Calibration:
+    """The design that `calibrate` returns. Call it with a generator to draw a `Model`.
+
+    Attributes
+    ----------
+    model, cov, lags, strength, truth : as given to `calibrate`, with the defaults filled in.
+    concentration : the estimated concentration parameter of the linear first stage, K (F - 1) for
+        an effective F. With several regressors it is that of their weakest combination.
+    lower_strength : the `strength` that gives its lower 95% confidence bound.
+    very_weak : whether that is below 0.3, so that the data cannot say how weak they are.
+    notes : how the samples are drawn, and the limits of what they can show.
+    """
+
+    model: Model
+    cov: str
+    lags: int | None
+    strength: float
+    truth: float
+    concentration: float
+    lower_strength: float
+    notes: list[str]
+    _groups: Codes | None
+    _means: Array  # of [endog, y - endog @ truth], by row of the model
+    _errors: Array  # of the same, weighted
+    _bend: Array | None  # the part of `_means` that is curved in the controls, weighted
+
+    @property
+    def very_weak(self) -> bool:
+        return self.lower_strength < VERY_WEAK
+
+    def __call__(self, rng: np.random.Generator) -> Model:
+        sample, groups = self.model.sample, self._groups
+        count = sample.rows if groups is None else groups.max() + 1
+        signs = rng.choice([-1.0, 1.0], (count, 1))
+        if groups is not None:
+            signs = signs[groups]
+        errors = signs * self._errors
+        if self._bend is not None:
+            # The bend is orthogonal to the instruments. In a fresh sample it would be so only on
+            # average, and this puts that noise back.
+            errors += sample.project(signs * self._bend)
+        drawn = self._means + sample.to_rows(errors)
+        endog = drawn[:, :-1]
+        return self.model.replace(y=drawn[:, -1] + self.truth * endog.sum(axis=1), endog=endog)
+
+    def __repr__(self) -> str:
+        return "\n".join([f"Calibrated to {self.model!r}", *map(wrapped, self.notes)])
+
+
+def calibrate(
+    model: Model,
+    *,
+    cov: str | None = None,
+    lags: int | None = None,
+    strength: float = 1,
+    truth: float = 0,
+) -> Calibration:
+    r"""Make a design with the model's own instruments, controls, effects, weights and clusters.
+
+    Only y and the endogenous regressors x are drawn anew. This is a wild bootstrap used as a
+    diagnostic, in the manner of Young (2022). M removes the controls and effects, R the
+    instruments too, and P = M - R. A unit g is a row, a cluster, or a block of periods.
+
+    The errors are v = Rx and e = R(y - xb), for a pilot b from HFUL, with each unit's part times
+    the inverse root of its block of R. The fit Px overstates the first stage by its noise, so
+
+    $$ f = Px \sqrt{\max(0, 1 - N / x'Px)}, \qquad N = \sum_g v_g' P_{gg} v_g. $$
+
+    A sample draws one sign s for each unit, and keeps the controls' part of x and of y - xb:
+
+    $$ x^* = (x - Mx) + \sqrt{\mathrm{strength}} \, f + s v, \qquad
+       y^* = x^* \, \mathrm{truth} + (I - M)(y - xb) + s e. $$
+
+    Where the residuals plainly show a bend or a product of variables that the model leaves out,
+    the world keeps it. One in the instruments joins f, shrunk in the same way. One in the controls
+    stays in both equations. That step is ours.
+
+    Parameters
+    ----------
+    cov, lags : the dependence to keep. By default the units are the clusters if the model has any,
+        and otherwise rows. With ``"hac"`` they are about sqrt(T) blocks of consecutive periods.
+    strength : multiplies the estimated concentration parameter.
+    truth : the coefficient of every endogenous regressor.
+
+    Two-way clusters, frequency weights without clusters, fewer than six units and instruments that
+    are nested in clusters are refused. It warns if the instruments are very weak.
+
+    Examples
+    --------
+    >>> import numpy as np
+    >>> import ivkit
+    >>> formula = "lwage ~ exper + expersq + [educ ~ motheduc + fatheduc]"
+    >>> world = ivkit.calibrate(ivkit.Model.from_formula(formula, ivkit.data.mroz()), truth=0.1)
+    >>> world(np.random.default_rng(1))
+    Model(lwage ~ 1 + exper + expersq + [educ ~ motheduc + fatheduc], 428 rows)
+    >>> world.very_weak
+    False
+    """
+    strength, truth = check_number("strength", strength, 0), check_number("truth", truth)
+    cov = default_cov(model, cov, lags)
+    covariance = prepare(model, "ols", cov, lags)[1]
+    sample = model.sample
+    if not model.endog_names:
+        raise IVError("calibrate needs an endogenous regressor. Write y ~ w + [x ~ z].")
+    units = Units(model, covariance)
+    raw = np.column_stack([model.endog, model.y])
+    partialled = sample.partial(np.column_stack([sample.endog, sample.y]))
+    fitted = sample.project(partialled)
+    _refuse_exact_fit(model, partialled, partialled - fitted)
+
+    curvature = find_curvature(sample, partialled - fitted, units.groups)
+    bend = curvature.controls @ (curvature.controls.T @ partialled)
+    curved = curvature.instruments @ (curvature.instruments.T @ partialled)
+    left = partialled - bend
+    own = units.own_fit(left) + _own(curvature.instruments, units, left)
+    pilot = _pilot(left, fitted + curved - own, units.count)
+    to_errors = np.eye(len(pilot) + 1)  # from [x, y] to [x, y - xb]
+    to_errors[:-1, -1] = -pilot
+    removed = np.hstack([curvature.controls, curvature.instruments])
+    errors = units.errors((left - fitted - curved) @ to_errors, removed)
+
+    v = errors[:, :-1]
+    signal, least_f = _shrunk(fitted[:, :-1], v.T @ units.own_fit(v))
+    if curvature.instrument_names:
+        signal += _shrunk(curved[:, :-1], v.T @ _own(curvature.instruments, units, v))[0]
+    means = (raw - sample.to_rows(left)) @ to_errors
+    means[:, :-1] += np.sqrt(strength) * sample.to_rows(signal)
+
+    concentration, lower = _concentration(least_f, sample.rank, len(pilot))
+    notes = [
+        f"Each sample keeps the instruments and controls, and flips the signs of the residuals of "
+        f"{units.count:,} {units.noun}. The instruments are valid and the effect is constant by "
+        "construction, so this says nothing on exclusion, or on effects that differ. Tests that "
+        "flip signs themselves look better here than they are.",
+        _strength_note(concentration, lower, strength),
+        *_curvature_notes(curvature),
+        *_leverage_notes(units, fitted[:, :-1]),
+    ]
+    if lower < VERY_WEAK:
+        warn(notes[1])
+    kept_bend = bend @ to_errors if curvature.control_names else None
+    settings = model, cov, lags, strength, truth, concentration, lower, notes
+    return Calibration(*settings, units.groups, means, errors, kept_bend)
+
+
+def default_cov(model: Model, cov: str | None, lags: int | None) -> str:
+    """`cov` if given. Otherwise clustered with clusters, HAC with `lags`, and else robust."""
+    if cov is not None:
+        return cov
+    if prepare(model, "ols", "robust")[0].data.clusters:
+        return "clustered"
+    return "robust" if lags is None else "hac"
+
+
+def _own(basis: Array, units: Units, values: Array) -> Array:
+    """The units' blocks of the projection on an orthonormal `basis`, times `values`."""
+    return LowRank(basis, units.groups).own(values) if basis.size else np.zeros_like(values)
+
+
+def _pilot(columns: Array, predicted: Array, count: int) -> Array:
+    """HFUL's coefficients for `columns` = [x, y], given their prediction from the other units."""
+    scale = np.linalg.norm(columns, axis=0)
+    gram = columns.T @ columns / np.outer(scale, scale)
+    cross = columns.T @ predicted / np.outer(scale, scale)
+    least = eigh((cross + cross.T) / 2, gram, eigvals_only=True)[0]
+    step = (1 - least) / count
+    shifted = cross - (least - step) / (1 - step) * gram
+    return np.asarray(np.linalg.solve(shifted[:-1, :-1], shifted[:-1, -1]) * scale[-1] / scale[:-1])
+
+
+def _shrunk(fitted: Array, noise: Array) -> tuple[Array, float]:
+    """The fit, shrunk until its Gram matrix is the old one less `noise`; and the least F ratio."""
+    scale = np.sqrt(noise.diagonal())
+    fitted, noise = fitted / scale, noise / np.outer(scale, scale)
+    noise = (noise + noise.T) / 2 + 1e-10 * np.eye(len(noise))
+    ratios, directions = eigh(fitted.T @ fitted, noise)
+    kept = np.sqrt(1 - 1 / np.maximum(ratios, 1))
+    return (fitted @ directions * kept) @ np.linalg.inv(directions) * scale, float(ratios[0])
+
+
+def _concentration(f: float, instruments: int, regressors: int) -> tuple[float, float]:
+    """The estimate from an F ratio, and its lower confidence bound as a share of it."""
+    statistic, df = instruments * f, instruments - regressors + 1
+    estimate = max(statistic - instruments, 0.0)
+    if not estimate or chdtr(df, statistic) <= BOUND:
+        return estimate, 0.0
+    if statistic > 1e5:  # where the noncentral law is normal
+        return estimate, 1 - 2 * 1.645 / estimate**0.5
+    return estimate, min(float(chndtrinc(statistic, df, BOUND)) / estimate, 1.0)
+
+
+def _refuse_exact_fit(model: Model, partialled: Array, residuals: Array) -> None:
+    exact = np.linalg.norm(residuals, axis=0) <= EXACT * np.linalg.norm(partialled, axis=0)
+    if exact.any():
+        names = np.array([*model.endog_names, model.y_name])[exact].tolist()
+        raise IVError(
+            f"calibrate has no errors to draw: the instruments and controls fit {quoted(names)} "
+            "exactly. Use fewer instruments, or treat a regressor that they fit as a control."
+        )
+
+
+def _strength_note(concentration: float, lower: float, strength: float) -> str:
+    used = "" if strength == 1 else f" The samples have {strength:.3g} times the estimate."
+    if not concentration:
+        return (
+            "The instruments are very weak: no strength is detectable in the linear first stage, "
+            "so the samples have none. Rely on a set that allows weak instruments."
+        )
+    found = (
+        f"concentration parameter is estimated at {concentration:,.1f}, with a lower 95% bound of "
+        f"{lower * concentration:,.1f}"
+    )
+    if lower < VERY_WEAK:
+        return (
+            f"The instruments are very weak: the {found}. The data cannot say how weak, so a race "
+            f"may flatter every estimator. Rely on a set that allows weak instruments.{used}"
+        )
+    offer = f" To race at the bound, use calibrate(model, strength={lower:.2f})."
+    return f"The {found}.{used or offer}"
+
+
+def _curvature_notes(curvature: Curvature) -> list[str]:
+    notes = []
+    if curvature.instrument_names:
+        names = quoted(curvature.instrument_names, 4)
+        notes.append(f"The first stage is not linear in {names}, and the samples keep that.")
+    else:
+        notes.append("No curvature shows in the first stage, and a linear one favours linear fits.")
+    if curvature.control_names:
+        notes.append(
+            f"The data are not linear in the controls {quoted(curvature.control_names, 4)}. The "
+            "samples keep that, and it biases methods that use functions of the controls."
+        )
+    return notes
+
+
+def _leverage_notes(units: Units, fitted: Array) -> list[str]:
+    """Say so if few units carry the first stage."""
+    notes = []
+    signal = ((fitted / np.linalg.norm(fitted, axis=0)) ** 2).sum(axis=1)
+    if units.groups is not None:
+        signal = np.bincount(units.groups, signal)
+    effective = signal.sum() ** 2 / (signal @ signal)
+    if effective < FEW_UNITS:
+        notes.append(
+            f"The first stage rests on about {effective:.0f} of the {units.noun}. With so few, "
+            "another sample of the same design could give a very different race."
+        )
+    if units.fitted:
+        notes.append(
+            f"{units.fitted:,} row(s) have a leverage above 0.99, so their errors cannot be seen "
+            "and are borrowed from other rows."
+        )
+    return notes
