@@ -10,11 +10,12 @@ from scipy.special import ndtri, stdtrit
 
 from ..core.arrays import Array
 from ..core.errors import check_level
-from ..results.style import styled_axes
+from ..results.style import PALETTE, styled_axes
 from ..results.summary import percent
 from . import statistics
 from .statistics import Estimate
 
+BLUE, RED = PALETTE[:2]
 REACH = 4  # how far the figure's axis goes, in multiples of a typical method's reach
 
 
@@ -166,12 +167,12 @@ def _draw_errors(axes: Any, errors: Array) -> None:
             axes.text(0.02, row, "no estimate", transform=middle, va="center", color="0.45")
             continue
         low, first, median, third, high = np.clip(quantiles[row], -limit, limit)
-        axes.plot([low, high], [row, row], color="C0", lw=1)
-        axes.plot([first, third], [row, row], color="C0", lw=4, solid_capstyle="butt")
-        axes.plot(median, row, "o", color="white", mec="C0", mew=1.4, ms=6)
+        axes.plot([low, high], [row, row], color=BLUE, lw=1)
+        axes.plot([first, third], [row, row], color=BLUE, lw=4, solid_capstyle="butt")
+        axes.plot(median, row, "o", color="white", mec=BLUE, mew=1.4, ms=6)
         for end, arrow in ((low, "<"), (high, ">")):
             if abs(end) == limit:
-                axes.plot(end, row, arrow, color="C0")
+                axes.plot(end, row, arrow, color=BLUE)
     axes.axvline(0, color="0.35", lw=0.8, zorder=1)
     axes.set_title("Estimate less the truth")
 
@@ -181,8 +182,10 @@ def _draw_coverage(axes: Any, rates: list[Estimate], level: float) -> None:
         if math.isnan(rate.value):
             continue
         short = rate.value + 2 * rate.se < level - (1 - level) / 2
-        color = "C1" if short else "C0"
-        axes.errorbar(rate.value, row, xerr=2 * rate.se, fmt="o", color=color, lw=1, clip_on=False)
+        color = RED if short else BLUE
+        ends = np.clip([rate.value - 2 * rate.se, rate.value + 2 * rate.se], 0, 1)
+        axes.plot(ends, [row, row], color=color, lw=1)
+        axes.plot(rate.value, row, "o", color=color, clip_on=False)
         beside = axes.get_yaxis_transform()
         axes.text(1.04, row, f"{rate.value:.0%}", transform=beside, va="center", color=color)
     lowest = min((rate.value - 2 * rate.se for rate in rates if rate.reps), default=0.0)

@@ -111,6 +111,7 @@ def test_a_share_that_cancels_the_linear_part_warns():
 
 
 @pytest.mark.parametrize("first_stage", [lambda z: 0.4 * z[:, 0], lambda z: 0.4 * z[:, 0] ** 2])
+@pytest.mark.filterwarnings("ignore:hybrid warned in ")
 def test_it_is_centred_and_covers_whether_or_not_the_first_stage_is_linear(first_stage):
     def design(rng):
         return Model(*draw(rng, first_stage, 300))

@@ -116,6 +116,7 @@ def test_workers_can_write_to_large_arrays_and_share_our_error_settings():
     pd.testing.assert_frame_equal(alone.drop(columns="process"), spread, rtol=0)
 
 
+@pytest.mark.filterwarnings("ignore:.* warned in ")
 def test_a_degenerate_sample_is_counted_as_failed():
     def design(rng):
         z, (v, e) = 1.0 * (rng.random(30) < 0.05), rng.normal(size=(2, 30))
@@ -128,6 +129,7 @@ def test_a_degenerate_sample_is_counted_as_failed():
     assert list(study.summary()["failed"]) == [sum(empty)] * 2
 
 
+@pytest.mark.filterwarnings("ignore:.* warned in ")
 def test_a_coefficient_that_some_samples_lack_is_counted_but_a_mistake_is_raised():
     def design(rng):
         data = pd.DataFrame(rng.normal(size=(20, 4)), columns=list("yxzw"))

@@ -266,7 +266,7 @@ def _leverage_notes(units: Units, fitted: Array) -> list[str]:
     effective = signal.sum() ** 2 / (signal @ signal)
     if effective < FEW_UNITS:
         notes.append(
-            f"The first stage rests on about {effective:.0f} of the {units.noun}. With so few, "
+            f"The first stage rests on the equivalent of {effective:.0f} {units.noun}. With so few, "
             "another sample of the same design could give a very different race."
         )
     if units.fitted:

@@ -37,8 +37,8 @@ class Units:
         if covariance.kind == "clustered":
             self.groups, self.noun = model.clusters, "clusters"
         if covariance.kind == "hac":
-            self.groups, length = _blocks(model, covariance)
-            self.noun = f"blocks of about {length} periods"
+            self.groups = _blocks(model, covariance)
+            self.noun = "blocks of periods"
             model = _clustered(model, self.groups)
         self._rows = model.sample.rows
         self.count = self._rows if self.groups is None else int(self.groups.max()) + 1
@@ -123,8 +123,8 @@ def _refuse_unsupported(model: Model, covariance: Covariance) -> None:
         )
 
 
-def _blocks(model: Model, covariance: Covariance) -> tuple[Codes, int]:
-    """Each row's block of consecutive periods, and a block's length: about the root of T."""
+def _blocks(model: Model, covariance: Covariance) -> Codes:
+    """Each row's block of consecutive periods: about the root of T, or fewer for long lags."""
     rows = model.sample.rows
     periods = covariance.ways[0][1] if covariance.ways else np.arange(rows)
     if len(periods) != rows:
@@ -134,7 +134,7 @@ def _blocks(model: Model, covariance: Covariance) -> tuple[Codes, int]:
     for_lags = max(total // (covariance.lags + 1), FEWEST_BLOCKS)
     count = min(round(math.sqrt(total)), for_lags)
     count = min(max(count, FEWEST_BLOCKS), total)
-    return place * count // total, round(total / count)
+    return np.asarray(place * count // total)
 
 
 def _clustered(model: Model, groups: Codes) -> Model:
