@@ -9,11 +9,6 @@ from .core.errors import IVWarning as IVWarning
 from .estimators.averaging.fit import model_average as model_average
 from .estimators.conditional.fit import dominguez_lobato as dominguez_lobato
 from .estimators.conditional.fit import fourier as fourier
-from .estimators.continuum import md as md
-from .estimators.continuum import wciv as wciv
-from .estimators.continuum import wcivf as wcivf
-from .estimators.continuum import wmd as wmd
-from .estimators.continuum import wmdf as wmdf
 from .estimators.functional.fit import functional_coefficient as functional_coefficient
 from .estimators.gmm import cue as cue
 from .estimators.gmm import gmm as gmm
@@ -33,6 +28,11 @@ from .estimators.kernel_gmm.wid_bc import wid_bc_2sls as wid_bc_2sls
 from .estimators.kernel_gmm.xid import xid_gmm as xid_gmm
 from .estimators.leave_out import ijive as ijive
 from .estimators.leave_out import ujive as ujive
+from .estimators.wciv import wciv as wciv
+from .estimators.wciv import wcivf as wcivf
+from .estimators.wmd import md as md
+from .estimators.wmd import wmd as wmd
+from .estimators.wmd import wmdf as wmdf
 from .inference.ar import anderson_rubin as anderson_rubin
 from .inference.hybrid_ar import hybrid_ar as hybrid_ar
 from .inference.jackknife import jackknife_ar as jackknife_ar

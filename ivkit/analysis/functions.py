@@ -4,7 +4,6 @@ from collections.abc import Callable
 from typing import Any
 
 from ..estimators.averaging.fit import model_average
-from ..estimators.continuum import md, wciv, wcivf, wmd, wmdf
 from ..estimators.gmm import cue, gmm
 from ..estimators.hybrid import hybrid
 from ..estimators.jackknife import hful, hlim, jive
@@ -12,6 +11,8 @@ from ..estimators.k_class import b2sls, fuller, liml, ols, tsls
 from ..estimators.kernel_gmm.wid import pwid_2sls, wid_2sls
 from ..estimators.kernel_gmm.wid_bc import wid_bc_2sls
 from ..estimators.leave_out import ijive, ujive
+from ..estimators.wciv import wciv, wcivf
+from ..estimators.wmd import md, wmd, wmdf
 from ..inference.ar import anderson_rubin
 from ..inference.hybrid_ar import hybrid_ar
 from ..inference.jackknife import jackknife_ar

@@ -4,15 +4,16 @@ from functools import cached_property
 
 import numpy as np
 
-from ..algebra.linalg import invert_triangular, whitener
+from ..algebra.linalg import whitener
 from ..core.arrays import Array
 from ..core.errors import IVError
+from ..linear.basis import Basis
 from ..linear.covariance import Covariance
 from ..linear.frame import solve_shifted
 from ..model.abilities import ROBUST
 from ..model.identification import project
 from ..model.model import Model, prepare
-from ..model.sample import REGRESSION, Sample
+from ..model.sample import Sample
 from ..results.result import Result, refittable
 
 CONVERGED = 1e-5  # the criterion's slope per standard error
@@ -79,7 +80,7 @@ class _Moments:
     @cached_property
     def u(self) -> Array:
         """The rows of the frame's own U."""
-        return self.sample.columns(*REGRESSION).times(invert_triangular(self.frame.factor))
+        return Basis(self.sample, self.frame).whole
 
     def variance(self, theta: Array) -> Array:
         """S at the residuals of `theta`."""

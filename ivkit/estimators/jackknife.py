@@ -7,14 +7,19 @@ from typing import Any
 
 import numpy as np
 
-from ..algebra.low_rank import LowRank
 from ..core.arrays import Array, Codes
 from ..core.errors import check_number, warn
+from ..linear.basis import Basis
 from ..linear.covariance import Covariance
 from ..linear.frame import fuller_step, least_eigenvalue, solve_shifted
+from ..linear.hat import instrument_hat
+from ..linear.leverage import is_fitted_exactly, leverage
+from ..linear.low_rank import LowRank, Streamed
+from ..linear.operator import groups_of
+from ..linear.pairs import pair_sum
 from ..model.abilities import ROBUST
-from ..model.hat import FITTED_EXACTLY, Partialled, groups_of, instrument_hat, refuse_nested
 from ..model.identification import project
+from ..model.leave_out import refuse_nested
 from ..model.model import Model, prepare
 from ..model.sample import Sample
 from ..results.result import Result, refittable
@@ -44,7 +49,7 @@ def jive(model: Model, *, cov: str = ROBUST) -> Result:
     >>> print(f"{ivkit.jive(model).params['educ']:.3f}")
     0.048
     """
-    return _fit(model, "jive", None, cov)
+    return _fit(model, "jive", fuller=None, cov=cov)
 
 
 @refittable
@@ -58,7 +63,7 @@ def hlim(model: Model, *, cov: str = ROBUST) -> Result:
     >>> print(f"{ivkit.hlim(model).params['educ']:.3f}")
     0.050
     """
-    return _fit(model, "hlim", 0, cov)
+    return _fit(model, "hlim", fuller=0, cov=cov)
 
 
 @refittable
@@ -97,104 +102,129 @@ def hful(model: Model, *, c: float = 1, cov: str = ROBUST) -> Result:
     >>> print(f"{fit.params['educ']:.2f}")
     0.08
     """
-    return _fit(model, "hful", check_number("c", c, 0), cov)
+    return _fit(model, "hful", fuller=check_number("c", c, 0), cov=cov)
 
 
 class Jackknife:
-    """The estimators of one matrix A, in the coordinates U of the sample's frame.
+    """The estimators that solve X'(A - lambda I)e = 0, for a matrix A without its diagonal blocks.
 
-    If `partialled`, the features of A must be orthogonal to the controls and effects, and `u` holds
-    only the columns of U that belong to [endog, y]. `product` is Au, and `matrix` is u'Au.
+    They are solved for u = [X, y] made orthonormal, as in `Basis`, so that u'u = I. If
+    `partialled`, A must be orthogonal to the controls and effects, which are then partialled out
+    of y and of the endogenous regressors, and X holds only those.
+
+    Attributes
+    ----------
+    u, Au, matrix : u, A @ u and u'Au.
     """
 
-    def __init__(self, sample: Sample, hat: LowRank, *, partialled: bool = True) -> None:
-        self.sample, self.hat = sample, hat
-        self.partialled = Partialled.of(sample) if partialled else None
-        self.u = self.partialled.u if self.partialled else sample.orthonormal[0]
-        self.product = hat.times(self.u)
-        self.matrix = self.u.T @ self.product
+    def __init__(self, sample: Sample, A: LowRank | Streamed, *, partialled: bool = True) -> None:
+        self.sample, self.A, self.partialled = sample, A, partialled
+        self.basis = Basis(sample)
+        self.u = self.basis.partialled if partialled else self.basis.whole
+        self.Au = A.times(self.u)
+        self.matrix = self.u.T @ self.Au
 
     @classmethod
     def of(cls, sample: Sample, groups: Codes | None = None) -> Jackknife:
-        """That of `hful`, computed once. `groups` are the sample's clusters, if they count."""
-        partialled = groups is not None or sample.effects is not None
-        return sample.cached(
-            ("jackknife", groups is None),
-            lambda: cls(sample, instrument_hat(sample, groups, partialled), partialled=partialled),
-        )
-
-    def solve(self, lam: float, method: str) -> Array:
-        """The coefficients on `u` that solve X'(A - lam I)e = 0."""
-        return solve_shifted(self.matrix, lam, method)[0]
-
-    def variance(self, theta: Array, lam: float, *, purge: bool = True) -> Array:
-        """H^-1 S H^-1 for all the coefficients on U. Without `purge`, X is left as it is."""
-        to_residual = np.concatenate([-theta, [1.0]])
-        to_score = np.eye(len(to_residual), len(theta))
-        if purge:  # U is orthonormal, so e'X = -theta and e'e = 1 + theta'theta
-            to_score += np.outer(to_residual, theta / (1 + theta @ theta))
-        to_score = to_score @ solve_shifted(self.matrix, lam, "The jackknife")[1]
-        e = (self.u @ to_residual)[:, None]
-        scores, pairs = self.product @ to_score * e, self.hat.pairs(self.u @ to_score, e)
-        if self.partialled is None:
-            return np.asarray(scores.T @ scores + pairs)
-        variance = self.partialled.variance(scores, e, self.hat.groups)
-        variance[-len(theta) :, -len(theta) :] += pairs
-        return variance
+        """That of `hful`. `groups` are the sample's clusters, if they count."""
+        partialled = groups is not None or sample.absorbed > 0
+        return cls(sample, instrument_hat(sample, groups, partialled), partialled=partialled)
 
     def fit(
         self,
         model: Model,
         method: str,
-        c: float | None,
+        fuller: float | None,
         covariance: Covariance,
         notes: Sequence[str] = (),
         details: dict[str, Any] | None = None,
     ) -> Result:
-        """`c` is Fuller's constant, or None for lambda = 0."""
-        sample, partialled = self.sample, self.partialled
-        lam = 0.0 if c is None else fuller_step(least_eigenvalue(self.matrix), c, sample.nobs)
-        theta = self.solve(lam, method)
-        variance = self.variance(theta, lam, purge=c is not None)
-        frame = partialled.frame if partialled else sample.orthonormal[1]
+        """Fit with Fuller's constant `fuller`, or if that is None with lambda = 0, as JIVE does."""
+        lam = 0.0
+        if fuller is not None:
+            lam = fuller_step(least_eigenvalue(self.matrix), fuller, self.sample.nobs)
+        theta, bread = solve_shifted(self.matrix, lam, method)
+        e = self.basis.frame.residuals(self.u, theta)
+        variance = self._variance(e, bread, purge=fuller is not None)
+
         label = "robust to heteroskedasticity and many instruments"
-        if self.hat.groups is not None:
+        if self.A.groups is not None:
             label = f"{covariance.label}, robust to many instruments"
-        if partialled and covariance.shrinkage < SHRUNK:
-            variance /= covariance.shrinkage
-            label += f", times {1 / covariance.shrinkage:.4f} for the many controls and effects"
+        if self.partialled:
+            theta = self.basis.padded(theta)
+            if covariance.shrinkage < SHRUNK:
+                variance /= covariance.shrinkage
+                label += f", times {1 / covariance.shrinkage:.4f} for the many controls and effects"
+        projection = self.sample.projection
         return Result(
             method,
-            *frame.restore(partialled.padded(theta) if partialled else theta, variance),
-            frame.scale * frame.residuals(self.u, theta),
+            *self.basis.frame.restore(theta, variance),
+            self.basis.frame.scale * e,
             model=model,
             covariance=covariance,
             cov_label=label,
-            notes=[*sample.projection.notes, *notes],
-            details={"lambda": lam, **sample.projection.details, **(details or {})},
+            notes=[*projection.notes, *notes],
+            details={"lambda": lam, **projection.details, **(details or {})},
         )
 
+    def _variance(self, e: Array, bread: Array, *, purge: bool) -> Array:
+        """The sandwich for all the coefficients, at the residuals `e`.
 
-def _fit(model: Model, method: str, c: float | None, cov: str) -> Result:
+        `bread` is the inverse of X'(A - lambda I)X. With `purge`, X is first made orthogonal to e.
+        """
+        X, AX, e = self.u[:, :-1], self.Au[:, :-1], e[:, None]
+        if purge and e.any():
+            slopes = e.T @ X / (e.T @ e)
+            Ae = self.Au @ (self.u.T @ e)
+            X, AX = X - e @ slopes, AX - Ae @ slopes
+        scores = AX @ bread * e
+        pairs = pair_sum(self.A, X @ bread, e)
+        if not self.partialled:
+            return np.asarray(scores.T @ scores + pairs)
+        variance = self.basis.variance(scores, e, self.A.groups)
+        endog = slice(self.sample.controls, None)
+        variance[endog, endog] += pairs
+        return variance
+
+
+def _fit(model: Model, method: str, *, fuller: float | None, cov: str) -> Result:
     sample, covariance = prepare(model, method, cov)
+    groups = groups_of(covariance)
     project(sample, method)
-    refuse_nested(sample, groups := groups_of(covariance), method, tolerated=0.5)
-    jackknife, notes = Jackknife.of(sample, groups), []
-    if not jackknife.partialled:
-        controls = jackknife.u[:, : sample.controls]
-        if count := (np.einsum("ij,ij->i", controls, controls) > 1 - FITTED_EXACTLY).sum():
-            notes.append(
-                f"The controls fit {count} row(s) exactly, as a dummy for one row does. That "
-                f"leaves {method} nothing to predict them from, and distorts it. Drop those rows."
-            )
-    if c is None and (count := sample.controls + sample.absorbed) >= SEVERAL_CONTROLS:
-        endog = slice(-1 - len(model.endog_names), -1)
-        strength = least_eigenvalue(jackknife.matrix[endog, endog]) * (sample.nobs - count)
-        if count > TOLERABLE_BIAS * strength:
-            notes.append(
-                f"With {count:,} controls and effects, and instruments of this strength, jive may "
-                "be biased, as each row helps to fit its own controls. Use ujive."
-            )
-    for note in notes:
-        warn(note)
-    return jackknife.fit(model, method, c, covariance, notes)
+    refuse_nested(sample, groups, method, tolerated=0.5)
+    jackknife = Jackknife.of(sample, groups)
+    warnings = _exact_fits(jackknife, method)
+    if fuller is None:
+        warnings += _bias_of_jive(jackknife, len(model.endog_names))
+    for warning in warnings:
+        warn(warning)
+    return jackknife.fit(model, method, fuller, covariance, warnings)
+
+
+def _exact_fits(jackknife: Jackknife, method: str) -> list[str]:
+    """The words of a warning if controls that are not partialled out fit some rows exactly."""
+    if jackknife.partialled:
+        return []
+    count = is_fitted_exactly(leverage(jackknife.u[:, : jackknife.sample.controls])).sum()
+    if not count:
+        return []
+    return [
+        f"The controls fit {count} row(s) exactly, as a dummy for one row does. That "
+        f"leaves {method} nothing to predict them from, and distorts it. Drop those rows."
+    ]
+
+
+def _bias_of_jive(jackknife: Jackknife, endog_count: int) -> list[str]:
+    """The words of a warning if the controls are too many for the instruments' strength."""
+    sample = jackknife.sample
+    count = sample.controls + sample.absorbed
+    if count < SEVERAL_CONTROLS:
+        return []
+    endog = slice(-1 - endog_count, -1)
+    strength = least_eigenvalue(jackknife.matrix[endog, endog]) * (sample.nobs - count)
+    if count <= TOLERABLE_BIAS * strength:
+        return []
+    return [
+        f"With {count:,} controls and effects, and instruments of this strength, jive may "
+        "be biased, as each row helps to fit its own controls. Use ujive."
+    ]

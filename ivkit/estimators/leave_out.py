@@ -1,27 +1,25 @@
 """Leave-out estimators for judge and examiner designs, which have many controls: UJIVE, IJIVE."""
 
-from __future__ import annotations
-
-from typing import Any
-
 import numpy as np
 import pandas as pd
 
-from ..core.arrays import Array, Codes
-from ..core.errors import IVError, check_choice, quoted, warn
-from ..formula.columns import Block, Source
-from ..linear.covariance import Covariance
+from ..core.arrays import Array
+from ..core.errors import IVError, check_choice, warn
+from ..linear.basis import Basis
 from ..linear.frame import SINGULAR
+from ..linear.leave_out import LeaveOutMatrix
+from ..linear.operator import groups_of
 from ..model.abilities import ROBUST
-from ..model.hat import Partialled, groups_of, refuse_nested
+from ..model.leave_out import (
+    check_first_stage,
+    first_stage_residuals,
+    refuse_nested,
+    refuse_unpredictable,
+    without_leverage_one,
+)
 from ..model.model import Model, prepare
-from ..model.residual_maker import control_maker, first_stage_maker, solve_blocks
-from ..model.sample import Sample
 from ..results.result import Result, refittable
 from .jackknife import SHRUNK, TOLERABLE_BIAS
-
-LEVERAGE_ONE = 1e-8  # one less a leverage that counts as one
-WHY_DROPPED = "having leverage one"
 
 
 @refittable
@@ -53,7 +51,9 @@ def ujive(model: Model, *, cov: str = ROBUST, effects: str = "heterogeneous") ->
 
     Returns
     -------
-    Result, with ``leverage_one`` (the rows dropped) and ``instrument_rank`` in `details`.
+    Result, with ``leverage_one`` (the rows dropped) and ``instrument_rank`` in `details`. Its
+    ``instrument`` is z, in the units of x, for each row that was kept: a Series, or a DataFrame if
+    there are several endogenous regressors.
 
     Examples
     --------
@@ -90,148 +90,117 @@ def ijive(model: Model, *, cov: str = ROBUST, effects: str = "heterogeneous") ->
     return _fit(model, "ijive", cov, effects)
 
 
-class Instrument:
-    """G for one sample. It gives `z`, and `residuals` = Rx, for the partialled, orthonormal x."""
+class LeaveOut:
+    """The leave-out instrument of a model, for the columns x and y of its partialled `basis`.
 
-    def __init__(self, sample: Sample, groups: Codes | None, method: str, x: Array) -> None:
-        self.groups, self.unbiased = groups, method == "ujive"
-        self.M, self.R = control_maker(sample, groups), first_stage_maker(sample, groups, method)
-        if groups is not None:
-            refuse_nested(sample, groups, method)
-            self._refuse_singular(sample, method)
-        self.residuals = self.R.times(x)
-        left_out = solve_blocks(self._blocks, self.residuals, groups)
-        self.z = x - (self.M.own if self.unbiased else self.M.times)(left_out)
+    Attributes
+    ----------
+    model, sample, covariance : those of the model without its rows of leverage one.
+    G, rank : the `LeaveOutMatrix`, and the rank of the excluded instruments.
+    z, residuals : Gx and Rx, of shape (n, endog).
+    """
 
-    def transposed(self, values: Array) -> Array:
-        """Return G' @ values."""
-        partialled = self.M.times(values)
-        inner = self.M.own(values) if self.unbiased else partialled
-        return partialled - self.R.times(solve_blocks(self._blocks, inner, self.groups))
+    def __init__(self, model: Model, method: str, cov: str) -> None:
+        self.model = without_leverage_one(model, prepare(model, method, cov)[0], method)
+        sample, self.covariance = prepare(self.model, method, str(cov))
+        self.sample, self.basis, groups = sample, Basis(sample), groups_of(self.covariance)
+        check_first_stage(sample, method)
+        refuse_nested(sample, groups, method)
+        self.G = G = LeaveOutMatrix(sample, groups, unbiased=method != "ijive")
+        refuse_unpredictable(self.model, sample, G, method)
+        self.rank = G.R.rank - G.M.rank
+        self.residuals = first_stage_residuals(sample)
+        self.z = sample.cached(
+            ("leave-out instrument", G.unbiased, groups is None),
+            lambda: G.from_residuals(self.basis.partialled[:, :-1], self.residuals),
+        )
 
-    def doubts(self, covariance: Covariance, strength: Array, excess: Array) -> list[str]:
-        """Given z'x, and by how much the levels' squared scores exceed the errors'."""
-        doubts = []
-        if (share := covariance.shrinkage) < SHRUNK:
-            doubts.append(
-                f"Regressors and effects number {1 - share:.0%} of the rows, so the standard "
-                f"errors may be only {share**0.5:.0%} of what they should be. Cluster on the "
-                "effect with most levels, or use hful."
-            )
-        if (excess.sum(axis=0) > 0).any():
-            doubts.append(
-                "ujive depends on the level of the outcome, which here is a main source of its "
-                "noise. Subtract the means of the outcome and the regressors, or use hful."
-            )
-        for doubt in doubts:
-            warn(doubt)
-        units = covariance.groups or len(self.z)
-        leverage = min((len(covariance.data.names["exog"]) + covariance.effects) / units, 1)
-        kept = leverage * (self.R.rank - self.M.rank) / units
-        if not self.unbiased and kept > TOLERABLE_BIAS * np.linalg.svd(strength)[1].min():
-            doubts.append(
-                f"With this many controls and effects, ijive may keep {leverage:.0%} of the bias "
-                "of 2SLS. ujive keeps none."
-            )
-        return doubts
-
-    def _blocks(self, values: Array) -> Array:
-        """The blocks of R, or of I - P."""
-        own = self.R.own(values)
-        return own if self.unbiased else own + values - self.M.own(values)
-
-    def _refuse_singular(self, sample: Sample, method: str) -> None:
-        """Find a nested combination of instruments, such as the dummy that a formula leaves out."""
-        probe = np.random.default_rng(0).standard_normal((sample.rows, 1))
-        lost = probe - solve_blocks(self._blocks, self._blocks(probe), self.groups)
-        lost = np.abs(sample.data.unweighted(self.M.own(lost)[:, 0]))
-        if lost.max() > 1e-4:
-            raise IVError(
-                f"{method} predicts each cluster from the others, but a combination of instruments "
-                f"is nested in the cluster of {quoted(sample.data.clusters)} that holds row "
-                f"{sample.data.index[lost.argmax()]}. Use finer clusters, or remove its rows."
-            )
+    def by_row(self) -> pd.Series | pd.DataFrame:
+        """z in the units of the endogenous regressors, labelled as the model's rows are."""
+        endog = slice(self.sample.controls, -1)
+        values = self.sample.to_rows(self.z @ self.basis.frame.factor[endog, endog])
+        names = self.model.endog_names
+        if len(names) == 1:
+            return pd.Series(values[:, 0], self.model.index, name=names[0])
+        return pd.DataFrame(values, self.model.index, names)
 
 
 def _fit(model: Model, method: str, cov: str, effects: str) -> Result:
     check_choice("effects", effects, ("heterogeneous", "constant"))
-    given, sample = model, prepare(model, method, cov)[0]
-    model = sample.cached("leave-out model", lambda: usable(given, sample, method)) or given
-    sample, covariance = prepare(model, method, str(cov))
-    partialled, groups = Partialled.of(sample), groups_of(covariance)
-    u, frame = partialled.u, partialled.frame
-    G = sample.cached(
-        (method, groups is None), lambda: Instrument(sample, groups, method, u[:, :-1])
-    )
-    whole = restore_levels(sample, partialled) if G.unbiased else u
-    moments = G.z.T @ whole
-    if not np.linalg.svd(moments[:, :-1])[1].min() > SINGULAR:
+    leave_out = LeaveOut(model, method, cov)
+    G, z, basis, covariance = leave_out.G, leave_out.z, leave_out.basis, leave_out.covariance
+
+    # The columns are [x, y]. Only ijive's z is exactly orthogonal to the controls and effects.
+    columns = basis.with_levels() if G.unbiased else basis.partialled
+    zx, zy = z.T @ columns[:, :-1], z.T @ columns[:, -1]
+    strength = np.linalg.svd(zx, compute_uv=False).min()
+    if not strength > SINGULAR:
         raise IVError(
             f"{method} cannot identify the coefficients: the other rows carry no information on "
             "some regressor. Add relevant instruments."
         )
-    bread = np.linalg.inv(moments[:, :-1])
-    theta = bread @ moments[:, -1]
-    e, with_levels = (frame.residuals(columns, theta)[:, None] for columns in (u, whole))
-    full, levels = G.transposed(np.hstack([with_levels, with_levels - e])).T[:, :, None]
-    scores = G.z * e
-    notes = G.doubts(covariance, moments[:, :-1], (G.residuals * levels) ** 2 - scores**2)
+    bread = np.linalg.inv(zx)
+    theta = bread @ zy
+
+    # y - x theta is the residual e plus the levels, which the controls and effects explain.
+    e = basis.frame.residuals(basis.partialled, theta)[:, None]
+    levels = basis.frame.residuals(columns, theta)[:, None] - e
+    from_errors, from_levels = np.hsplit(G.transposed(np.hstack([e, levels])), 2)
+    scores = z * e
+    level_scores = leave_out.residuals * from_levels
+    notes = _warnings(leave_out, scores, level_scores)
     if effects == "heterogeneous":
-        scores = scores + G.residuals * full
-    variance = partialled.variance(scores @ bread.T, e, groups)
+        scores = scores + leave_out.residuals * from_errors + level_scores
+    variance = basis.variance(scores @ bread.T, e, G.groups)
     return Result(
         method,
-        *frame.restore(partialled.padded(theta), variance),
-        frame.scale * e[:, 0],
-        model=model,
+        *basis.frame.restore(basis.padded(theta), variance),
+        basis.frame.scale * e[:, 0],
+        model=leave_out.model,
         covariance=covariance,
         cov_label=f"{covariance.label}, for {effects} treatment effects",
-        notes=notes,
-        details={"leverage_one": given.nobs - model.nobs, "instrument_rank": G.R.rank - G.M.rank},
+        notes=[*notes, *_bias_notes(leave_out, strength)],
+        details={
+            "leverage_one": model.nobs - leave_out.model.nobs,
+            "instrument_rank": leave_out.rank,
+            "instrument": leave_out.by_row(),
+        },
     )
 
 
-def restore_levels(sample: Sample, partialled: Partialled) -> Array:
-    """`partialled.u` with the part that the controls and effects explain put back."""
-    k, frame = sample.controls, partialled.frame
-    x, y = sample.raw("endog"), sample.raw("y")[:, 0]
-    residuals = y + x @ frame.to_residual(np.zeros(len(frame.to_u)))[k:-1]
-    columns = np.column_stack([x @ frame.to_u[k:, k:], residuals / (frame.scale or 1.0)])
-    return columns if sample.root is None else columns * sample.root[:, None]
+def _warnings(leave_out: LeaveOut, scores: Array, level_scores: Array) -> list[str]:
+    """Warn if the standard errors are in doubt, and return the words.
+
+    `scores` and `level_scores`, of shape (n, endog), come from the errors and from the levels.
+    """
+    warnings = []
+    share = leave_out.covariance.shrinkage
+    if share < SHRUNK:
+        warnings.append(
+            f"Regressors and effects number {1 - share:.0%} of the rows, so the standard "
+            f"errors may be only {share**0.5:.0%} of what they should be. Cluster on the "
+            "effect with most levels, or use hful."
+        )
+    if ((level_scores**2).sum(axis=0) > (scores**2).sum(axis=0)).any():
+        warnings.append(
+            "ujive depends on the level of the outcome, which here is a main source of its "
+            "noise. Subtract the means of the outcome and the regressors, or use hful."
+        )
+    for warning in warnings:
+        warn(warning)
+    return warnings
 
 
-def usable(model: Model, sample: Sample, method: str) -> Model | None:
-    """The model without its rows of leverage one, if it has any. Other rows keep their leverage."""
-    left = first_stage_maker(sample, None, method).own(np.ones((sample.rows, 1)))[:, 0]
-    kept = sample.data.unweighted((left > LEVERAGE_ONE).astype(float)) > 0
-    if kept.all():
-        return None
-    data, rows = model.sample.data, np.flatnonzero(kept)
-    inputs: dict[str, Any] = {}
-    for role, array in data.arrays.items():
-        values, names = array[rows], np.array(data.names[role], object)
-        blank = values[0] if data.constant and isinstance(values, np.ndarray) else 0
-        alive = ((values != blank).sum(axis=0) > 0) | (role in ("y", "endog"))
-        inputs[role] = Block(values[:, alive], list(names[alive]))
-        if role == "exog":
-            lost = list(names[~alive])
-    for role, codes in (("clusters", data.clusters), ("absorb", data.effects)):
-        if codes:
-            inputs[role] = pd.DataFrame({name: labels[rows] for name, labels in codes.items()})
-    if data.weights is not None:
-        inputs["weights"] = Block(data.weights[rows, None], [data.weight_name])
-        inputs["weight_type"] = data.weight_type
-    labels, before, dropped = data.source
-    after = before.copy()
-    after[before] = kept
-    source = Source(labels, after, dropped | {WHY_DROPPED: data.rows - len(rows)})
-    try:
-        smaller = Model(**inputs, intercept=data.constant, source=source)
-        first_stage_maker(prepare(smaller, method, "robust")[0], None, method)
-    except IVError as error:
-        raise type(error)(
-            f"{method} dropped {data.rows - len(rows):,} row(s) for {WHY_DROPPED}. {error}"
-        ) from error
-    note = f"Dropped the control(s) that vary only in those rows: {quoted(lost, most=5)}."
-    smaller.sample.data.notes[:0] = [*data.notes, *[note] * bool(lost)]
-    return smaller
+def _bias_notes(leave_out: LeaveOut, strength: float) -> list[str]:
+    """What to say if ijive keeps a visible bias. `strength` is the least singular value of z'x."""
+    if leave_out.G.unbiased:
+        return []
+    covariance = leave_out.covariance
+    units = covariance.groups or len(leave_out.z)
+    leverage = min((len(leave_out.model.exog_names) + covariance.effects) / units, 1)
+    if leverage * leave_out.rank / units <= TOLERABLE_BIAS * strength:
+        return []
+    return [
+        f"With this many controls and effects, ijive may keep {leverage:.0%} of the bias "
+        "of 2SLS. ujive keeps none."
+    ]

@@ -6,9 +6,9 @@ from .._kernels.rows import sum_by_cell
 from ..core.arrays import Array, Codes
 from ..core.errors import check_count, warn
 from ..core.limits import check_cost
-from ..estimators.hybrid import NOTHING, Features, leaves_curvature
+from ..linear.curvature import NOTHING, curvature
+from ..linear.operator import groups_of
 from ..model.abilities import ROBUST
-from ..model.hat import groups_of
 from ..model.model import Model
 from .bootstrap import SINGLED_OUT, TIE, sign_patterns
 from .inversion import RobustTest, in_powers
@@ -135,9 +135,9 @@ class _HybridAR(RobustTest):
 def _features(form: ReducedForm, landmarks: int, seed: int) -> tuple[Array, Codes | None]:
     """F, for which A = FF'. If it has only the distinct rows, also each row's place among them."""
     sample, rank = form.sample, form.rank
-    if not leaves_curvature(sample):
+    made = curvature(sample, landmarks, seed)
+    if made is None:
         return np.concatenate([block for _, block in form.basis()]), None
-    made = Features(sample, landmarks, seed)
     features = made.at(np.arange(len(made.first)))
     curved = features[:, rank:]
     norm = np.linalg.norm(curved.T @ (np.bincount(made.cell)[:, None] * curved))

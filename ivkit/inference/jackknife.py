@@ -5,24 +5,26 @@ import math
 import numpy as np
 from scipy.special import chdtrc, chdtri, ndtr, ndtri
 
-from .._kernels.rows import sum_by_cell
 from ..core.arrays import Array
 from ..core.errors import IVError, check_choice, warn
-from ..core.limits import check_cost
 from ..estimators.jackknife import Jackknife
+from ..linear.cross_fit import CrossFit
+from ..linear.hat import instrument_hat
+from ..linear.leverage import divisor
+from ..linear.operator import groups_of
+from ..linear.pairs import pair_sum
+from ..linear.residual_maker import control_maker, solve_blocks
 from ..model.abilities import ROBUST
-from ..model.hat import FITTED_EXACTLY, distinct_cells, groups_of, instrument_hat, refuse_nested
+from ..model.leave_out import refuse_nested
 from ..model.model import Model
-from ..model.residual_maker import control_maker, solve_blocks
 from ..results.result import Result
 from ..results.wald import TestResult
 from .inversion import RobustTest, in_powers
-from .reduced_form import FLOPS, ReducedForm
+from .reduced_form import ReducedForm
 
-BLOCK = 256  # rows and columns of one block of the projection
 FEW_INSTRUMENTS = 10
 OFF_CENTRE = 0.2  # standard deviations, which take a 5% test to about 7.5%
-NEGLIGIBLE = 1e-5  # a bound on M_ij^2 / (M_ii M_jj) below which M_ij^2 is left out of a weight
+NO_PAIRS = 1e-9  # a variance this small against the terms left out of it is rounding
 
 
 def jackknife_ar(model: Model, *, cov: str = ROBUST, reference: str = "normal") -> RobustTest:
@@ -131,7 +133,7 @@ def jackknife_j(form: ReducedForm, fit: Result, df: int) -> TestResult:
             "jackknife J test rejects too often. Doubt a marginal rejection, or use fewer controls."
         )
     a = errors @ jackknife.u
-    variance = jackknife.hat.squared(errors[:, None] ** 2).item() / rank
+    variance = pair_sum(jackknife.A, errors[:, None], errors[:, None]).item() / rank
     statistic = float(a @ jackknife.matrix @ a / math.sqrt(variance) + rank)
     pvalue = float(chdtrc(df, max(statistic, 0.0)))
     return TestResult("Jackknife J test (Chao et al.)", statistic, pvalue, df)
@@ -140,7 +142,7 @@ def jackknife_j(form: ReducedForm, fit: Result, df: int) -> TestResult:
 def jackknife_forms(form: ReducedForm) -> tuple[Array, Array]:
     """For e = U a, the sum as a quadratic form in a, and its variance as one in kron(a, a)."""
     sample, plain = form.sample, groups_of(form.covariance) is None
-    compute = _cross_fit if plain and sample.effects is None else _by_blocks
+    compute = _cross_fit if plain and not sample.absorbed else _by_blocks
     return sample.cached(("jackknife_ar", plain), lambda: compute(form))
 
 
@@ -153,92 +155,26 @@ def _by_blocks(form: ReducedForm) -> tuple[Array, Array]:
     growth = np.vdot(removed, unshrunk) / np.vdot(removed, u) - 1
     if growth * math.sqrt(form.rank / 2) < OFF_CENTRE / 2:
         unshrunk = u
-    total, variance = (
-        form.explained.T @ form.explained - removed.T @ unshrunk,
-        hat.pairs(unshrunk, u),
-    )
+    total = form.explained.T @ form.explained - removed.T @ unshrunk
+    variance = pair_sum(hat, unshrunk, u)
     _refuse_no_pairs(variance, np.vdot(removed, removed) / len(u))
     return (total + total.T) / 2, 2 * variance
 
 
 def _cross_fit(form: ReducedForm) -> tuple[Array, Array]:
-    projection = form.projection
-    first, cell = distinct_cells(form.sample)
-    _check_cost(len(first), projection.rank, pairs=0)
-    basis = projection.basis(first)
-    controls, instruments = map(np.ascontiguousarray, np.hsplit(basis, [projection.controls]))
-    shrinkage = 1 - np.einsum("ij,ij->i", controls, controls)
-    own = np.einsum("ij,ij->i", instruments, instruments)
-    left = shrinkage - own
-    # A row with a dummy to itself has no residual, and an infinite M_ii gives it no weight.
-    left[left < FITTED_EXACTLY] = np.inf
-
+    weights = CrossFit(form.sample, with_controls=True)
     u, v = form.rows
-    removed = (own / np.maximum(shrinkage, FITTED_EXACTLY))[cell]
+    removed = weights.instrument_leverage / divisor(weights.control_leverage)
     total = form.explained.T @ form.explained - (u.T * removed) @ u
-
     products = (u[:, :, None] * v[:, None, :]).reshape(len(u), -1)
-    sums = sum_by_cell(products, cell, len(first))
-    same_row = (own**2 / (left**2 + (1 - shrinkage + own) ** 2))[cell]
-    diagonal = (products.T * same_row) @ products
-    variance = pair_sums(controls, instruments, left, sums) - diagonal
-    _refuse_no_pairs(variance, np.abs(diagonal).max())
+    variance = weights.pair_sum(products)
+    _refuse_no_pairs(variance, np.abs(weights.own_sum(products)).max())
     return total, 2 * variance
 
 
 def _refuse_no_pairs(variance: Array, scale: float) -> None:
-    if not np.abs(variance).max() > FITTED_EXACTLY * scale:
+    if not np.abs(variance).max() > NO_PAIRS * scale:
         raise IVError(
             "jackknife_ar has no pairs of rows to compare: each instrument picks out a single row "
             "or cluster. Merge the categories that occur once."
         )
-
-
-def pair_sums(controls: Array, instruments: Array, left: Array, sums: Array) -> Array:
-    """Sum P_gh^2 / (M_gg M_hh + M_gh^2) sums[g] sums[h]' over all pairs of distinct rows.
-
-    M_gh^2 / (M_gg M_hh) is at most the product of the two rows' odds, leverage / (1 - leverage).
-    Without M_gh^2 a term is the inner product of a matrix of row g with one of row h. Blocks come
-    in order of falling odds, so the blocks `far` enough from each for that are a growing tail.
-    """
-    odds = np.maximum(1 / left - 1, 0)
-    order = np.argsort(-odds)
-    blocks = [order[start : start + BLOCK] for start in range(0, len(order), BLOCK)]
-    largest = odds[order[::BLOCK]]
-    near = np.searchsorted(-largest, -NEGLIGIBLE / np.maximum(largest, NEGLIGIBLE**2))
-    pairs = np.maximum(near - np.arange(len(near)), 0).sum() * BLOCK**2
-    _check_cost(len(order), controls.shape[1] + instruments.shape[1], pairs)
-
-    def matrices(g: np.ndarray) -> Array:
-        q = instruments[g]
-        return np.array([((q.T * column) @ q).ravel() for column in sums[g].T / left[g]])
-
-    half, tail = np.zeros((sums.shape[1],) * 2), len(blocks)
-    far = np.zeros((sums.shape[1], instruments.shape[1] ** 2))
-    for count, g in enumerate(blocks):
-        while tail > max(near[count], count):
-            far += matrices(blocks[tail := tail - 1])
-        if tail == count:
-            half += far @ far.T / 2
-            break
-        if tail < len(blocks):
-            half += matrices(g) @ far.T
-        q, w = instruments[g], controls[g]
-        for h in blocks[count:tail]:
-            weights = q @ instruments[h].T
-            denominator = w @ controls[h].T
-            denominator += weights
-            denominator *= denominator
-            denominator += np.outer(left[g], left[h])
-            weights *= weights
-            weights /= denominator
-            half += sums[g].T @ (weights @ sums[h]) / (2 if g is h else 1)
-    return half + half.T
-
-
-def _check_cost(rows: int, rank: int, pairs: int) -> None:
-    check_cost(
-        f"jackknife_ar on {rows:,} distinct rows of controls and instruments",
-        seconds=(6 * rows * rank**2 + 2 * pairs * (rank + 30)) / FLOPS,
-        gigabytes=24e-9 * rows * rank,
-    )

@@ -8,10 +8,11 @@ from typing import Any
 
 import numpy as np
 
-from ..algebra.linalg import invert_triangular, orthonormalise
+from ..algebra.linalg import orthonormalise
 from ..core.arrays import Array
 from ..core.errors import IVError, warn
 from ..core.limits import check_cost
+from ..linear.basis import Basis
 from ..model.identification import project
 from ..model.model import Model, prepare
 
@@ -72,14 +73,11 @@ class ReducedForm:
     @cached_property
     def rows(self) -> tuple[Array, Array]:
         """U, and its residuals V = U - QQ'U."""
-        projection = self.projection
-        inverse = invert_triangular(self.triangle)
-        fitted = np.tile(projection.coordinates @ inverse, 2)
-        fitted[projection.controls :, : len(inverse)] = 0
-        transform = -projection.combine(fitted)
-        transform[projection.used[projection.rank :]] = np.tile(inverse, 2)
-        both = projection.columns.times(transform)
-        return both[:, : len(inverse)], both[:, len(inverse) :]
+        frame, k = self.sample.projected_frame, self.sample.controls
+        signs = np.where(frame.factor.diagonal()[k:] < 0, -1.0, 1.0)
+        u = Basis(self.sample, frame).partialled * signs
+        on_controls = np.zeros((k, len(signs)))
+        return u, u - self.projection.expand(np.vstack([on_controls, self.explained]))
 
     @cached_property
     def to_basis(self) -> Array:

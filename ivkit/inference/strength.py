@@ -9,20 +9,19 @@ import pandas as pd
 from scipy.linalg.lapack import dpocon, dposv
 from scipy.special import chdtrc, chndtrix, fdtrc
 
-from .._kernels.rows import sum_by_cell
 from ..algebra.linalg import SINGULAR
 from ..core.arrays import Array
 from ..core.errors import IVError, check_flag, quoted
 from ..core.limits import check_cost
+from ..linear.cross_fit import CrossFit
+from ..linear.leverage import divisor
 from ..model.abilities import ROBUST
-from ..model.hat import FITTED_EXACTLY, distinct_cells
 from ..model.model import Model
 from ..results.export import html_paragraph, html_text, json_number
 from ..results.summary import Summary, wrapped
 from ..results.wald import TestResult
 from .advice import MANY_INSTRUMENTS, recommended
 from .ar import f_ratio
-from .jackknife import pair_sums
 from .reduced_form import ReducedForm, along
 
 TOLERATED_BIAS = 0.10  # of 2SLS, as a share of its worst case
@@ -236,16 +235,11 @@ def _jackknife_f(form: ReducedForm) -> float:
         )
     if form.sample.data.frequencies is not None:
         form = ReducedForm(form.model, "first_stage", "robust", like="jackknife_ar")
-    first, cell = distinct_cells(form.sample)
-    basis = np.ascontiguousarray(form.projection.basis(first)[:, form.projection.controls :])
-    own = np.einsum("ij,ij->i", basis, basis)
-    left = np.where(own < 1 - FITTED_EXACTLY, 1 - own, np.inf)  # such a row gets no weight
-    x, removed = form.rows[0][:, 0], own[cell]
+    weights = CrossFit(form.sample, with_controls=False)
+    x, removed = form.rows[0][:, 0], weights.instrument_leverage
     if form.covariance.shrinkage < 1:
-        removed = removed / np.maximum(1 - form.sample.leverage + removed, FITTED_EXACTLY)
-    products = (x * form.rows[1][:, 0])[:, None]
-    pairs = pair_sums(basis[:, :0], basis, left, sum_by_cell(products, cell, len(first))).item()
-    variance = 2 * (pairs - (own**2 / (left**2 + own**2))[cell] @ products[:, 0] ** 2)
+        removed = removed / divisor(form.sample.leverage - removed)
+    variance = 2 * weights.pair_sum((x * form.rows[1][:, 0])[:, None]).item()
     total = (form.explained[:, 0] ** 2).sum() - removed @ x**2
     return float(total / math.sqrt(variance)) if variance > 0 else math.nan
 

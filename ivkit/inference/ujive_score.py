@@ -7,11 +7,10 @@ from scipy.special import chdtrc, chdtri
 
 from ..core.arrays import Array
 from ..core.errors import IVError
-from ..estimators.leave_out import Instrument, restore_levels, usable
+from ..estimators.leave_out import LeaveOut
 from ..linear.covariance import Covariance
 from ..model.abilities import ROBUST
-from ..model.hat import Partialled, groups_of
-from ..model.model import Model, prepare
+from ..model.model import Model
 from .inversion import RobustTest, in_powers
 from .moments import Moments
 from .reduced_form import EXACT_FIT
@@ -82,18 +81,13 @@ class _UjiveScore(RobustTest):
     name = "UJIVE score"
 
     def __init__(self, model: Model, cov: str) -> None:
-        given, sample = model, prepare(model, "ujive_score", cov)[0]
-        model = sample.cached("leave-out model", lambda: usable(given, sample, "ujive")) or given
-        sample, covariance = prepare(model, "ujive_score", str(cov))
-        partialled, groups = Partialled.of(sample), groups_of(covariance)
-        u, levels = partialled.u, restore_levels(sample, partialled)
-        G = sample.cached(
-            ("ujive", groups is None), lambda: Instrument(sample, groups, "ujive", u[:, :-1])
-        )
+        leave_out = LeaveOut(model, "ujive_score", cov)
+        given, model, covariance = model, leave_out.model, leave_out.covariance
+        basis, G, z, k = leave_out.basis, leave_out.G, leave_out.z, leave_out.sample.controls
 
-        factor = partialled.frame.factor[sample.controls :, sample.controls :]
+        factor = basis.frame.factor[k:, k:]
         signs = np.where(factor.diagonal() < 0, -1.0, 1.0)
-        form = _Form(model, covariance, G.R.rank - G.M.rank, factor * signs[:, None])
+        form = _Form(model, covariance, leave_out.rank, factor * signs[:, None])
         note = (
             "Allows effects that differ and instruments that are many or weak, in which case it is "
             f"conservative. Covariance: {covariance.label}."
@@ -103,11 +97,11 @@ class _UjiveScore(RobustTest):
             self.notes.append(f"Dropped {given.nobs - model.nobs:,} row(s) of leverage one.")
 
         # Row i's score for the errors in column a and the instrument j is at [i, a, j].
-        u, levels = u * signs, levels * signs
-        scores = u[:, :, None] * G.z[:, None, :]
-        scores += G.transposed(levels)[:, :, None] * G.residuals[:, None, :]
+        u, levels = basis.partialled * signs, basis.with_levels() * signs
+        scores = u[:, :, None] * z[:, None, :]
+        scores += G.transposed(levels)[:, :, None] * leave_out.residuals[:, None, :]
         meat = covariance.of_scores([scores.reshape(len(u), -1)])
-        self._moments = Moments(G.z.T @ levels, meat.reshape(2 * scores.shape[1:]), covariance)
+        self._moments = Moments(z.T @ levels, meat.reshape(2 * scores.shape[1:]), covariance)
         self._shrinkage = covariance.shrinkage
 
     def _test(self, a: Array) -> tuple[float, float]:

@@ -15,8 +15,10 @@ import numpy as np
 from ..algebra.effects import Effects, is_nested
 from ..core.arrays import Array
 from ..core.limits import check_cost
-from .hat import Partialled, groups_of
-from .residual_maker import ResidualMaker, control_maker, first_stage_maker, solve_blocks
+from ..linear.basis import Basis
+from ..linear.operator import groups_of
+from ..linear.residual_maker import ResidualMaker, control_maker, first_stage_maker, solve_blocks
+from .leave_out import check_first_stage
 from .sample import REGRESSION, Sample
 
 LOST = 1e-6  # of a random column, the part that marks a direction as lost with its cluster
@@ -43,7 +45,7 @@ class Deletions:
         width = len(sample.data.param_names)
         what = f"Keeping {width:,} coefficients for each of {self.count:,} deletions"
         check_cost(what, gigabytes=40e-9 * self.count * width)
-        self._u = Partialled.of(sample).u
+        self._u = Basis(sample).partialled
         self._M = control_maker(sample, self._groups)
 
     def partialled_products(self) -> Array:
@@ -87,7 +89,8 @@ class Deletions:
 
     @cached_property
     def _R(self) -> ResidualMaker:
-        return first_stage_maker(self.sample, self._groups, "influence")
+        check_first_stage(self.sample, "influence")
+        return first_stage_maker(self.sample, self._groups)
 
     @cached_property
     def _predicted(self) -> Array:

@@ -46,8 +46,9 @@ def test_continuum_estimators_equal_their_dense_formulas(name, shape, standardiz
 @pytest.mark.parametrize("shape", [*SHAPES, {"instruments": 60}])
 @pytest.mark.parametrize("block", [7, 512])
 def test_jackknife_estimators_equal_their_dense_formulas(name, shape, block, monkeypatch):
-    monkeypatch.setattr("ivkit.algebra.low_rank.BLOCK", block)
-    monkeypatch.setattr("ivkit.model.hat.FEW_ROWS", 0)
+    monkeypatch.setattr("ivkit.linear.pairs.BLOCK", block)
+    monkeypatch.setattr("ivkit.linear.pairs.HELD_SQUARES", block)
+    monkeypatch.setattr("ivkit.linear.hat.FEW_ROWS", 0)
     model = dense.model(**shape)
     assert_fit(getattr(ivkit, name)(model), dense.jackknife(model, JACKKNIFE[name]))
 

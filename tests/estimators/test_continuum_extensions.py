@@ -50,7 +50,7 @@ def dense_wcivf(data):
 def test_clusters_effects_and_landmarks_equal_the_dense_formula(
     kind, options, clusters, landmarks, monkeypatch
 ):
-    monkeypatch.setattr("ivkit.estimators.continuum.SMALL_CLUSTER", 10)
+    monkeypatch.setattr("ivkit.linear.kernels.SMALL_CLUSTER", 10)
     data = judges.draw(1, n=120, kind=kind, **options)
     if kind == "one-hot":  # so that rows repeat
         data["exog"] = np.sign(data["exog"])

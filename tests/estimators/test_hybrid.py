@@ -14,7 +14,7 @@ from scipy.spatial.distance import cdist
 
 import ivkit
 from ivkit import IVError, IVWarning, Model, hybrid
-from ivkit.estimators.landmarks import Landmarks
+from ivkit.linear.landmarks import Landmarks
 
 pytestmark = pytest.mark.filterwarnings("ignore:Regressors and effects", "ignore:Most of hybrid")
 
@@ -51,7 +51,7 @@ def dense_hybrid(data, cov, share, count):
     ids=str,
 )
 def test_it_equals_its_dense_formulas(options, count, repeats, cov, held, monkeypatch):
-    monkeypatch.setattr("ivkit.estimators.hybrid.HELD", held)
+    monkeypatch.setattr("ivkit.linear.curvature.HELD", held)
     data = judges.draw(n=150, **({"judges": 6} | options))
     if repeats:
         data |= {"instruments": data["instruments"].round(), "exog": np.sign(data["exog"][:, :1])}
@@ -141,7 +141,7 @@ def test_a_constant_of_ones_own_serves_as_the_intercept():
 
 
 def test_the_features_are_never_held_whole(monkeypatch):
-    monkeypatch.setattr("ivkit.estimators.hybrid.HELD", 1 << 16)
+    monkeypatch.setattr("ivkit.linear.curvature.HELD", 1 << 16)
     hybrid(Model(*draw(0, lambda z: z[:, 0])))
     model = Model(*draw(0, lambda z: z[:, 0], 30_000))
     tracemalloc.start()

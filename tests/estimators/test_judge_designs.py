@@ -11,7 +11,9 @@ from numpy.testing import assert_allclose
 from scipy import sparse
 
 import ivkit
-from ivkit.model.hat import groups_of, instrument_hat
+from ivkit.linear.hat import instrument_hat
+from ivkit.linear.operator import groups_of
+from ivkit.linear.pairs import frobenius_norm
 
 pytestmark = pytest.mark.filterwarnings("ignore:.*Use ujive", "ignore:ujive depends on the level")
 
@@ -28,12 +30,13 @@ SHAPES = [
 
 @pytest.fixture(params=[0, 1000])
 def either_route(request, monkeypatch):
-    monkeypatch.setattr("ivkit.model.hat.NARROW", request.param)
-    monkeypatch.setattr("ivkit.model.residual_maker.NARROW", request.param)
-    monkeypatch.setattr("ivkit.model.hat.FEW_ROWS", 0)
+    monkeypatch.setattr("ivkit.linear.hat.NARROW", request.param)
+    monkeypatch.setattr("ivkit.linear.residual_maker.NARROW", request.param)
+    monkeypatch.setattr("ivkit.linear.hat.FEW_ROWS", 0)
     monkeypatch.setattr("ivkit.model.inputs.SMALL", 0)
     monkeypatch.setattr("ivkit.model.inputs.NARROW", 0)
-    monkeypatch.setattr("ivkit.algebra.low_rank.BLOCK", 7 + request.param)
+    monkeypatch.setattr("ivkit.linear.pairs.BLOCK", 7 + request.param)
+    monkeypatch.setattr("ivkit.linear.pairs.HELD_SQUARES", 7 + request.param)
 
 
 def assert_fit(fit, expected):
@@ -96,7 +99,7 @@ def test_the_norm_leaves_out_the_blocks(cov):
     data = judges.draw(effects=1, kind="mixed")
     sample, dense = ivkit.Model(**data).sample, judges.Dense(data, cov)
     hat = instrument_hat(sample, groups_of(sample.covariance(cov)))
-    assert hat.norm == pytest.approx(np.linalg.norm(dense.P * (1 - dense.same)))
+    assert frobenius_norm(hat) == pytest.approx(np.linalg.norm(dense.P * (1 - dense.same)))
 
 
 def rows_of(data, rows):

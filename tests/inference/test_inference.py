@@ -287,8 +287,8 @@ def test_a_long_jackknife_is_refused(monkeypatch):
 @pytest.mark.parametrize("negligible", [1e-5, 1e-4, 1.0])
 def test_pairs_of_low_leverage_are_summed_within_their_bound(monkeypatch, negligible):
     model = draw(2, nobs=700, instruments=2, controls=1)
-    monkeypatch.setattr("ivkit.inference.jackknife.BLOCK", 32)
-    monkeypatch.setattr("ivkit.inference.jackknife.NEGLIGIBLE", negligible)
+    monkeypatch.setattr("ivkit.linear.cross_fit.BLOCK", 32)
+    monkeypatch.setattr("ivkit.linear.cross_fit.NEGLIGIBLE", negligible)
     expected = dense_jackknife(model, np.array([0.6]))
     found = ivkit.jackknife_ar(model).statistic(0.6)
     assert found == pytest.approx(expected, rel=min(negligible, 1e-3))

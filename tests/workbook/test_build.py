@@ -205,7 +205,8 @@ def test_a_wrong_estimator_differs_and_fails_the_build(tmp_path):
     assert commands.run(tmp_path, "init", ".").returncode == 0
     source = tmp_path / "notebooks" / "velasco_wang" / "s9_2_independent_variables.py"
     assert source.with_suffix(".ipynb").exists()
-    slip = "from ivkit.estimators import continuum\ncontinuum.fuller_step = lambda *_: -5.0\n"
+    slip = "from ivkit.estimators import wciv, wmd\n"
+    slip += "wciv.fuller_step = wmd.fuller_step = lambda *_: -5.0\n"
     text = source.read_text("utf-8").replace("section = Section(", slip + "section = Section(")
     source.write_text(text.replace("reps = 150", "reps = 60"), "utf-8")
     done = commands.run(tmp_path, "build", source.stem, "--jobs", "1")

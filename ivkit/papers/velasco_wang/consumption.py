@@ -11,7 +11,7 @@ import pandas as pd
 
 from ... import data
 from ...core.errors import IVError, IVWarning, quoted
-from ...estimators import continuum, jackknife, k_class
+from ...estimators import jackknife, k_class, wciv, wmd
 from ...model.model import Model
 
 _READABLE = {r"data=\w+;|parameter=": "", "inverse_psi": "1/ψ", "psi": "ψ", ";": ", ", "=": " "}
@@ -90,8 +90,8 @@ def eight_estimators(dc: pd.Series, r: pd.Series, x: pd.DataFrame, seed: int) ->
         with warnings.catch_warnings():
             warnings.simplefilter("ignore", IVWarning)  # raw units are the point of the exercise
             fits = {
-                name.upper(): getattr(continuum, name)(model, standardize=False)
-                for name in ("wciv", "wcivf", "wmd", "wmdf")
+                method.__name__.upper(): method(model, standardize=False)
+                for method in (wciv.wciv, wciv.wcivf, wmd.wmd, wmd.wmdf)
             }
             for terms in (1, 2, 6):
                 fits[f"HFUL{terms}"] = jackknife.hful(

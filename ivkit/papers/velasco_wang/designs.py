@@ -8,7 +8,7 @@ import numpy as np
 
 from ...core.arrays import Array
 from ...core.errors import check_choice
-from ...estimators import continuum, jackknife
+from ...estimators import jackknife, wciv, wmd
 from ...model.model import Model
 from ...results.result import Result
 
@@ -93,9 +93,9 @@ def _hful(terms: int, sample: Sample) -> Result:
 
 
 ESTIMATORS: dict[str, Callable[[Sample], Result]] = {
-    "WCIV": partial(_raw, continuum.wciv),
-    "WCIVF": partial(_raw, continuum.wcivf),
-    "WMD": partial(_raw, continuum.wmd),
-    "WMDF": partial(_raw, continuum.wmdf),
+    "WCIV": partial(_raw, wciv.wciv),
+    "WCIVF": partial(_raw, wciv.wcivf),
+    "WMD": partial(_raw, wmd.wmd),
+    "WMDF": partial(_raw, wmd.wmdf),
     **{f"HFUL{terms}": partial(_hful, terms) for terms in (1, 4, 9)},
 }

@@ -1,0 +1,118 @@
+"""What a model must satisfy before its rows, or its clusters, can be predicted from the others."""
+
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from scipy import sparse
+
+from ..core.arrays import Array, Codes
+from ..core.errors import IVError, quoted
+from ..formula.columns import Block, Source
+from ..linear.basis import Basis
+from ..linear.leave_out import LeaveOutMatrix
+from ..linear.leverage import is_fitted_exactly
+from ..linear.residual_maker import first_stage_maker, instruments_are_an_effect
+from .identification import project
+from .model import Model, prepare
+from .sample import Sample
+
+WHY_DROPPED = "having leverage one"
+SURELY_ENDOGENOUS = 0.01  # a first-stage residual, against its regressor, that needs no closer look
+UNPREDICTABLE = 1e-4  # what must be lost of a standard normal column to show a singular block
+
+
+def first_stage_residuals(sample: Sample) -> Array:
+    """Rx, for the endogenous columns x of the sample's `Basis`."""
+
+    def compute() -> Array:
+        return first_stage_maker(sample, None).times(Basis(sample).partialled[:, :-1])
+
+    return sample.cached("first-stage residuals", compute)
+
+
+def check_first_stage(sample: Sample, method: str) -> None:
+    """Refuse what `project` refuses, without factorising judges' dummies if all is plainly well."""
+    count = len(sample.data.names["endog"])
+    if count and instruments_are_an_effect(sample):
+        rank = first_stage_maker(sample, None).rank - sample.absorbed - sample.controls
+        lengths = np.linalg.norm(first_stage_residuals(sample), axis=0)
+        if rank >= count and (lengths > SURELY_ENDOGENOUS).all():
+            return
+    project(sample, method)
+
+
+def refuse_nested(sample: Sample, groups: Codes | None, method: str, tolerated: float = 0) -> None:
+    """Refuse instruments that are zero outside one cluster, beyond a `tolerated` share of all."""
+    if groups is None:
+        return
+
+    def find() -> np.ndarray:
+        entries = np.ones(sample.rows, bool), groups, np.arange(sample.rows + 1)
+        present = sparse.csc_array(entries) @ (sample.data.arrays["instruments"] != 0)
+        return np.asarray((present != 0).sum(axis=0) == 1)
+
+    nested = sample.shared("nested instruments", find)
+    if nested.mean() > tolerated:
+        names = quoted(np.array(sample.data.names["instruments"])[nested].tolist(), most=3)
+        raise IVError(
+            f"{method} predicts each cluster from the others, but the instrument(s) {names} are "
+            f"nested in a cluster of {quoted(sample.data.clusters)}. Cluster on the unit that is "
+            "assigned together, such as a sitting and not a judge, or remove their rows."
+        )
+
+
+def refuse_unpredictable(model: Model, sample: Sample, G: LeaveOutMatrix, method: str) -> None:
+    """Refuse a nested combination of instruments, such as the dummy that a formula leaves out."""
+    if G.groups is None:
+        return
+    lost = np.abs(sample.to_rows(sample.shared(("unpredictable", G.unbiased), G.unpredictable)))
+    if lost.max() > UNPREDICTABLE:
+        raise IVError(
+            f"{method} predicts each cluster from the others, but a combination of instruments "
+            f"is nested in the cluster of {quoted(sample.data.clusters)} that holds row "
+            f"{model.index[lost.argmax()]}. Use finer clusters, or remove its rows."
+        )
+
+
+def without_leverage_one(model: Model, sample: Sample, method: str) -> Model:
+    """The model without its rows of leverage one. The other rows keep their leverages."""
+    return sample.cached("leave-out model", lambda: _smaller(model, sample, method)) or model
+
+
+def _smaller(model: Model, sample: Sample, method: str) -> Model | None:
+    if not instruments_are_an_effect(sample):
+        project(sample, method)
+    exact = is_fitted_exactly(first_stage_maker(sample, None).leverage)
+    kept = sample.to_rows(np.where(exact, 0.0, 1.0)) > 0
+    if kept.all():
+        return None
+    data, rows = model.sample.data, np.flatnonzero(kept)
+    inputs: dict[str, Any] = {}
+    for role, array in data.arrays.items():
+        values, names = array[rows], np.array(data.names[role], object)
+        blank = values[0] if data.constant and isinstance(values, np.ndarray) else 0
+        alive = ((values != blank).sum(axis=0) > 0) | (role in ("y", "endog"))
+        inputs[role] = Block(values[:, alive], list(names[alive]))
+        if role == "exog":
+            lost = list(names[~alive])
+    for role, codes in (("clusters", data.clusters), ("absorb", data.effects)):
+        if codes:
+            inputs[role] = pd.DataFrame({name: labels[rows] for name, labels in codes.items()})
+    if data.weights is not None:
+        inputs["weights"] = Block(data.weights[rows, None], [data.weight_name])
+        inputs["weight_type"] = data.weight_type
+    labels, before, dropped = data.source
+    after = before.copy()
+    after[before] = kept
+    source = Source(labels, after, dropped | {WHY_DROPPED: data.rows - len(rows)})
+    try:
+        smaller = Model(**inputs, intercept=data.constant, source=source)
+        check_first_stage(prepare(smaller, method, "robust")[0], method)
+    except IVError as error:
+        raise type(error)(
+            f"{method} dropped {data.rows - len(rows):,} row(s) for {WHY_DROPPED}. {error}"
+        ) from error
+    note = f"Dropped the control(s) that vary only in those rows: {quoted(lost, most=5)}."
+    smaller.sample.data.notes[:0] = [*data.notes, *[note] * bool(lost)]
+    return smaller
