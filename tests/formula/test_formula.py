@@ -282,15 +282,14 @@ def test_options_by_name_by_index_level_and_as_arrays():
         np.testing.assert_allclose(found.std_errors, fits[0].std_errors)
 
 
-@pytest.mark.filterwarnings("ignore:The time column .t. is read in steps of 1")
 def test_a_zero_weight_is_a_deleted_row():
     data = DATA.assign(
         size=DATA.age * (DATA.g > 8), t=DATA.index, w=DATA.w.where(DATA.g > 8, np.inf)
     )
     formula, options = "y ~ center(w) + C(g) + lag(u) + [x ~ z]", {"weights": "size", "time": "t"}
-    pd.testing.assert_series_equal(
-        fit(formula, data, **options), fit(formula, data[data.g > 8], **options)
-    )
+    with pytest.warns(IVWarning, match="37 of 154 rows follow a gap"):
+        weighted, deleted = fit(formula, data, **options), fit(formula, data[data.g > 8], **options)
+    pd.testing.assert_series_equal(weighted, deleted)
     with pytest.warns(IVWarning, match="lags now reach past them"):
         fit(formula, data, weights="size")
 
