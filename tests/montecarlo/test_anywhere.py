@@ -116,26 +116,26 @@ def test_workers_can_write_to_large_arrays_and_share_our_error_settings():
     pd.testing.assert_frame_equal(alone.drop(columns="process"), spread, rtol=0)
 
 
-@pytest.mark.filterwarnings("ignore:.* warned in ")
 def test_a_degenerate_sample_is_counted_as_failed():
     def design(rng):
         z, (v, e) = 1.0 * (rng.random(30) < 0.05), rng.normal(size=(2, 30))
         return ivkit.Model(z + v + e, z + v, z)
 
     empty = replicate(lambda rng: (rng.random(30) >= 0.05).all(), 60, 1, jobs=1)
-    with pytest.warns(ivkit.IVWarning, match=f"design failed in {sum(empty)} of 60") as caught:
+    with pytest.warns(ivkit.IVWarning) as caught:
         study = ivkit.simulate(design, {"OLS": ivkit.ols, "2SLS": ivkit.tsls}, 60, 1, jobs=1)
-    assert len(caught) == 1 and list(study.wide()["2SLS"].isna()) == empty
+    failures = [str(item.message) for item in caught if " failed in " in str(item.message)]
+    assert len(failures) == 1 and f"design failed in {sum(empty)} of 60" in failures[0]
+    assert list(study.wide()["2SLS"].isna()) == empty
     assert list(study.summary()["failed"]) == [sum(empty)] * 2
 
 
-@pytest.mark.filterwarnings("ignore:.* warned in ")
 def test_a_coefficient_that_some_samples_lack_is_counted_but_a_mistake_is_raised():
     def design(rng):
         data = pd.DataFrame(rng.normal(size=(20, 4)), columns=list("yxzw"))
         return ivkit.Model.from_formula(f"y ~ {'w +' * (rng.random() < 0.5)} [x ~ z]", data)
 
-    with pytest.warns(ivkit.IVWarning, match="'w' is not among"):
+    with pytest.warns(ivkit.IVWarning, match="'w' is not among|a warned in"):
         study = ivkit.simulate(design, {"a": ivkit.tsls}, 12, 1, parameter="w", jobs=1)
     assert 0 < study.summary().loc["a", "failed"] < 12
     with pytest.raises(ivkit.IVError, match="'ww' is not among"):

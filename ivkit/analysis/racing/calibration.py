@@ -266,8 +266,8 @@ def _leverage_notes(units: Units, fitted: Array) -> list[str]:
     effective = signal.sum() ** 2 / (signal @ signal)
     if effective < FEW_UNITS:
         notes.append(
-            f"The first stage rests on the equivalent of {effective:.0f} {units.noun}. With so few, "
-            "another sample of the same design could give a very different race."
+            f"The first stage rests on the equivalent of {effective:.0f} {units.noun}. With so "
+            "few, another sample of the same design could give a very different race."
         )
     if units.fitted:
         notes.append(
