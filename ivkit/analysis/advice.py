@@ -1,15 +1,20 @@
-"""Which estimator and which test suit a model. The guides' simulations are the evidence."""
+"""Which estimator and which test suit a model, and what to beware of.
 
+The simulations of ``guide/weak_instruments`` and ``guide/your_design`` are the evidence.
+"""
+
+import math
+from collections.abc import Iterator
 from typing import Any, NamedTuple
 
 from ..inference.advice import recommended
-from ..linear.covariance import Covariance
-from ..model.abilities import ABILITIES
-from ..model.model import unsupported
-from ..model.sample import Sample
+from ..inference.strength import JACKKNIFE_CUTOFF
+from .findings import Findings, probing
 
-JUDGES = 5  # dummy instruments, from which a design counts as one of judges or examiners
-MANY_INSTRUMENTS = 10  # from here on 2SLS leans visibly, and the jackknife's normal limit holds
+ENOUGH_UNITS = 15  # equal rows or clusters in the first stage, with which a sandwich covers 90%
+ENOUGH_WINDOWS = 25  # stretches as long as the lags, with which a HAC interval does
+ENOUGH_LEFT = 0.8  # the share of the rows that the controls leave free, with which HC0 does
+ENOUGH_CONCENTRATION = 20  # for a jackknife estimator, when the instruments are not very many
 
 
 class Choice(NamedTuple):
@@ -20,33 +25,140 @@ class Choice(NamedTuple):
 
 
 FALLBACK = Choice("anderson_rubin", "it holds however weak the instruments are")
+AVERAGE = Choice(
+    "ujive_score",
+    "it is for the average effect, and holds if effects differ or instruments are weak",
+)
 
 
-def estimators(sample: Sample, cov: str) -> list[Choice]:
+def estimators(findings: Findings) -> list[Choice]:
     """The estimators to lead with, best first. The last, 2SLS, is for any model."""
-    count, choices = len(sample.data.names["instruments"]), []
-    if count >= JUDGES and sample.data.is_dummy("instruments").all():
+    choices = []
+    if findings.grouped:
+        unit = "cluster" if findings.cov == "clustered" else "row"
         why = (
-            "the instruments are dummies, as for judges or examiners, and leaving each "
-            f"{'cluster' if cov == 'clustered' else 'row'} out of its own first stage removes the "
-            "bias that they and the controls give 2SLS"
+            f"the instruments stand for groups, such as judges or sites, and leaving each {unit} "
+            "out of its own first stage removes the bias that they and the controls give 2SLS"
         )
         choices.append(Choice("ujive", why))
-    if count >= MANY_INSTRUMENTS:
+    elif findings.curved:
+        choices.append(Choice("hybrid", "it draws on the curvature of the first stage"))
+    elif findings.disagree:
+        why = "the instruments disagree, and it estimates an average of the effects that they find"
+        choices.append(Choice("ujive", why))
+    if findings.many:
+        count = len(findings.model.instrument_names)
         why = f"{count:,} instruments pull 2SLS towards OLS, and the jackknife resists that"
         choices.append(Choice("hful", why))
-    able = [choice for choice in choices if not unsupported(sample, ABILITIES[choice.name], cov)]
+    able = [choice for choice in choices if findings.allow(choice.name)]
     usual = "no leave-out estimator applies" if choices else "there are few instruments"
     return [*able, Choice("tsls", usual)]
 
 
-def test(sample: Sample, covariance: Covariance) -> tuple[Choice, dict[str, Any]]:
-    """The weak-instrument-robust test to rely on, and its own keywords."""
-    name, options = recommended(sample, covariance)
+def tests(findings: Findings) -> Iterator[tuple[Choice, dict[str, Any]]]:
+    """Yield the tests to rely on, best first, each with its own keywords.
+
+    Some may not support the model, but the last does.
+    """
+    if not findings.grouped and findings.curved:
+        why = "it holds however weak the instruments are, and sees their curvature"
+        yield Choice("hybrid_ar", why), {}
+    if findings.grouped or findings.disagree:
+        yield AVERAGE, {}
+
+    name, options = FALLBACK.name, dict[str, Any]()
+    with probing():
+        name, options = recommended(findings.sample, findings.covariance)
+    if name == "jackknife_ar" and findings.strength and not findings.strength.weak:
+        why = "with many instruments that are strong it is narrower than the jackknife AR set"
+        yield Choice("ujive_score", why), {}
     why = {
         "jackknife_ar": "it keeps its size and its power with many instruments",
         "clr": "it holds however weak the instruments are, and spends no power on spare ones",
     }.get(name, FALLBACK.why)
     if "bootstrap" in options:
-        why = f"with {covariance.groups} clusters the wild bootstrap keeps its size"
-    return Choice(name, why), {k: v for k, v in options.items() if k not in ("cov", "lags")}
+        why = "the wild bootstrap keeps its size with few or unequal clusters"
+    yield Choice(name, why), {key: options[key] for key in options if key not in ("cov", "lags")}
+    yield AVERAGE, {}
+    yield FALLBACK, {}
+
+
+def caution(findings: Findings, estimator: str) -> str | None:
+    """A clause on why the estimator's own Wald interval is not to be used, or None."""
+    covariance, strength = findings.covariance, findings.strength
+    if findings.overlooked_persistence:
+        return "the covariance ignores that the scores are persistent"
+    if strength is None:
+        return "the strength of the instruments was not measured"
+    if estimator == "tsls" and strength.weak:
+        return "the instruments are weak"
+    if estimator in ("hful", "ujive") and strength.weak and _too_weak_to_jackknife(findings):
+        return "the instruments are too weak even for a jackknife estimator"
+
+    if covariance.kind == "hac" and findings.needed_lags and findings.persistence:
+        if findings.needed_lags > covariance.lags:
+            return f"the scores are too persistent for {covariance.lags} lags"
+        if findings.persistence[1] < ENOUGH_WINDOWS * (covariance.lags + 1):
+            return "the series is short for such persistent scores"
+    units = findings.effective_units(curved=estimator == "hybrid")
+    if covariance.kind != "unadjusted" and units is not None and units < ENOUGH_UNITS:
+        what = {"clustered": "clusters", "hac": "periods"}.get(covariance.kind, "rows")
+        return f"the first stage rests on the equivalent of {units:.0f} {what}"
+    if estimator != "hful" and covariance.shrinkage < ENOUGH_LEFT:
+        return f"regressors and effects number {1 - covariance.shrinkage:.0%} of the rows"
+    return None
+
+
+def _too_weak_to_jackknife(findings: Findings) -> bool:
+    """Mikusheva and Sun's cutoff, for the concentration that the F statistic implies."""
+    strength = findings.strength
+    assert strength is not None
+    f = strength.table["effective_f"].iloc[0] if len(strength.table) == 1 else math.nan
+    if math.isnan(f):
+        f = strength.cragg_donald
+    needed = max(JACKKNIFE_CUTOFF * math.sqrt(2 * strength.df), ENOUGH_CONCENTRATION)
+    return not strength.df * (f - 1) > needed
+
+
+def remarks(findings: Findings, test: str | None, fitted: list[str], rejected: bool) -> list[str]:
+    """Sentences on what the data showed, given the test chosen and the estimators `fitted`.
+
+    `rejected` says whether the J test, or an empty set, rejects one effect for all.
+    """
+    lines = []
+    if findings.cov == "hac" and findings.covariance.lags != findings.usual_lags:
+        assert findings.persistence is not None
+        lines.append(
+            f"The scores are persistent (autocorrelation {findings.persistence[0]:.2f}), so every "
+            f"step uses {findings.covariance.lags} lags, chosen from the data, in place of the "
+            f"usual {findings.usual_lags}."
+        )
+    if findings.overlooked_persistence:
+        lines.append("The scores are persistent, so the set is too narrow as well. Use cov='hac'.")
+    elif findings.cov == "hac" and (findings.needed_lags or 0) > findings.covariance.lags:
+        lines.append(
+            f"The scores are persistent, and call for {findings.needed_lags} lags. With fewer, the "
+            "set may be too narrow."
+        )
+    if rejected:
+        meaning = (
+            "The data reject one effect for all the instruments. Either the effect differs between "
+            "the rows that they move, or some are invalid"
+        )
+        if test == "ujive_score":
+            lines.append(f"{meaning}: the set allows the first, and nothing allows the second.")
+        else:
+            lines.append(f"{meaning}. The set assumes that neither is so.")
+    if not findings.grouped and findings.curved:
+        methods = "hybrid or wciv" if findings.allow("hybrid") else "wciv"
+        lines.append(
+            f"The first stage is curved, so a continuum method ({methods}) would do better than "
+            "2SLS. It assumes more: that no function of the instruments predicts the error."
+        )
+    leaning = [name for name in ("wciv", "wcivf", "md", "wmd", "wmdf") if name in fitted]
+    if leaning and findings.curved_controls:
+        lines.append(
+            f"Do not rely on {' or '.join(leaning)}: it leans on curvature in the controls, and is "
+            "biased if their effect on the outcome is curved too. Add their squares and products."
+        )
+    return lines

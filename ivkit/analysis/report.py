@@ -10,19 +10,24 @@ from ..results.comparison import compare
 from ..results.export import Target, html_paragraph, html_text, json_number, save
 from ..results.result import Result
 from ..results.summary import Summary, estimate_text, number, percent, pvalue_text, wrapped
+from . import one_instrument
 from .advice import Choice
+from .methods import Method
 
 FEW_CONTROLS, FEW_COEFFICIENTS = 3, 15  # shown on one screen, and in a report
-ROBUST_TESTS = ("anderson_rubin", "clr", "jackknife_ar")
+ROBUST_TESTS = ("anderson_rubin", "clr", "jackknife_ar", "ujive_score", "hybrid_ar")
 DIAGNOSTICS = ("first_stage", *ROBUST_TESTS, "overidentification", "wu_hausman")
+NEED_SPARE_INSTRUMENTS = ("clr", "jackknife_ar", "overidentification")
 
 
 @dataclass(repr=False)
 class Report:
     """The `fits` by method, the `diagnostics` by function, and why the others were `skipped`.
 
-    A diagnostic that was skipped is None. `options` are those of every step.
+    A diagnostic that was not run is None. `options` are those of every step.
     `lead` and `test` name the estimator and the robust test that suit the model, and say why.
+    `caution` says why the lead's own interval is not to be used, and `notes` what else was found.
+    `asked` holds the methods that the user named, by their labels in `fits`.
     """
 
     model: Model
@@ -33,9 +38,12 @@ class Report:
     skipped: dict[str, str] = field(default_factory=dict)
     lead: Choice | None = None
     test: Choice | None = None
+    caution: str | None = None
+    notes: list[str] = field(default_factory=list)
+    asked: dict[str, Method] = field(default_factory=dict)
 
     def advice(self) -> list[str]:
-        """The estimate and the set to report, each in a sentence that says why."""
+        """The estimate and the set to report, each with its reason, and then any cautions."""
         lines, endog = [], self.model.endog_names
         if self.lead:
             fit = self.fits[self.lead.name]
@@ -49,18 +57,19 @@ class Report:
                 found = test.confidence_set(self.level).to_text()
                 what = f"{percent(self.level)} {test.name} set, {found}"
             lines.append(f"Report the {what}: {self.test.why}.")
-            if len(endog) == 1 and not test.confidence_set(self.level).intervals:
-                lines.append(
-                    "No one coefficient fits all the instruments: some are invalid, or the effect "
-                    "differs between the rows that they move."
-                )
-        return lines
+        if self.lead and self.caution:
+            lines.append(
+                f"Do not use the standard error or Wald interval of {self.lead.name}: "
+                f"{self.caution}."
+            )
+        return [*lines, *self.notes]
 
     def remarks(self) -> list[str]:
         """What was skipped and why, with those that share a reason in one line."""
         names: dict[str, list[str]] = {}
         for name, why in self.skipped.items():
-            names.setdefault(why, []).append(name)
+            if not (self._has_one_instrument and name in NEED_SPARE_INSTRUMENTS):
+                names.setdefault(why, []).append(name)
         return [f"Skipped {', '.join(alike)}: {why}" for why, alike in names.items()]
 
     @property
@@ -81,15 +90,7 @@ class Report:
 
         A crowd of controls is left out unless `everything` is asked for, and all if `brief`.
         """
-        endog = self.model.endog_names
-        controls = [name for name in self.model.param_names if name not in endog]
-        shown = controls if everything or not brief else []
-        if not (everything or brief) and len(controls) > FEW_COEFFICIENTS:
-            shown = [name for name in controls if "[" not in name][:FEW_COEFFICIENTS]
-        summary = compare(self.fits).summary([*endog, *shown])
-        if hidden := len(controls) - len(shown):
-            summary.notes.insert(1, f"Not shown: {hidden} more control{'s' * (hidden > 1)}.")
-        return summary
+        return self._side_by_side(self.fits, everything, brief)
 
     def tests(self) -> list[Summary]:
         """Tables of the robust tests and of the specification tests, where there are any."""
@@ -111,16 +112,23 @@ class Report:
         return [Summary(t, pd.DataFrame.from_dict(rows, "index"), []) for t, rows in tables if rows]
 
     def sections(self, *, everything: bool = False) -> list[str]:
-        """The tables and the advice, as text."""
-        advice = "\n".join(map(wrapped, self.advice()))
-        return [*map(repr, self._tables(everything)), *filter(None, [advice])]
+        """The advice and the tables, as text. `everything` adds what is usually left out."""
+        parts = filter(None, [self.advice(), *self._evidence(everything)])
+        return [
+            repr(part) if isinstance(part, Summary) else "\n".join(map(wrapped, part))
+            for part in parts
+        ]
 
     def to_html(self, path: Target = None) -> str:
         """Return the advice and the tables as HTML, and write them to `path` if given."""
-        advice = [f"<b>{html_text(line)}</b>" for line in (*self.advice(), self.warning) if line]
-        remarks = [f"<small>{html_text(line)}</small>" for line in self.remarks()]
-        tables = [table.to_html() for table in self._tables(False)]
-        parts = [*map(html_paragraph, advice), *tables, *map(html_paragraph, remarks)]
+        lines = filter(None, [*self.advice(), self.warning])
+        parts = [html_paragraph(f"<b>{html_text(line)}</b>") for line in lines]
+        for part in self._evidence(False):
+            if isinstance(part, Summary):
+                parts.append(part.to_html())
+            else:
+                parts.append(html_paragraph("<br>".join(map(html_text, part))))
+        parts += [html_paragraph(f"<small>{html_text(line)}</small>") for line in self.remarks()]
         return save("\n".join(parts), path)
 
     def __repr__(self) -> str:
@@ -130,11 +138,37 @@ class Report:
     def _repr_html_(self) -> str:
         return self.to_html()
 
-    def _tables(self, everything: bool) -> list[Summary]:
-        strength = self.diagnostics["first_stage"]
+    @property
+    def _has_one_instrument(self) -> bool:
+        return len(self.model.instrument_names) == len(self.model.endog_names) == 1
+
+    def _evidence(self, everything: bool) -> list[Summary | list[str]]:
+        """What follows the advice: tables, and for one instrument sentences in place of most."""
         brief = len(self.model.param_names) > len(self.model.endog_names) + FEW_CONTROLS
-        estimates = self.estimates(everything=everything, brief=brief)
-        return [estimates, *([strength.summary()] if strength else []), *self.tests()]
+        if everything or not self._has_one_instrument:
+            strength = self.diagnostics["first_stage"]
+            estimates = self.estimates(everything=everything, brief=brief)
+            return [estimates, *([strength.summary()] if strength else []), *self.tests()]
+
+        shown, regressor = self.fits, self.model.endog_names[0]
+        if not self.asked and self.lead and "tsls" in self.fits:
+            wanted = ("ols", "tsls", self.lead.name)
+            shown = {name: fit for name, fit in self.fits.items() if name in wanted}
+        estimates = self._side_by_side(shown, False, True)
+        if others := {name: fit for name, fit in self.fits.items() if name not in shown}:
+            estimates.notes.append(one_instrument.other_estimates(others, shown["tsls"], regressor))
+        return [estimates, one_instrument.diagnostics(self.diagnostics, regressor)]
+
+    def _side_by_side(self, fits: dict[str, Result], everything: bool, brief: bool) -> Summary:
+        endog = self.model.endog_names
+        controls = [name for name in self.model.param_names if name not in endog]
+        shown = controls if everything or not brief else []
+        if not (everything or brief) and len(controls) > FEW_COEFFICIENTS:
+            shown = [name for name in controls if "[" not in name][:FEW_COEFFICIENTS]
+        summary = compare(fits).summary([*endog, *shown])
+        if hidden := len(controls) - len(shown):
+            summary.notes.insert(1, f"Not shown: {hidden} more control{'s' * (hidden > 1)}.")
+        return summary
 
     def to_dict(self) -> dict[str, Any]:
         """For strict JSON: a number that is not finite becomes None."""
@@ -153,6 +187,8 @@ class Report:
                 "estimator": self.lead and self.lead.name,
                 "test": self.test and self.test.name,
                 "why": self.advice(),
+                "caution": self.caution,
+                "lags": self.options["lags"],
             },
         }
 

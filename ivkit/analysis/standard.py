@@ -1,7 +1,9 @@
 """The standard analysis of one model, which `ivkit fit` prints and its report draws."""
 
 import contextlib
+import dataclasses
 import functools
+import inspect
 import warnings
 from collections.abc import Callable, Iterator, Sequence
 from typing import Any
@@ -9,19 +11,30 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from ..core.errors import IVError, IVWarning, check_choice, check_count, check_level
+from ..core.errors import (
+    IVError,
+    IVWarning,
+    check_choice,
+    check_count,
+    check_level,
+    nearest,
+    quoted,
+)
 from ..core.limits import CostError, patience
 from ..files.reader import read
-from ..linear.covariance import Covariance
+from ..inference.advice import recommended as recommended_by_design
 from ..model.abilities import ABILITIES
 from ..model.model import Model, prepare, unsupported
 from . import advice
+from .findings import DISAGREE, MANY_INSTRUMENTS, Findings
 from .functions import FUNCTIONS
-from .methods import DEFAULT_METHODS, METHODS
+from .methods import DEFAULT_METHODS, METHODS, Method, parse_methods
+from .recommended import Recommended
 from .report import DIAGNOSTICS, Report
 
 PATIENCE = 8  # seconds of one core, for a step that nobody asked for by name
-LEADING = 5  # times as long, for the estimator and the test that suit the model
+LEADING = 5  # times as long, for the first stage, and the estimator and test that suit the model
+UNLIMITED = "To run it, set the environment variable IVKIT_MAX_HOURS=1."
 
 
 class Analysis(Report):
@@ -32,6 +45,7 @@ class Analysis(Report):
     fits, diagnostics, skipped : the results by method, the tests by function (None if skipped),
         and why any was skipped.
     lead, test : the `name` of the estimator and of the robust test that suit the model, and `why`.
+    caution : why the lead's own Wald interval is not to be used, or None if it may be.
     """
 
     def sensitivity(self) -> pd.DataFrame:
@@ -52,18 +66,21 @@ class Analysis(Report):
             )
         changes["first × 100"] = given, np.r_[100.0, ones[1:]]
         changes["first × −1"] = given, np.r_[-1.0, ones[1:]]
-        methods: dict[str, tuple[str, dict[str, Any]]] = {}
-        for name in (name for name in self.fits if name != "ols"):
-            methods[name] = name, {}
-            if "standardize" in ABILITIES[name].options:
-                methods[f"{name}, standardize=False"] = name, {"standardize": False}
+        methods: dict[str, Method] = {}
+        for label in self.fits:
+            name, given = self.asked.get(label, Method(label, {}))
+            if name != "ols":
+                methods[label] = Method(name, given)
+            if "standardize" in ABILITIES[name].options and "standardize" not in given:
+                unscaled = Method(name, given | {"standardize": False})
+                methods[f"{label}, standardize=False"] = unscaled
         table = pd.DataFrame(np.nan, list(methods), list(changes))
         for change, (order, scales) in changes.items():
             changed = model if change == "as given" else _changed(model, order, scales)
             for label, (name, extra) in methods.items():
                 with contextlib.suppress(IVError), noting([]):
-                    known = changed is model and not extra
-                    fit = self.fits[name] if known else _call(name, changed, self.options | extra)
+                    known = changed is model and label in self.fits
+                    fit = self.fits[label] if known else call(name, changed, self.options, **extra)
                     table.loc[label, change] = fit.params.iloc[-len(model.endog_names)]
         return table
 
@@ -85,10 +102,12 @@ def analyze(
 
     Parameters
     ----------
-    methods : the estimators' names. By default, the usual ones that apply and the one that suits
-        the design. A method asked for by name is never skipped.
+    methods : the estimators' names, each alone or with options, as ``"wciv(landmarks=100)"``. By
+        default, the usual ones that apply and the one that suits the design. A method asked for by
+        name is never skipped.
     cov : by default clustered if the model has clusters, HAC if `lags` are given, and else robust.
-    lags, small : as in `kclass`.
+    lags, small : as in `kclass`. With ``cov="hac"`` and no `lags`, they are chosen from the data if
+        the scores are persistent, and the advice says so.
     level, seed : of the confidence sets, and for whatever is random.
 
     Examples
@@ -99,29 +118,34 @@ def analyze(
     >>> print(analysis.advice()[0])
     Lead with tsls, educ 0.0614 (0.0332): there are few instruments.
     """
-    texts = [methods] if methods and isinstance(methods, str) else methods
-    methods = list(dict.fromkeys(name.strip() for text in texts for name in text.split(",")))
-    for name in methods:
-        check_choice("method", name, METHODS)
-        if small and "small" not in ABILITIES[name].options:
-            raise IVError(f"{name} has no small-sample factor. Leave out small=True, or use tsls.")
-    clustered = bool(prepare(model, "ols", "robust")[0].data.clusters)
-    if cov is None:
-        cov = "clustered" if clustered else "robust" if lags is None else "hac"
-    covariance = prepare(model, "ols", cov, lags, small)[1]
-    if clustered and cov != "clustered":
+    asked = {method.label: method for method in parse_methods(methods)}
+    for method in asked.values():
+        check_choice("method", method.name, (*METHODS, "kclass"))
+        check_options(method)
+        if small and "small" not in ABILITIES[method.name].options:
+            raise IVError(
+                f"{method.name} has no small-sample factor. Leave out small=True, or use tsls."
+            )
+    seed, level = check_count("seed", seed), check_level(level)
+    with _unhurried():
+        findings = Findings(model, cov, lags)
+    cov, lags = findings.cov, findings.options.get("lags")
+    prepare(model, "ols", cov, lags, small)
+    if findings.sample.data.clusters and cov != "clustered":
         raise IVError(f"The clusters have no meaning with cov={cov!r}. Remove one or the other.")
-    options = {"cov": cov, "lags": lags, "small": small, "seed": check_count("seed", seed)}
-    analysis = Analysis(model, options, check_level(level))
-    suited = advice.estimators(model.sample, cov)
-    if methods:
-        analysis.fits = {name: _call(name, model, options) for name in methods}
-    else:
+
+    options = {"cov": cov, "lags": lags, "small": small, "seed": seed}
+    analysis = Analysis(model, options, level, asked=asked)
+    with _unhurried():
+        suited = advice.estimators(findings)
+    for label, (name, given) in asked.items():
+        analysis.fits[label] = call(name, model, options, **given)
+    if not asked:
         _fit_defaults(analysis, [choice.name for choice in suited])
     if model.endog_names:
-        _diagnose(analysis, covariance)
         tried = [choice for choice in suited if choice.name not in analysis.skipped][:1]
         analysis.lead = next((choice for choice in tried if choice.name in analysis.fits), None)
+        _diagnose(analysis, findings)
     return analysis
 
 
@@ -191,9 +215,34 @@ def _changed(model: Model, order: np.ndarray, scales: np.ndarray) -> Model:
     )
 
 
-def _call(name: str, model: Model, options: dict[str, Any], **more: Any) -> Any:
-    taken = {key: options[key] for key in ("cov", *ABILITIES[name].options) if key in options}
-    return FUNCTIONS[name](model, **taken, **more)
+def call(name: str, model: Model, options: dict[str, Any], /, **more: Any) -> Any:
+    """Call a method with those of the analysis's `options` that it takes, and with `more`."""
+    wanted = ["cov", *ABILITIES[name].options]
+    if "landmarks" in more:
+        wanted.append("seed")
+    taken = {key: options[key] for key in wanted if key in options}
+    if more.get("cov", "hac") != "hac":
+        taken.pop("lags", None)
+    return FUNCTIONS[name](model, **taken | more)
+
+
+def check_options(method: Method) -> None:
+    """Refuse an option that the method lacks, or the lack of one that it needs."""
+    known = dict(inspect.signature(FUNCTIONS[method.name]).parameters)
+    known = {key: known[key] for key in known if key not in ("model", "by")}
+    for key in method.options:
+        if key not in known:
+            raise IVError(
+                f"{method.name} has no option {key!r}.{nearest(key, known)} It takes "
+                f"{quoted(known, 20)}."
+            )
+    for key, parameter in known.items():
+        if parameter.default is parameter.empty and key not in method.options:
+            raise IVError(f"{method.name} needs {key}. Write it as {method.name}({key}=...).")
+
+
+def _unhurried() -> contextlib.AbstractContextManager[None]:
+    return patience(PATIENCE * LEADING, UNLIMITED)
 
 
 def _attempt(analysis: Analysis, name: str, step: Callable[[], Any], leading: bool) -> Any:
@@ -202,8 +251,7 @@ def _attempt(analysis: Analysis, name: str, step: Callable[[], Any], leading: bo
     if name in ABILITIES and (lacking := unsupported(model.sample, ABILITIES[name], cov)):
         analysis.skipped[name] = f"It does not support {lacking}."
         return None
-    remedy = "To run it, set the environment variable IVKIT_MAX_HOURS=1."
-    remedy = remedy if name in DIAGNOSTICS else f"Ask for it with method={name}."
+    remedy = UNLIMITED if name in DIAGNOSTICS else f"Ask for it with method={name}."
     try:
         with patience(PATIENCE * (LEADING if leading else 1), remedy):
             return step()
@@ -219,7 +267,7 @@ def _attempt(analysis: Analysis, name: str, step: Callable[[], Any], leading: bo
 
 def _fit_defaults(analysis: Analysis, suited: list[str]) -> None:
     for name in dict.fromkeys([*suited[:-1], *DEFAULT_METHODS]):
-        step = functools.partial(_call, name, analysis.model, analysis.options)
+        step = functools.partial(call, name, analysis.model, analysis.options)
         if fit := _attempt(analysis, name, step, name == suited[0]):
             analysis.fits[name] = fit
     if set(analysis.fits) <= {"ols"}:
@@ -228,37 +276,58 @@ def _fit_defaults(analysis: Analysis, suited: list[str]) -> None:
         )
 
 
-def _diagnose(analysis: Analysis, covariance: Covariance) -> None:
-    model, options = analysis.model, analysis.options
-    many = len(model.instrument_names) >= advice.MANY_INSTRUMENTS
-    suited, keywords = advice.FALLBACK, dict[str, Any]()
-    with contextlib.suppress(IVError), patience(PATIENCE * LEADING, ""):  # each step will say why
-        suited, keywords = advice.test(model.sample, covariance)
+def _diagnose(analysis: Analysis, findings: Findings) -> None:
+    """Run the recommended test and the usual diagnostics, and note what they found."""
+    model, options, found = analysis.model, analysis.options, analysis.diagnostics
+    recommended = Recommended(findings, options["seed"])
+    with contextlib.suppress(IVError), _unhurried():  # each step below will say why
+        chosen = recommended.test
+        chosen.test.to_dict(analysis.level)  # the set may be refused too
+        analysis.test, found[chosen.name] = advice.Choice(chosen.name, chosen.why), chosen.test
 
     def robust(name: str, **more: Any) -> Any:
-        test = _call(name, model, options, **more)
-        test.to_dict(analysis.level)  # the set may be refused too
+        test = call(name, model, options, **more)
+        test.to_dict(analysis.level)
         return test
 
     def jackknife() -> Any:
-        if not many:
-            raise IVError(f"It is meant for {advice.MANY_INSTRUMENTS} or more instruments.")
+        if not findings.many:
+            raise IVError(f"It is meant for {MANY_INSTRUMENTS} or more instruments.")
         return robust("jackknife_ar", reference="chi2")
 
-    def overidentification() -> Any:
-        fit = analysis.fits.get("tsls") or _call("tsls", model, options)
-        return FUNCTIONS["overidentification"](fit)
+    def anderson_rubin() -> Any:
+        own = recommended_by_design(findings.sample, findings.covariance)[1]
+        if "bootstrap" in own:
+            return robust("anderson_rubin", bootstrap=own["bootstrap"], seed=options["seed"])
+        return robust("anderson_rubin")
 
-    bootstrap = keywords | {"seed": options["seed"]} if "bootstrap" in keywords else {}
     steps: dict[str, Callable[[], Any]] = {
-        "first_stage": lambda: _call("first_stage", model, options),
-        "anderson_rubin": lambda: robust("anderson_rubin", **bootstrap),
+        "first_stage": lambda: call("first_stage", model, options),
+        "anderson_rubin": anderson_rubin,
         "clr": lambda: robust("clr"),
         "jackknife_ar": jackknife,
-        "overidentification": overidentification,
-        "wu_hausman": lambda: _call("wu_hausman", model, options),
+        "overidentification": findings.j_test,
+        "wu_hausman": lambda: call("wu_hausman", model, options),
     }
     for name, step in steps.items():
-        analysis.diagnostics[name] = _attempt(analysis, name, step, name == suited.name)
-    ran = (choice for choice in (suited, advice.FALLBACK) if analysis.diagnostics[choice.name])
-    analysis.test = next(ran, None)
+        if found[name] is None:
+            found[name] = _attempt(analysis, name, step, name == "first_stage")
+    if analysis.test is None and found[advice.FALLBACK.name]:
+        analysis.test = advice.FALLBACK
+    test = analysis.test.name if analysis.test else None
+
+    strength = findings.strength = found["first_stage"]
+    if strength and strength.warning and test in ("ujive_score", "hybrid_ar"):
+        diagnosis = strength.warning.partition(" Rely on ")[0]  # its remedy assumes less
+        warning = f"{diagnosis} Rely on the {test} test."
+        found["first_stage"] = dataclasses.replace(strength, warning=warning)
+
+    j_test = found["overidentification"]
+    rejected = bool(j_test and j_test.pvalue < DISAGREE) or bool(recommended.emptied)
+    if test and len(model.endog_names) == 1:
+        rejected = rejected or not found[test].confidence_set(analysis.level).intervals
+    with _unhurried():
+        fitted = [fit.method for fit in analysis.fits.values()]
+        analysis.notes = advice.remarks(findings, test, fitted, rejected)
+        if analysis.lead:
+            analysis.caution = advice.caution(findings, analysis.lead.name)

@@ -10,6 +10,7 @@ MANY_INSTRUMENTS = 20
 ROOM = 50  # rows, or clusters, for each instrument, with which the robust CLR test is not timid
 CLR_UP_TO = 200  # instruments, beyond which its set is slow
 BOOTSTRAP_UP_TO = 50  # clusters
+UNEQUAL = 20  # the equal clusters that a first stage is worth, below which more get it too
 
 
 def recommended(sample: Sample, covariance: Covariance) -> tuple[str, dict[str, Any]]:
@@ -30,6 +31,14 @@ def recommended(sample: Sample, covariance: Covariance) -> tuple[str, dict[str, 
         crowded = (groups or sample.nobs) < ROOM * rank or rank > CLR_UP_TO
         if rank >= MANY_INSTRUMENTS and crowded:
             return "jackknife_ar", options | {"reference": "chi2"}
-        if groups and (groups <= BOOTSTRAP_UP_TO or are_few(covariance, rank)):
+        if groups and _are_few_or_unequal(sample, covariance):
             return "anderson_rubin", options | {"bootstrap": 9999}
     return "clr" if rank > 1 else "anderson_rubin", options
+
+
+def _are_few_or_unequal(sample: Sample, covariance: Covariance) -> bool:
+    """Whether the clusters call for the bootstrap."""
+    if (covariance.groups or 0) <= BOOTSTRAP_UP_TO or are_few(covariance, sample.rank):
+        return True
+    fitted = sample.project(sample.partial(sample.endog))[:, 0]
+    return bool(fitted.any()) and covariance.effective_units(fitted) < UNEQUAL

@@ -46,8 +46,10 @@ def fit(capsys):
 
 def test_the_default_output(fit, file):
     out, err = fit(file, FORMULA)
-    assert out.splitlines()[1].split() == list(DEFAULT_METHODS)
-    assert out.splitlines()[2].split()[2] == f"{ivkit.tsls(MODEL).params['educ']:.4f}"
+    advice, estimates = out.split("\n\n")[:2]
+    assert advice.startswith("Lead with tsls")
+    assert estimates.splitlines()[1].split() == list(DEFAULT_METHODS)
+    assert estimates.splitlines()[2].split()[2] == f"{ivkit.tsls(MODEL).params['educ']:.4f}"
     assert ivkit.anderson_rubin(MODEL).confidence_set().to_text() in out
     assert all(word in out for word in ("missing values: 325", "effective_f", "Hansen", "Hausman"))
     assert "WARNING" not in out and not err
@@ -218,9 +220,10 @@ def test_what_a_release_stored_as_json_is_still_there(fit, file):
         ("z0 + z1", {}, "tsls", "clr"),
         ("z0 + z1", {"clusters": "court"}, "tsls", "anderson_rubin"),
         (" + ".join(f"z{j}" for j in range(30)), {}, "hful", "jackknife_ar"),
-        ("C(judge)", {"absorb": "court"}, "ujive", "jackknife_ar"),
+        ("C(judge)", {"absorb": "court"}, "ujive", "ujive_score"),
     ],
 )
+@pytest.mark.filterwarnings("ignore::ivkit.IVWarning")
 def test_the_lead_and_the_set_suit_the_design(instruments, options, lead, test, tmp_path):
     rng = np.random.default_rng(0)
     data = pd.DataFrame(rng.standard_normal((600, 32))).add_prefix("z")
