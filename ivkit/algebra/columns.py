@@ -1,6 +1,7 @@
 """A tall matrix held as its parts, dense or sparse, and the products that are taken with it."""
 
 from collections.abc import Iterator, Sequence
+from dataclasses import dataclass
 from functools import cached_property, reduce
 from typing import Any
 
@@ -11,6 +12,7 @@ from ..core.arrays import Array
 from .effects import Effects
 
 BLOCK_CELLS = 1 << 19  # numbers in one block of rows: 4 MB
+CANCELLATION = 1e8  # the squared terms of a sum against its square, where half the digits are lost
 
 
 class Columns:
@@ -37,9 +39,17 @@ class Columns:
         block = np.empty((len(pieces[0]), self.width), order=order)
         start = 0
         for piece in pieces:
-            span = slice(start, start := start + piece.shape[1])
+            span = slice(start, start + piece.shape[1])
             np.subtract(piece, self.shift[span], out=block[:, span])
+            start = span.stop
         return block
+
+    def last(self, count: int) -> Array:
+        """Return the last `count` columns, which must make up whole dense parts."""
+        parts: list[Array] = []
+        while sum(part.shape[1] for part in parts) < count:
+            parts.insert(0, self.parts[-1 - len(parts)])
+        return Columns(parts, self.shift[-count:]).take()
 
     def __iter__(self) -> Iterator[Array]:
         """Consecutive blocks of rows, which must not be written to."""
@@ -60,7 +70,8 @@ class Columns:
             product = block @ weights[:, k:]
             if k:
                 product = np.concatenate([block[:, :k] @ weights[:k, :k], product], axis=1)
-            yield slice(start, start := start + len(block)), product
+            yield slice(start, start + len(block)), product
+            start += len(block)
 
     def t_times(self, values: Array) -> Array:
         """Return X' @ values."""
@@ -73,43 +84,122 @@ class Columns:
         return reduce(np.add, (block.T @ block for block in self))
 
 
-class SparseColumns(Columns):
-    """The same with some sparse parts, which stay sparse although `effects` are taken out of them.
+@dataclass(frozen=True)
+class Mixed:
+    """Columns of which some are `dense` and the others, which `is_sparse` marks, are `sparse`."""
 
-    The dense parts are final once shifted. The sparse ones, S, stand for S - DA, with D the
-    effects' dummies and A the coefficients on them. Products go through [S, D] and then A.
+    dense: Array
+    sparse: Any
+    is_sparse: np.ndarray
+
+    @property
+    def shape(self) -> tuple[int, int]:
+        return len(self.dense), len(self.is_sparse)
+
+
+class Demeaned:
+    """Sparse columns S with some effects taken out, as S - DA, which is never formed.
+
+    D holds the effects' dummies, and A the coefficients of S on them. An intercept is an effect
+    with one level.
+
+    Attributes
+    ----------
+    raw, lift : [S, D] by rows; and A, which may be sparse.
+    count, removed : the number of columns of S, and the sum of squares that DA takes from each.
+    """
+
+    def __init__(self, blocks: Sequence[Any], effects: Effects | None) -> None:
+        self.count = count = sum(block.shape[1] for block in blocks)
+        self.lift: Any = np.zeros((0, count))
+        self.removed = np.zeros(count)
+        if effects is None:
+            self.raw = sparse.hstack(blocks, "csr")
+            return
+        self.raw = sparse.hstack([*blocks, effects.dummies], "csr")
+        if effects.sizes == [1]:  # an intercept needs only the sums
+            sums = self.raw.T @ effects.dummies.data
+            self.lift = sums[None, :count] / sums[count]
+            self.removed = sums[:count] * self.lift[0]
+            return
+        sums = self.products[count:, :count]
+        self.lift = effects.solve(sums, np.sqrt(self.squares))
+        self.removed = sums.multiply(self.lift).sum(axis=0)
+        if sparse.issparse(self.lift) and self.lift.nnz > 0.1 * np.prod(self.lift.shape):
+            self.lift = self.lift.toarray()
+
+    @cached_property
+    def squares(self) -> Array:
+        """The sum of squares of each column of S."""
+        return np.asarray(self.products.diagonal()[: self.count])
+
+    @cached_property
+    def transposed(self) -> Any:
+        return self.raw.T.tocsr()
+
+    @cached_property
+    def products(self) -> Any:
+        """[S, D]'[S, D]."""
+        return self.transposed @ self.raw
+
+    def times(self, weights: Array) -> Array:
+        """Return (S - DA) @ weights."""
+        return np.asarray(self.raw @ np.concatenate([weights, -(self.lift @ weights)]))
+
+    def t_times(self, values: Any) -> Array:
+        """Return (S - DA)' @ values, which may be sparse."""
+        return _dense(self._fold(self.transposed @ values))
+
+    def gram(self, weights: Array | None = None) -> Any:
+        """Return (S - DA)' diag(weights) (S - DA), which is sparse if A is."""
+        if weights is None:
+            products = self.products
+        else:
+            turned = self.transposed
+            entries = turned.data * weights[turned.indices], turned.indices, turned.indptr
+            products = sparse.csr_array(entries, turned.shape) @ self.raw
+        return self._fold(self._fold(products).T)
+
+    def _fold(self, products: Any) -> Any:
+        """From products with [S, D] to products with S - DA."""
+        if sparse.issparse(products):
+            products = products.tocsr()
+        return products[: self.count] - self.lift.T @ products[self.count :]
+
+
+class SparseColumns(Columns):
+    """`Columns` with some `Mixed` parts, whose sparse columns `demeaned` holds.
+
+    The dense columns are final once shifted, just as they are without sparse ones beside them.
 
     Attributes
     ----------
     at_dense, at_sparse : the positions of the two kinds of column.
-    dense, raw, lift : the dense columns; [S, D] by rows; and A, which may be sparse.
+    dense, demeaned : the columns of each kind.
+    raw, lift : those of `demeaned`.
     """
 
     is_sparse = True
 
     def __init__(
-        self, parts: Sequence[Any], shift: Array, removed: Array, effects: Effects | None
+        self, parts: Sequence[Any], shift: Array, removed: Array, demeaned: Demeaned
     ) -> None:
         super().__init__(parts, shift, removed.copy())
-        kinds = [sparse.issparse(part) for part in self.parts]
-        is_sparse = np.repeat(kinds, [part.shape[1] for part in self.parts])
+        dense, kinds = [], []
+        for part in parts:
+            if isinstance(part, Mixed):
+                dense.append(part.dense)
+                kinds.append(part.is_sparse)
+            else:
+                dense.append(part)
+                kinds.append(np.zeros(part.shape[1], bool))
+        is_sparse = np.concatenate(kinds)
         self.at_sparse, self.at_dense = np.flatnonzero(is_sparse), np.flatnonzero(~is_sparse)
-        dense = [part for part in self.parts if not sparse.issparse(part)]
-        self.dense = np.hstack([np.empty((self.rows, 0)), *dense]) - shift[self.at_dense]
-        blocks = [part for part in self.parts if sparse.issparse(part)]
-        self.raw = sparse.hstack([*blocks, *([effects.dummies] if effects else [])], "csr")
-        count = len(self.at_sparse)
-        self.lift: Any = np.zeros((0, count))
-        if effects and effects.sizes == [1]:  # an intercept needs only the sums
-            sums = self.raw.T @ effects.dummies.data
-            self.lift = sums[None, :count] / sums[count]
-            self.removed[self.at_sparse] = sums[:count] * self.lift[0]
-        elif effects:
-            sums, squares = self._products[count:, :count], self._products.diagonal()[:count]
-            self.lift = effects.solve(sums, np.sqrt(squares))
-            self.removed[self.at_sparse] = sums.multiply(self.lift).sum(axis=0)
-            if sparse.issparse(self.lift) and self.lift.nnz > 0.1 * np.prod(self.lift.shape):
-                self.lift = self.lift.toarray()
+        self.dense = np.empty((self.rows, 0))
+        if len(self.at_dense):
+            self.dense = Columns(dense, shift[self.at_dense]).take()
+        self.demeaned, self.raw, self.lift = demeaned, demeaned.raw, demeaned.lift
+        self.removed[self.at_sparse] = demeaned.removed
 
     def take(self, rows: slice | np.ndarray = slice(None)) -> Array:
         raw, count = self.raw[rows], len(self.at_sparse)
@@ -118,47 +208,48 @@ class SparseColumns(Columns):
         block[:, self.at_sparse] = _dense(raw[:, :count] - raw[:, count:] @ self.lift)
         return block
 
+    def last(self, count: int) -> Array:
+        return self.dense[:, -count:]
+
     def times(self, weights: Array) -> Array:
-        own = weights[self.at_sparse]
-        product = self.raw @ np.concatenate([own, -(self.lift @ own)])
+        product = self.demeaned.times(weights[self.at_sparse])
         product += self.dense @ weights[self.at_dense]
-        return np.asarray(product)
+        return product
 
     def t_times(self, values: Any) -> Array:
         """Return X' @ values, which may be sparse."""
         out = np.empty((self.width, *values.shape[1:]))
         out[self.at_dense] = (values.T @ self.dense).T
-        out[self.at_sparse] = _dense(self._fold(self._transposed @ values))
+        out[self.at_sparse] = self.demeaned.t_times(values)
         return out
 
     def gram(self, weights: Array | None = None) -> Array:
         """Return X'X, or X' diag(weights) X."""
-        dense, products = self.dense, self._products
-        if weights is not None:
-            turned = self._transposed
-            values = turned.data * weights[turned.indices], turned.indices, turned.indptr
-            products = sparse.csr_array(values, turned.shape) @ self.raw
-            dense = dense * weights[:, None]
         gram = np.empty((self.width, self.width))
-        gram[np.ix_(self.at_sparse, self.at_sparse)] = _dense(self._fold(self._fold(products).T))
-        gram[:, self.at_dense] = crossed = self.t_times(dense)
+        gram[np.ix_(self.at_sparse, self.at_sparse)] = _dense(self.demeaned.gram(weights))
+        crossed = self.t_times(self.dense if weights is None else self.dense * weights[:, None])
+        gram[:, self.at_dense] = crossed
         gram[self.at_dense] = crossed.T
         return gram
 
-    def _fold(self, products: Any) -> Any:
-        """From products with [S, D] to products with S - DA."""
-        count = len(self.at_sparse)
-        if sparse.issparse(products):
-            products = products.tocsr()
-        return products[:count] - self.lift.T @ products[count:]
+    def keeps_digits(self, weights: Array) -> bool:
+        """Whether W'(X'VX)W is nearly as accurate as (XW)'V(XW), for W = `weights`.
+
+        It is not where large terms cancel in XW, as they do among the powers of a year: the first
+        form loses twice as many digits. A few random contrasts of the rows give the size of XW.
+        """
+        squares = np.empty(self.width)
+        squares[self.at_sparse] = self.demeaned.squares
+        squares[self.at_dense] = np.einsum("ij,ij->j", self.dense, self.dense)
+        terms = np.einsum("i,ij,ij->j", squares[: len(weights)], weights, weights)
+        totals = np.mean((self._contrasts[: len(weights)].T @ weights) ** 2, axis=0)
+        return bool((terms <= CANCELLATION * totals).all())
 
     @cached_property
-    def _transposed(self) -> Any:
-        return self.raw.T.tocsr()
-
-    @cached_property
-    def _products(self) -> Any:
-        return self._transposed @ self.raw
+    def _contrasts(self) -> Array:
+        """X'G, for a few columns G of independent draws with variance one."""
+        draws = np.random.default_rng(0).random((self.rows, 4)) - 0.5
+        return self.t_times(draws) * np.sqrt(12)
 
 
 def _dense(matrix: Any) -> Array:

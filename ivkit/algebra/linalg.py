@@ -5,11 +5,11 @@ from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
-from scipy.linalg import blas, lapack, solve_triangular
+from scipy.linalg import blas, cho_solve, lapack, solve_triangular
 
-from ..core.arrays import Array
+from ..core.arrays import Array, Codes
 from ..core.limits import check_cost
-from .columns import Columns
+from .columns import Columns, SparseColumns
 
 # A Cholesky factor of A'A loses log10(inflation) digits, where inflation is the largest
 # 1 / (1 - R^2) of a column on the others. A second pass wins them back up to the second bound.
@@ -22,6 +22,7 @@ DEPENDENT = 2e-14
 # Sparse columns are factored from their Gram matrix alone. A pivot below the first share of its
 # column's sum of squares is taken for zero, and one below the second has too few digits left.
 NO_PIVOT, POOR_PIVOT = 1e-9, 1e-7
+NO_RESIDUAL = 1e-10  # what rounding may leave of the columns so taken, each of norm one
 SINGULAR = 1e-11  # an eigenvalue of a covariance this small against the largest counts as zero
 PANEL = 256  # columns that a Cholesky factorisation takes at a time
 
@@ -45,9 +46,10 @@ def factorise(columns: Columns, width: int, sizes: Callable[[Array], Array]) -> 
     """
     rows, size = columns.rows, columns.width
     what = f"Projecting {rows:,} rows on {width:,} columns"
-    if columns.is_sparse:
+    if isinstance(columns, SparseColumns):
         check_cost(what, seconds=size**3 / 5e10, gigabytes=32e-9 * size**2)
-        if factor := _from_gram(columns, width):
+        factor = _from_gram(columns, width)
+        if factor and not _rounding_matters(factor, columns, width, sizes):
             return factor
     check_cost(what, seconds=(rows + size) * size**2 / 1e10, gigabytes=48e-9 * size**2)
     triangle, full_rank = _from_blocks(columns)
@@ -82,10 +84,54 @@ def _from_blocks(columns: Columns) -> tuple[Array, bool]:
     return factor, False
 
 
-def _from_gram(columns: Columns, width: int) -> Factor | None:
+def extend(columns: Columns, used: Codes, triangle: Array, inverse: Array, count: int) -> Array:
+    """The factor of the `used` columns and the last `count`, from that of the former.
+
+    `triangle` is the known factor R and `inverse` its inverse. The cost is two passes over the
+    rows, or four if the columns are nearly collinear.
+    """
+    rank, left = len(used), columns.last(count)
+    factor = np.zeros((rank + count, rank + count))
+    factor[:rank, :rank] = triangle
+    inflation = np.einsum("ij,ij->j", triangle, triangle) * np.einsum("ij,ij->i", inverse, inverse)
+    passes = 1 if inflation.max(initial=0) <= ONE_PASS_INFLATION else 2
+    weights = np.zeros((columns.width, count))
+    for _ in range(passes):
+        coordinates = inverse.T @ columns.t_times(left)[used]
+        factor[:rank, rank:] += coordinates
+        weights[used] = inverse @ coordinates
+        left = left - columns.times(weights)
+    factor[rank:, rank:] = orthonormalise(left)[1]
+    return factor
+
+
+def _rounding_matters(
+    factor: Factor, columns: SparseColumns, width: int, sizes: Callable[[Array], Array]
+) -> bool:
+    """Whether a column that `factor` kept is dependent but for the rounding of the dense ones.
+
+    Centring hides how few digits a column far from zero has left. The rule is that of
+    `dependent_columns`, and is applied only where some column may have too few.
+    """
+    kept = np.delete(np.arange(width), list(factor.dependent))
+    triangle = factor.triangle[: len(kept), : len(kept)]
+    dense = np.flatnonzero(np.isin(kept, columns.at_dense) & (columns.removed[kept] > 0))
+    if not len(dense):
+        return False
+    units = np.zeros((len(kept), len(dense)))
+    units[dense, np.arange(len(dense))] = 1
+    rows_of_inverse = solve_triangular(triangle, units, trans="T", check_finite=False)
+    norms = np.zeros(columns.width)
+    norms[kept] = np.sqrt(np.einsum("ij,ij->j", triangle, triangle) + columns.removed[kept])
+    return bool(DEPENDENT * (np.abs(rows_of_inverse) @ sizes(norms)[kept[dense]]).max() >= 1)
+
+
+def _from_gram(columns: SparseColumns, width: int) -> Factor | None:
     """The factor of sparse columns, or None if their Gram matrix has too few digits for it."""
     factor = columns.gram()
-    squares = (factor.diagonal() + columns.removed)[:width]
+    squares = factor.diagonal().copy()  # of the terms that went into the Gram matrix
+    squares[columns.at_sparse] = columns.demeaned.squares
+    squares = squares[:width]
     kept = _skipping_cholesky(factor, NO_PIVOT * squares)
     if (factor.diagonal()[:width] ** 2 < POOR_PIVOT * squares)[kept].any():
         return None
@@ -101,8 +147,12 @@ def _from_gram(columns: Columns, width: int) -> Factor | None:
     norms = np.sqrt(squares) + np.finfo(float).tiny
     mixture = weights[:, : len(lost)] @ ((squares[lost] > 0) * np.cos(lost**2.0) / norms[lost])
     residuals = columns.times(np.column_stack([mixture, weights[:, len(lost) :]]))
-    if np.linalg.norm(residuals[:, 0]) > 1e-8:
-        return None
+    left = residuals[:, 0]
+    if np.linalg.norm(left) > NO_RESIDUAL:  # which may be the error of the weights: correct them
+        sums = columns.t_times(left)[kept]
+        mixture[kept] -= cho_solve((triangle[:rank, :rank], False), sums, check_finite=False)
+        if np.linalg.norm(columns.times(mixture)) > NO_RESIDUAL:
+            return None
     if width < columns.width:
         triangle[rank:, rank:] = orthonormalise(residuals[:, 1:])[1]
     large = np.abs(weights[kept, : len(lost)]) * norms[kept, None] > 1e-6 * norms[lost]
@@ -135,8 +185,11 @@ def _skipping_cholesky(gram: Array, floors: Array) -> np.ndarray:
 
 def orthonormalise(matrix: Array) -> tuple[Array, Array]:
     """The thin QR factors of a tall matrix, without `numpy.linalg.qr`'s overhead."""
+    rows, width = matrix.shape
+    if rows < width:  # as in a table of frequencies: the last columns of Q are then zero
+        basis, factor = orthonormalise(np.vstack([matrix, np.zeros((width - rows, width))]))
+        return basis[:rows], factor
     packed, reflectors, _, _ = lapack.dgeqrf(matrix)
-    width = matrix.shape[1]
     factor = packed[:width] * (_upper(width) if width < 64 else np.tri(width, dtype=bool).T)
     return lapack.dorgqr(packed, reflectors, overwrite_a=True)[0], factor
 

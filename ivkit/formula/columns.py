@@ -11,7 +11,8 @@ from ..core.arrays import Array
 from ..core.errors import IVError, quoted
 
 SMALL = 200_000  # cells, up to which a sparse matrix is made dense
-NARROW = 16  # and columns
+NARROW = 16  # and the dummies that it must have to stay sparse
+FILLED = 0.5  # the share of entries that are not zero, beyond which dense storage is better
 
 
 @dataclass(frozen=True)
@@ -32,6 +33,30 @@ class Source(NamedTuple):
     labels: pd.Index | None
     kept: np.ndarray
     dropped: dict[str, int]
+
+
+class Recipe(NamedTuple):
+    """What it takes to evaluate a formula again on fewer rows.
+
+    Levels, means and knots depend on the rows, so their columns cannot just be cut down.
+
+    Attributes
+    ----------
+    formula, data, options : the arguments of `evaluate`, with copies of the columns needed.
+    absent : the rows of `data` in which some outcome given since then was missing.
+    replaced : the roles, of y and endog, that no longer come from the formula.
+    """
+
+    formula: str
+    data: pd.DataFrame
+    options: dict[str, Any]
+    absent: np.ndarray
+    replaced: frozenset[str] = frozenset()
+
+
+def stays_sparse(cells: float, dummies: int, entries: float = 0) -> bool:
+    """Whether sparse storage pays for a matrix with so many cells, dummies and nonzero entries."""
+    return dummies >= NARROW and cells >= SMALL and entries <= FILLED * cells
 
 
 def align(inputs: Mapping[str, Any]) -> tuple[dict[str, Any], pd.Index | None]:

@@ -18,13 +18,13 @@ from formulaic.utils.cast import as_columns
 from ..core.errors import IVError, check_choice, warn
 from ..core.limits import check_cost
 from .calendar import Times
-from .columns import Source, as_numbers, refuse_missing
+from .columns import Recipe, Source, as_numbers, refuse_missing
 from .expressions import STATISTICS, Evaluator, Value
 from .pitfalls import warn_of_endogeneity, warn_of_operators
 from .references import Margins
 from .table import Table
 from .terms import COPIES, Numbers, build, check_size, products
-from .text import ALIAS, SHAPE, ParsedFormula, called
+from .text import ALIAS, SHAPE, ParsedFormula, called, fold
 from .timeline import REMEDY, Timeline
 from .variables import Category, as_category, as_variable, warn_of_twins
 
@@ -33,6 +33,8 @@ _AS_TEXT = (
     rf"(?:(?<=\bC\()|(?<=\.groupby\()){ALIAS}(?=[,)])"
     rf"|{ALIAS}(?=\.(?:str|dt|cat)\.| (?:[=!]=|[<>]=?) ['\"]|\.isin\(\[['\"])"
 )
+ROW_BY_ROW = {"", "I", "log", "log1p", "exp", "sqrt", "abs"}  # the commonest such functions
+COPY = int(pd.__version__.partition(".")[0]) < 3  # later, pandas copies when the user writes
 Factors = dict[str, Numbers | Category]
 
 
@@ -47,14 +49,18 @@ def evaluate(
     time: Any = None,
     unit: Any = None,
     missing: str = "drop",
+    unusable: np.ndarray | None = None,
 ) -> dict[str, Any]:
     """Evaluate all parts of `formula` on the same complete rows, as keywords for `Model`.
+
+    Among them is a `Recipe`, unless each row's columns depend on that row alone. Rows that are
+    marked `unusable` count as incomplete.
 
     `weight_type` is only read here: under frequency weights, ``center(x)`` and the like count a
     row as often as it occurs.
     """
     check_choice("missing", missing, ("drop", "raise"))
-    table = Table(data)
+    table = whole = Table(data)
     labels = table.index
     groups = {"clusters": table.groups("clusters", clusters)}
     groups["absorb"] = table.groups("absorb", absorb)
@@ -84,6 +90,8 @@ def evaluate(
         what = "the clusters" if key == "clusters" else "the effects"
         needed |= {what + f" {name}" * (len(group) > 1): column for name, column in group.items()}
     absent = {what: _rows(column, weighed).isna().to_numpy() for what, column in needed.items()}
+    if unusable is not None:
+        absent["the new outcome"] = unusable[weighed]
     repeats = None
     if weight_type == "frequency" and "weights" in series:
         repeats = np.nan_to_num(_rows(series["weights"], weighed).to_numpy(), posinf=1).clip(1)
@@ -110,7 +118,42 @@ def evaluate(
         found[key] = pd.DataFrame(columns, copy=False) if group else None
     counts = {"missing values": int((~complete).sum()), "zero weight": int((~weighed).sum())}
     source = Source(labels=labels, kept=kept, dropped={k: n for k, n in counts.items() if n})
-    return found | {"intercept": parsed.intercept, "source": source}
+    recipe = None
+    if _depends_on_other_rows(factors):
+        settings = {"weight_type": weight_type, "missing": missing}
+        recipe = _recipe(parsed, whole, series, groups, settings)
+    return found | {"intercept": parsed.intercept, "source": source, "recipe": recipe}
+
+
+def _depends_on_other_rows(factors: Factors) -> bool:
+    """Whether a factor may change when rows go. A bare number does not, nor does its power."""
+    for expr, factor in factors.items():
+        calls = {called(node) for node in ast.walk(ast.parse(expr, mode="eval"))}
+        if isinstance(factor, Category) or not calls <= ROW_BY_ROW:
+            return True
+    return False
+
+
+def _recipe(
+    parsed: ParsedFormula,
+    table: Table,
+    series: dict[str, pd.Series],
+    groups: dict[str, dict[str, pd.Series]],
+    settings: dict[str, str],
+) -> Recipe:
+    """The formula with the columns that it and the options name, safe from later changes."""
+    data, used = table.data, set(parsed.positions.values())
+    effects = fold(parsed.effects)
+    wanted = [j for j, name in enumerate(data.columns) if j in used or fold(name) in effects]
+    options: dict[str, Any] = dict(settings)
+    for key, column in series.items():
+        options[key] = column.set_axis(table.index).copy(deep=COPY)
+    for key, group in groups.items():
+        if group:
+            columns = {name: column.reset_index(drop=True) for name, column in group.items()}
+            options[key] = pd.DataFrame(columns, copy=COPY).set_axis(table.index)
+    absent = np.zeros(len(data), bool)
+    return Recipe(parsed.formula, data.iloc[:, wanted].copy(deep=COPY), options, absent)
 
 
 def _rows(column: pd.Series, kept: np.ndarray) -> pd.Series:

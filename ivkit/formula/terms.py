@@ -16,7 +16,7 @@ from scipy import sparse
 
 from ..core.errors import warn
 from ..core.limits import check_cost
-from .columns import NARROW, SMALL, Block
+from .columns import Block, stays_sparse
 from .references import Margins, has_reference
 from .text import expressions
 from .variables import Category
@@ -156,8 +156,8 @@ def check_size(parts: Iterable[list[Product]], rows: int) -> None:
 
 def _is_sparse(part: list[Product], rows: int) -> bool:
     cells = rows * sum(product.width for product in part)
-    wide = sum(product.width for product in part if product.coded) >= NARROW
-    return wide and cells >= max(SMALL, 2 * sum(product.size(rows) for product in part))
+    dummies = sum(product.width for product in part if product.coded)
+    return stays_sparse(cells, dummies, sum(product.size(rows) for product in part))
 
 
 def build(part: list[Product], rows: int) -> Block | None:
@@ -178,12 +178,21 @@ def build(part: list[Product], rows: int) -> Block | None:
     for product, piece, label in zip(part, pieces, labels, strict=True):
         if piece:
             values[piece[0].row, first + piece[0].col] = piece[0].data
-        for j, columns in enumerate(() if piece else itertools.product(*product.factors[::-1])):
-            values[:, first + j] = columns[-1] if columns else 1.0
-            for column in [*columns[-2::-1], *[product.scale] * (product.scale != 1)]:
-                values[:, first + j] *= column
+        else:
+            _multiply_out(product, values[:, first : first + len(label)])
         first += len(label)
     return Block(values, names)
+
+
+def _multiply_out(product: Product, out: np.ndarray) -> None:
+    """Write the columns of a product of numeric factors into `out`."""
+    for j, backwards in enumerate(itertools.product(*product.factors[::-1])):
+        columns = backwards[::-1]
+        out[:, j] = columns[0] if columns else 1.0
+        for column in columns[1:]:
+            out[:, j] *= column
+    if product.scale != 1:
+        out *= product.scale
 
 
 def _entries(product: Product, size: int) -> tuple[sparse.coo_array, np.ndarray]:

@@ -9,6 +9,7 @@ from formulaic.transforms.contrasts import Contrasts, CustomContrasts, Treatment
 
 from ..core.errors import IVError, quoted, warn
 from .columns import align, as_numbers
+from .labels import spelt_alike
 from .text import fold
 
 FEW_LEVELS = 20
@@ -41,8 +42,11 @@ def as_frame(data: Any) -> pd.DataFrame:
     elif hasattr(data, "to_pandas"):
         data = data.to_pandas()
     if not isinstance(data, pd.DataFrame):
-        hint = " Read a file with ivkit.data.read(path)." * isinstance(data, str)
-        hint += " Call its collect() first." * hasattr(data, "collect")
+        hint = ""
+        if isinstance(data, str):
+            hint = " Read a file with ivkit.data.read(path)."
+        elif hasattr(data, "collect"):
+            hint = " Call its collect() first."
         raise IVError(f"data must be a pandas DataFrame, not {type(data).__name__}.{hint}")
     if not len(data):
         raise IVError("The data have no rows. Check the filter that selected them.")
@@ -93,7 +97,7 @@ def as_category(
 
     So 2, 2.0 and "2" give the same dummy. A pandas categorical keeps its own order.
     """
-    column = pd.Series(data, copy=False)
+    column = spelt_alike(pd.Series(data, copy=False))
     codes, found = pd.factorize(column)
     if isinstance(found, pd.CategoricalIndex):
         found, order = found.categories[found.codes], pd.CategoricalIndex(found).codes

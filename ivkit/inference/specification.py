@@ -123,7 +123,7 @@ def wu_hausman(model: Model, *, cov: str = ROBUST, lags: int | None = None) -> T
     kept = lengths**2 > SINGULAR
     added = v[:, :-1] @ directions[kept].T - u[:, :-1] @ directions[kept].T * lengths[kept] ** 2
     norms, df = np.linalg.norm(added, axis=0), int(kept.sum())
-    dof = model.nobs - form.sample.absorbed - len(model.param_names) - df
+    dof = form.sample.nobs - form.sample.absorbed - len(model.param_names) - df
     if dof < 1 or (norms < SINGULAR).any():
         raise IVError(
             "wu_hausman has no 2SLS estimate to compare with OLS: the rows are too few, or the "

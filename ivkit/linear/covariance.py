@@ -49,6 +49,7 @@ class Covariance:
             )
         self.data, self.kind, self.lags, self.small = data, str(kind), 0, bool(small)
         self._absorbed = absorbed
+        self.counted: Covariance | None = None  # with the singletons, which Stata's factor counts
         self.ways: list[tuple[int, Codes]] = []
         self.groups: int | None = None
         self.notes: list[str] = []
@@ -90,6 +91,8 @@ class Covariance:
         by_rows = self.kind == "hac" and not self.ways
         held = 4 * rows * by_rows + sum(int(codes.max()) for _, codes in self.ways)
         through_sums = isinstance(columns, SparseColumns) and not by_rows
+        if isinstance(columns, SparseColumns) and not self.ways:  # which squares the columns
+            through_sums = through_sums and columns.keeps_digits(weights)
         products = held + count * columns.width if through_sums else rows
         if rows * (width + columns.width) > 100_000:
             check_cost(
@@ -164,12 +167,16 @@ class Covariance:
 
     def factor(self, columns: int) -> float:
         """Stata's N / (N - k), or (N - 1) / (N - k) G / (G - 1); k is `columns` plus `effects`."""
+        if self.counted:
+            return self.counted.factor(columns)
         nobs, groups = self.data.nobs, self.groups
         dof = nobs - columns - self.effects
         return nobs / dof if groups is None else (nobs - 1) / dof * groups / (groups - 1)
 
     def dof(self, columns: int) -> int:
         """The degrees of freedom of the t and F references that go with `factor`."""
+        if self.counted:
+            return self.counted.dof(columns)
         return self.data.nobs - columns - self.effects if self.groups is None else self.groups - 1
 
     @cached_property

@@ -10,7 +10,8 @@ from scipy import sparse
 from ..core.arrays import Array, Codes
 from ..core.errors import IVError, quoted
 from ..core.limits import check_cost
-from ..formula.columns import NARROW, SMALL, Block, align, as_numbers, from_arrow
+from ..formula.columns import Block, align, as_numbers, from_arrow, stays_sparse
+from ..formula.labels import spelt_alike
 
 
 def as_columns(role: str, value: Any) -> tuple[Any, list[str]]:
@@ -61,6 +62,35 @@ def as_dense(role: str, matrix: Any) -> Array:
     return matrix.toarray(order="F")
 
 
+def is_thin(matrix: Any) -> np.ndarray:
+    """Which columns, dense or sparse by rows, are mostly zeros or hold only zeros and ones."""
+    matrix = sparse.csr_array(matrix)
+    rows, width = matrix.shape
+    filled = np.bincount(matrix.indices, matrix.data != 0, width)
+    ones = np.bincount(matrix.indices, matrix.data == 1, width)
+    return np.asarray((2 * filled <= rows) | (ones == filled))
+
+
+def from_dummies(role: str, value: Any) -> Any:
+    """A sparse matrix of one category's dummies as its labels; anything else as it is.
+
+    The rows without a dummy make up the level that was left out.
+    """
+    if not sparse.issparse(value):
+        return value
+    if value.ndim == 1 or value.shape[1] == 1:
+        return value.toarray().ravel()
+    dummies = sparse.csr_array(value, copy=True)
+    dummies.sum_duplicates()
+    dummies.eliminate_zeros()
+    if (dummies.data != 1).any() or np.diff(dummies.indptr).max(initial=0) > 1:
+        raise IVError(
+            f"{role} is a sparse matrix, but not of one category's dummies: a row holds several "
+            "entries, or one that is not 1. Pass a column of labels for each category."
+        )
+    return dummies.astype(np.int64) @ np.arange(1, dummies.shape[1] + 1) - 1
+
+
 def as_labels(role: str, value: Any) -> dict[str, Codes]:
     """One or several columns of labels, by name, as codes in which -1 marks a missing label."""
     return {name: codes for name, (codes, _) in factorized(role, value).items()}
@@ -68,10 +98,10 @@ def as_labels(role: str, value: Any) -> dict[str, Codes]:
 
 def factorized(role: str, value: Any) -> dict[str, tuple[Codes, pd.Index]]:
     """The codes of `as_labels`, each with the labels that they number."""
-    value = from_arrow(value)
+    value = from_arrow(from_dummies(role, value))
     if isinstance(value, pd.Series | pd.Index | pd.Categorical) and np.ndim(value) == 1:
         name = getattr(value, "name", None)
-        return {role if name is None else str(name): pd.factorize(value)}
+        return {role if name is None else str(name): pd.factorize(spelt_alike(value))}
     if np.ndim(value) > 2:
         raise IVError(f"{role} has {np.ndim(value)} dimensions. Pass columns of labels.")
     frame = pd.DataFrame(value)
@@ -79,7 +109,7 @@ def factorized(role: str, value: Any) -> dict[str, tuple[Codes, pd.Index]]:
     names = _numbered(role, frame.shape[1]) if unnamed else list(map(str, frame.columns))
     if len(set(names)) < len(names):
         raise IVError(f"{role} lists a variable twice: {quoted(names)}. List each once.")
-    return {name: pd.factorize(frame.iloc[:, j]) for j, name in enumerate(names)}
+    return {name: pd.factorize(spelt_alike(frame.iloc[:, j])) for j, name in enumerate(names)}
 
 
 def variable_labels(*values: Any) -> dict[str, str]:
@@ -113,7 +143,7 @@ def _thinned(role: str, matrix: Any) -> Any:
     if not sparse.issparse(matrix):
         return matrix
     rows, width = matrix.shape
-    if role in ("y", "endog") or width < NARROW or rows * width <= SMALL:
+    if role in ("y", "endog") or not stays_sparse(rows * width, width):
         return as_dense(role, matrix)
     return sparse.csr_array(matrix)
 

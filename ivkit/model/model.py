@@ -10,12 +10,12 @@ import pandas as pd
 from ..core.arrays import Array
 from ..core.errors import IVError, check_choice, quoted, warn
 from ..core.limits import check_cost
-from ..formula.columns import Source
+from ..formula.columns import Recipe, Source
 from ..linear.covariance import Covariance
 from .abilities import ABILITIES, ANY, Ability, Unstated
-from .inputs import variable_labels
+from .inputs import from_dummies, variable_labels
 from .observations import Observations
-from .outcomes import as_outcome
+from .outcomes import as_outcome, evaluate_again
 from .sample import Sample
 
 
@@ -54,6 +54,8 @@ class Model:
     >>> model.param_names, model.nobs, model.dropped
     (['Intercept', 'exper', 'educ'], 428, 325)
     """
+
+    _recipe: Recipe | None = None
 
     def __init__(
         self,
@@ -115,12 +117,21 @@ class Model:
         """
         from ..formula.evaluate import evaluate
 
-        named = {"clusters": clusters, "weights": weights, "absorb": absorb, "time": time}
         inputs = evaluate(
-            formula, data, **named, unit=unit, weight_type=weight_type, missing=missing
+            formula,
+            data,
+            clusters=from_dummies("clusters", clusters),
+            weights=weights,
+            weight_type=weight_type,
+            absorb=from_dummies("absorb", absorb),
+            time=time,
+            unit=unit,
+            missing=missing,
         )
+        recipe = inputs.pop("recipe")
         model = cls(**inputs, weight_type=weight_type, singletons=singletons)
         model._data.variable_labels = variable_labels(data)
+        model._recipe = recipe
         return model
 
     def replace(self, y: Any = None, endog: Any = None) -> Model:
@@ -146,10 +157,23 @@ class Model:
             for role, value in given.items()
             if value is not None
         }
-        data = self._data.replaced(outcomes)
-        data.variable_labels = data.variable_labels | variable_labels(y, endog)
+        recipe = self._recipe
+        if recipe is not None:
+            recipe = recipe._replace(replaced=recipe.replaced | outcomes.keys())
+        if recipe is not None and any(np.isnan(new.values).any() for new in outcomes.values()):
+            data, recipe = evaluate_again(recipe, self._data, outcomes)
+        else:
+            data = self._data.replaced(outcomes)
+        data.variable_labels = self._data.variable_labels | variable_labels(y, endog)
         same_rows = data.rows == self._data.rows
-        return self._of(self._sample.replaced(data) if same_rows else Sample(data))
+        model = self._of(self._sample.replaced(data) if same_rows else Sample(data))
+        model._recipe = recipe
+        return model
+
+    def __del__(self) -> None:
+        """Free the memory of a model's fits at once, without waiting for Python's collector."""
+        if hasattr(self, "_sample"):
+            self._sample.forget()
 
     @classmethod
     def _of(cls, sample: Sample) -> Model:
@@ -236,8 +260,10 @@ class Model:
         right = terms([str(int(data.constant)), *self.exog_names])
         if self.endog_names:
             right += f" + [{terms(self.endog_names)} ~ {terms(self.instrument_names)}]"
-        right += f", absorbing {terms(list(data.effects))}" * bool(data.effects)
-        right += f", {data.weight_type} weights" * bool(data.weight_type)
+        if data.effects:
+            right += f", absorbing {terms(list(data.effects))}"
+        if data.weight_type:
+            right += f", {data.weight_type} weights"
         return f"Model({self.y_name} ~ {right}, {self.nobs} rows)"
 
 
@@ -247,7 +273,10 @@ _FIXED = {name for name in vars(Model) if name[0] != "_"} | {"weights", "absorb"
 def prepare(
     model: Any, method: str, cov: str, lags: int | None = None, small: bool = False
 ) -> tuple[Sample, Covariance]:
-    """The sample and covariance for a call of `method`, or a refusal of what it cannot honour."""
+    """The sample and covariance for a call of `method`, or a refusal of what it cannot honour.
+
+    The sample has no singletons, and its rows may be repeated. `Sample.to_rows` leads back.
+    """
     if not isinstance(model, Model):
         raise IVError(
             f"Expected an ivkit.Model, not {type(model).__name__}. Build one with "
@@ -271,9 +300,23 @@ def prepare(
     if (size := sample.controls) > 500:
         what = f"Solving for {size:,} controls, unless you absorb their dummies as fixed effects,"
         check_cost(what, seconds=size**3 / 1e9, gigabytes=80e-9 * size**2)
+    whole, sample = sample, sample.informative()
+    has_singletons = sample is not whole
     if can.repeats and sample.data.frequencies is not None:
         sample = sample.repeated(method)
-    return sample, sample.covariance(cov, lags=lags, small=small)
+    covariance = sample.covariance(cov, lags=lags, small=small)
+    if small and has_singletons and cov != "unadjusted":
+        covariance.counted = whole.covariance(cov, lags=covariance.lags if cov == "hac" else None)
+    return sample, covariance
+
+
+def on_rows(model: Model, kept: np.ndarray, why: str) -> Model:
+    """The model on the rows `kept`, a mask that the design and `why` alone must decide.
+
+    Columns that vary only in the other rows go too. Models made by `replace` share its design.
+    """
+    sample = model.sample
+    return sample.cached(("model", why), lambda: Model._of(sample.on_rows(kept, why)))
 
 
 def unsupported(sample: Sample, can: Ability, cov: str) -> str:
@@ -287,7 +330,9 @@ def unsupported(sample: Sample, can: Ability, cov: str) -> str:
         return "absorbed effects (absorb=)"
     if cov == "clustered" and len(data.clusters) > 1 and not can.two_way:
         return "two-way clusters"
-    return "several endogenous regressors" * (len(data.names["endog"]) > 1 and not can.several)
+    if len(data.names["endog"]) > 1 and not can.several:
+        return "several endogenous regressors"
+    return ""
 
 
 def _able(sample: Sample, like: Ability, cov: str) -> str:

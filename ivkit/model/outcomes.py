@@ -1,12 +1,13 @@
 """Line a new outcome, or new endogenous regressors, up with the rows of an existing model."""
 
+from itertools import compress
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from ..core.errors import IVError
-from ..formula.columns import Block, count_rows, from_arrow
+from ..formula.columns import Block, Recipe, count_rows, from_arrow, refuse_missing
 from .inputs import as_columns
 from .observations import Observations
 
@@ -27,6 +28,38 @@ def as_outcome(role: str, value: Any, data: Observations) -> Block:
     if not _is_named(value) and len(names) == len(data.names[role]):
         names = data.names[role]
     return Block(values, names)
+
+
+def evaluate_again(
+    recipe: Recipe, data: Observations, outcomes: dict[str, Block]
+) -> tuple[Observations, Recipe]:
+    """The data of a formula whose new `outcomes` have missing values, and their own recipe."""
+    from ..formula.evaluate import evaluate
+
+    blocks = {role: Block(data.arrays[role], data.names[role]) for role in recipe.replaced}
+    blocks |= outcomes
+    gaps = np.isnan(np.hstack([block.values for block in blocks.values()]))
+    names = [name for block in blocks.values() for name in block.names]
+    complete = ~gaps.any(axis=1)
+    refuse_missing(list(compress(names, gaps.any(axis=0))), complete, data.missing)
+    absent = recipe.absent.copy()
+    absent[data.source.kept] = ~complete
+    inputs = evaluate(recipe.formula, recipe.data, **recipe.options, unusable=absent)
+    for role, block in blocks.items():
+        # Singletons that the model had dropped get a zero here, and are dropped again.
+        values = np.zeros((len(absent), len(block.names)))
+        values[data.source.kept] = block.values
+        inputs[role] = Block(values[inputs["source"].kept], block.names)
+    del inputs["recipe"]
+    options = {key: inputs.pop(key) for key in ("intercept", "source")}
+    again = Observations(
+        inputs,
+        **options,
+        weight_type=recipe.options["weight_type"],
+        singletons=data.singletons,
+        missing=data.missing,
+    )
+    return again, recipe._replace(absent=absent)
 
 
 def _matched(role: str, value: Any, data: Observations) -> Any:

@@ -1,11 +1,14 @@
 """One factorisation of [1, exog, instruments, endog, y], shared by all projection methods."""
 
+from __future__ import annotations
+
+import copy
 from functools import cached_property
 
 import numpy as np
 
 from ..algebra.columns import Columns
-from ..algebra.linalg import invert_triangular, orthonormalise
+from ..algebra.linalg import extend, invert_triangular, orthonormalise
 from ..core.arrays import Array
 from ..core.errors import quoted
 from ..core.limits import check_cost
@@ -45,9 +48,25 @@ class Projection:
         self.redundant = [data.names["instruments"][j - controls] for j in dependent]
         self.rank = rank = width - len(dependent)
         self.kept = self.used[controls:rank] - controls
-        self.regressor_columns = np.concatenate([self.used[:controls], self.used[rank:]])
-        self.coordinates, self.residual = self.factor[:rank, rank:], self.factor[rank:, rank:]
+        self._set_outcomes()
         self._spanning = "controls, effects" if data.effects else "controls"
+
+    def with_outcomes(self, columns: Columns) -> Projection:
+        """The projection, with the same Q, of `columns` that differ from these in endog and y."""
+        rank, width = self.rank, self.rank + len(self.redundant)
+        twin = copy.copy(self)
+        vars(twin).pop("regressors", None)
+        twin.columns, twin.inverse, twin.full_rank = columns, self.inverse, False
+        twin.used = np.concatenate([self.used[:rank], np.arange(width, columns.width)])
+        known = self.factor[:rank, :rank]
+        twin.factor = extend(columns, self.used[:rank], known, self.inverse, columns.width - width)
+        twin._set_outcomes()
+        return twin
+
+    def _set_outcomes(self) -> None:
+        rank = self.rank
+        self.regressor_columns = np.concatenate([self.used[: self.controls], self.used[rank:]])
+        self.coordinates, self.residual = self.factor[:rank, rank:], self.factor[rank:, rank:]
 
     @cached_property
     def regressors(self) -> tuple[Array, Array]:

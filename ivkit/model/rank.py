@@ -4,9 +4,9 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from ..algebra.columns import Columns
-from ..algebra.linalg import DEPENDENT, Factor, dependent_columns, factorise
-from ..core.arrays import Array
+from ..algebra.columns import Columns, Demeaned
+from ..algebra.linalg import DEPENDENT, NO_PIVOT, Factor, dependent_columns, factorise
+from ..core.arrays import Array, Codes
 from ..core.errors import IVError, quoted, warn
 from .observations import Observations
 
@@ -22,12 +22,28 @@ def factor_columns(
     return factorise(columns, width, lambda norms: norms * _precision(data, roles) / DEPENDENT)
 
 
-def spanned_by_effects(data: Observations, role: str, left: Array, removed: Array) -> np.ndarray:
-    """The columns whose sums of squares absorbing has taken from `left + removed` to rounding."""
+def spanned_by_effects(
+    data: Observations, role: str, places: Codes, left: Array, removed: Array
+) -> Codes:
+    """Which of the dense columns at `places` in `role` the effects span, counted among them.
+
+    Absorbing has taken the sums of squares `removed` from them, and has `left` the rest.
+    """
     shares = np.sqrt(left / np.maximum(left + removed, np.finfo(float).tiny))
     found = np.flatnonzero(shares <= 2 * SINGLE)
-    sure = [shares[j] <= ABSORBED or _is_single(data.column(role, j)) for j in found.tolist()]
+    sure = [shares[j] <= ABSORBED or _is_single(data.column(role, places[j])) for j in found]
     return found[sure]
+
+
+def sparse_spanned_by_effects(columns: Demeaned) -> Codes:
+    """The sparse columns that the effects span.
+
+    Their sums of squares suggest them, and the rows of one mixture of them must confirm it.
+    """
+    found = np.flatnonzero(columns.removed >= (1 - NO_PIVOT) * columns.squares)
+    weights = np.zeros(columns.count)
+    weights[found] = np.cos(found**2.0) / np.sqrt(columns.squares[found])
+    return found if np.linalg.norm(columns.times(weights)) <= ABSORBED else found[:0]
 
 
 def drop_redundant_controls(data: Observations, columns: Columns) -> bool:
@@ -65,8 +81,9 @@ def may_hold_dummies(data: Observations) -> bool:
         return False
     if data.is_dummy("exog").any():
         return True
-    head = exog[:32]
-    return bool((head * head == head).all(axis=0).sum() > 1 - bool(data.effects))
+    head = exog[:32] if isinstance(exog, np.ndarray) else exog[:32].toarray()
+    binary = (head * head == head).all(axis=0).sum()
+    return bool(binary >= (1 if data.effects else 2))
 
 
 def check_regressors(data: Observations, triangle: Array, removed: Array) -> None:
@@ -93,11 +110,16 @@ def refuse_collinear(data: Observations, dependent: dict[int, list[int]]) -> Non
     """Name the first regressor in `dependent`, if there is one, and those that make it up."""
     names = data.param_names
     for column, others in dependent.items():
-        rest = "the absorbed effects" if data.effects else "a constant"
-        parts = quoted(names[j] for j in others) or (rest if data.effects else "the intercept")
+        parts = quoted(names[j] for j in others)
+        if not others:
+            parts = "the absorbed effects" if data.effects else "the intercept"
+        elif data.effects:
+            parts += " and the absorbed effects"
+        elif data.constant:
+            parts += " and a constant"
         raise IVError(
-            f"The regressors are collinear: {names[column]!r} is a linear combination of {parts}"
-            f"{f' and {rest}' if data.constant and others else ''}. Remove one of them."
+            f"The regressors are collinear: {names[column]!r} is a linear combination of {parts}. "
+            "Remove one of them."
         )
 
 
@@ -106,8 +128,13 @@ def _precision(data: Observations, roles: Sequence[str]) -> Array:
     single = [False] * data.intercept
     for role in roles:
         array = data.arrays[role]
-        dense = isinstance(array, np.ndarray)
-        single += [dense and _is_single(array[:, j]) for j in range(array.shape[1])]
+        if isinstance(array, np.ndarray):
+            single += map(_is_single, array.T)
+        else:
+            own, numeric = np.zeros(array.shape[1], bool), np.flatnonzero(data.is_numeric(role))
+            head = array[:: _step(data.rows)][:, numeric].toarray()
+            own[numeric] = [_is_single(column) for column in head.T]
+            single += own.tolist()
     # Powers that are taken in double precision of one such column are exact, however collinear.
     rounded = np.array(single) & (sum(single) > 1)
     return np.where(rounded, SINGLE, ABSORBED if data.effects else DEPENDENT)
@@ -115,8 +142,13 @@ def _precision(data: Observations, roles: Sequence[str]) -> Array:
 
 def _is_single(values: Array) -> bool:
     """Whether the values fit single precision, and need most of its digits."""
-    head = values[:: max(len(values) // 256, 1)]
+    head = values[:: _step(len(values))]
     with np.errstate(over="ignore"):
         single = head.astype(np.float32)
     fine = (single.view(np.uint32) & 0x7 != 0) & (head != np.floor(head))
     return bool((single == head).all() and fine.any())
+
+
+def _step(rows: int) -> int:
+    """The distance between the rows that are enough to tell a column's precision."""
+    return max(rows // 256, 1)

@@ -7,18 +7,17 @@ from functools import cached_property
 from typing import Any, TypeVar
 
 import numpy as np
-from scipy import sparse
 
-from ..algebra.columns import Columns, SparseColumns
-from ..algebra.effects import Effects
-from ..algebra.linalg import orthonormalise
-from ..core.arrays import Array
-from ..core.errors import IVError, quoted, warn
+from ..algebra.columns import Columns
+from ..algebra.linalg import extend, invert_triangular, orthonormalise
+from ..core.arrays import Array, Codes
+from ..core.errors import IVError
 from ..core.limits import check_cost
+from ..formula.columns import Block
 from ..linear.covariance import Covariance
 from ..linear.frame import Frame
 from .inputs import as_dense
-from .observations import ROLES, Observations
+from .observations import OUTCOMES, Observations
 from .projection import ORDER, Projection
 from .rank import (
     check_regressors,
@@ -26,11 +25,12 @@ from .rank import (
     factor_columns,
     may_hold_dummies,
     refuse_collinear,
-    spanned_by_effects,
 )
+from .transformed import Transformed
 
 T = TypeVar("T")
 REGRESSION = ("exog", "endog", "y")
+MANY_ROWS = 10_000  # beyond which it pays to leave the instruments unread for residuals
 
 
 class Sample:
@@ -57,27 +57,24 @@ class Sample:
     0.2620 0.2620
     """
 
-    def __init__(self, data: Observations) -> None:
+    def __init__(self, data: Observations, transformed: Transformed | None = None) -> None:
+        if transformed is None:
+            transformed = Transformed(data)
+            _drop_redundant_dummies(data, transformed)
         self.data, self.rows, self.nobs = data, data.rows, data.nobs
-        self.root = None if data.weights is None else np.sqrt(data.weights)
-        self.effects = Effects(list(data.effects.values()), data.weights) if data.effects else None
-        self._cache: dict[Hashable, Any] = {}
-        self._shared: dict[Hashable, Any] = {}
-        self._parts, self._removed = dict(data.arrays), dict[str, Array]()
-        if self.effects or self.root is not None:
-            self._transform()
-        if may_hold_dummies(data):
-            names = data.names["exog"]
-            if drop_redundant_controls(data, self.columns("exog")):
-                self._keep_controls(np.flatnonzero(np.isin(names, data.names["exog"])))
-            self._cache.clear()
+        self.root, self.effects = transformed.root, transformed.effects
         self.absorbed = self.effects.rank if self.effects else 0
         self.controls = data.intercept + len(data.names["exog"])
+        self._transformed = transformed
+        self._cache: dict[Hashable, Any] = {}
+        self._shared: dict[Hashable, Any] = {}
+        self._origin: Sample | None = None
         if not self.controls + len(data.names["endog"]):
             raise IVError("The effects span every regressor. Add one that varies within them.")
         data.refuse_few_rows(self.controls + len(data.names["endog"]) + self.absorbed)
         for array in data.arrays.values():
-            (array if isinstance(array, np.ndarray) else array.data).flags.writeable = False
+            values = array if isinstance(array, np.ndarray) else array.data
+            values.flags.writeable = False
 
     # What a reader's own estimator needs.
 
@@ -135,15 +132,11 @@ class Sample:
 
     def cached(self, key: Hashable, compute: Callable[[], T]) -> T:
         """Keep what several estimators need for these outcomes, such as a kernel product."""
-        if key not in self._cache:
-            self._cache[key] = compute()
-        return self._cache[key]
+        return _remembered(self._cache, key, compute)
 
     def shared(self, key: Hashable, compute: Callable[[], T]) -> T:
         """Keep what depends on neither y nor endog, for every model that `replace` makes."""
-        if key not in self._shared:
-            self._shared[key] = compute()
-        return self._shared[key]
+        return _remembered(self._shared, key, compute)
 
     def to_rows(self, values: Array) -> Array:
         """Take a vector or columns of this sample, such as residuals, to the rows of `model.y`.
@@ -153,16 +146,20 @@ class Sample:
         return self.data.unweighted(values)
 
     def from_rows(self, values: Array) -> Array:
-        """Weight a vector or columns on the rows of `model.y`, as `partial` and `project` expect."""
+        """Weight a vector or columns on the rows of `model.y`, for `partial` and `project`."""
         return self.data.weighted(values)
 
     # What the package's own estimators share besides.
 
-    def replaced(self, data: Observations) -> Sample:
-        """The sample of `data`, which differ from this sample's only in y and endog."""
-        twin = Sample(data)
-        twin._shared = self._shared
-        return twin
+    @property
+    def origin(self) -> Sample:
+        """The sample of the model that `replace` started from, or else this one."""
+        return self._origin or self
+
+    @property
+    def is_replaced(self) -> bool:
+        """Whether `replace` made this sample, so that more outcomes are likely to follow."""
+        return self._origin is not None
 
     def raw(self, role: str) -> Array:
         """The columns of one role as the user gave them, dense."""
@@ -170,16 +167,17 @@ class Sample:
 
     def means(self, *roles: str) -> Array:
         """What centring takes from `columns`: the means, if there is an intercept to hold them."""
-        means = np.concatenate([[0.0] * self.data.intercept, *map(self.data.means.get, roles)])
-        return means if self.data.intercept else np.zeros_like(means)
+        return self._transformed.means(roles)
 
     def columns(self, *roles: str) -> Columns:
         """The intercept, if any, followed by the weighted and centred columns of `roles`."""
-        return self.cached(roles, lambda: self._columns(roles))
+        return self.cached(roles, lambda: self._transformed.columns(roles))
 
     @cached_property
     def projection(self) -> Projection:
         """The factorisation of all columns."""
+        if self._origin is not None:
+            return self._origin.projection.with_outcomes(self.columns(*ORDER))
         return Projection(self.data, self.columns(*ORDER))
 
     @cached_property
@@ -191,7 +189,8 @@ class Sample:
     def orthonormal(self) -> tuple[Array, Frame]:
         """U, of shape (n, d + 1), and the `Frame` it belongs to."""
         columns = self.columns(*REGRESSION)
-        if (cells := self.rows * columns.width) > 1e6:
+        cells = self.rows * columns.width
+        if cells > 1e6:
             what = f"A basis of {columns.width - 1:,} regressors on {self.rows:,} rows"
             check_cost(what, seconds=cells * columns.width / 3e9, gigabytes=16e-9 * cells)
         u, factor = orthonormalise(columns.take())
@@ -203,48 +202,106 @@ class Sample:
         columns = self.columns(*REGRESSION)
         if not columns.is_sparse:
             return self.orthonormal[1]
-        factor, dependent, _ = factor_columns(self.data, columns, REGRESSION, columns.width - 1)
-        refuse_collinear(self.data, dependent)
-        return self._frame(factor, True)
+        triangle, inverse = self.shared("factor of the controls", self._factor_controls)
+        k = self.controls
+        return self._frame(
+            extend(columns, np.arange(k), triangle, inverse, columns.width - k), False
+        )
 
     def residuals(self, theta: Array) -> Array:
         """The weighted residuals of the coefficients `theta` in the `projected_frame`."""
         projection, weights = self.projection, self.projected_frame.to_residual(theta)
-        if self.rows > 10_000:  # where it pays to leave the instruments unread
+        if self.rows > MANY_ROWS:
             return self.columns(*REGRESSION).times(weights)
         spread = np.zeros(projection.columns.width)
         spread[projection.regressor_columns] = weights
         return projection.columns.times(spread)
 
+    # Other samples that are made from this one.
+
+    def replaced(self, data: Observations) -> Sample:
+        """The sample of `data`, which differ from this sample's only in y and endog."""
+        twin = Sample(data, self._transformed.replaced(data))
+        twin._shared, twin._origin = self._shared, self.origin
+        return twin
+
+    def informative(self) -> Sample:
+        """The sample without its singletons, or this one if it has none.
+
+        The effects fit a singleton exactly, so it says nothing about any coefficient. Left in, it
+        would still count as a row and as a level, and change every factor that is made of those.
+        """
+        if self.effects is None:
+            return self
+        kept = self.shared("informative rows", self.data.informative_rows)
+        if kept.all():
+            return self
+
+        def build(sample: Sample) -> tuple[Sample, Codes]:
+            data, rows = sample.data.without_singletons(kept), np.flatnonzero(kept)
+            return Sample(data, sample._transformed.without_singletons(data, rows)), rows
+
+        return self._derived("informative", build)[0]
+
     def repeated(self, method: str) -> Sample:
         """The sample with each row repeated as often as its frequency weight says."""
 
-        def build() -> Sample:
-            sample = Sample(self.data.repeated(method))
-            sample._shared = self.shared("repeated", dict)
-            return sample
+        def build(sample: Sample) -> tuple[Sample, Codes]:
+            data, rows = sample.data.repeated(method)
+            return Sample(data), rows
 
-        return self.cached("repeated", build)
+        return self._derived("repeated", build)[0]
+
+    def on_rows(self, kept: np.ndarray, why: str) -> Sample:
+        """The sample of a smaller model. The design and `why` alone must decide what is `kept`."""
+
+        def build(sample: Sample) -> tuple[Sample, Codes]:
+            data = sample.data.without(kept, why)
+            return Sample(data), np.flatnonzero(data.source.kept[sample.data.source.kept])
+
+        return self._derived(("rows", why), build)[0]
+
+    def behind(self, covariance: Covariance, method: str) -> Sample:
+        """The sample that a covariance belongs to: this one, or the one that `prepare` made."""
+        if covariance.data is self.data:
+            return self
+        sample = self.informative()
+        return sample if covariance.data.rows == sample.rows else sample.repeated(method)
+
+    def forget(self) -> None:
+        """Empty the cache. What is in it may point back here, and would keep all of it alive."""
+        derived = self._cache.get("derived", {})
+        self._cache = {}
+        for sample, _ in derived.values():
+            sample.forget()
+
+    def _derived(
+        self, key: Hashable, build: Callable[[Sample], tuple[Sample, Codes]]
+    ) -> tuple[Sample, Codes]:
+        """A sample on other rows, and those rows. It is built once, and then given new outcomes."""
+        origin = self.origin
+
+        def compute() -> tuple[Sample, Codes]:
+            if origin is self:
+                return build(self)
+            first, rows = self.shared(key, lambda: origin._derived(key, build))
+            arrays, names = self.data.arrays, self.data.names
+            changed = [role for role in OUTCOMES if arrays[role] is not origin.data.arrays[role]]
+            outcomes = {role: Block(arrays[role][rows], names[role]) for role in changed}
+            return first.replaced(first.data.replaced(outcomes)), rows
+
+        return _remembered(self.cached("derived", dict), key, compute)
+
+    def _factor_controls(self) -> tuple[Array, Array]:
+        """The triangular factor of the intercept and the controls, and its inverse."""
+        factor = factor_columns(self.data, self.columns("exog"), ["exog"], self.controls)
+        refuse_collinear(self.data, factor.dependent)
+        return factor.triangle, invert_triangular(factor.triangle)
 
     def _frame(self, factor: Array, full_rank: bool) -> Frame:
         if not full_rank:
             check_regressors(self.data, factor[:-1, :-1], self.columns(*REGRESSION).removed[:-1])
         return Frame(factor, self.means(*REGRESSION) if self.data.intercept else None)
-
-    def _columns(self, roles: tuple[str, ...]) -> Columns:
-        data, shift, removed = self.data, self.means(*roles), None
-        ones = np.ones(self.rows) if self.root is None else self.root
-        parts = [ones[:, None][:, : int(data.intercept)], *(self._parts[role] for role in roles)]
-        if self._removed:
-            removed = np.concatenate([[0.0] * data.intercept, *map(self._removed.get, roles)])
-            shift = np.zeros_like(shift)
-        if all(isinstance(part, np.ndarray) for part in parts):
-            return Columns(parts, shift, removed)
-        effects = self.effects
-        if data.intercept:
-            effects = Effects([np.zeros(self.rows, np.intp)], data.weights)
-        removed = self.rows * shift**2 if removed is None else removed
-        return SparseColumns(parts, shift, removed, effects)
 
     def _dense(self, role: str) -> Array:
         def build() -> Array:
@@ -261,54 +318,15 @@ class Sample:
             return values
         return self.effects.residualise(values.reshape(self.rows, -1)).reshape(values.shape)
 
-    def _transform(self) -> None:
-        """Centre, weight and absorb the dense columns, once. Sparse ones are only weighted."""
-        data = self.data
-        dense = [role for role in ROLES if isinstance(data.arrays[role], np.ndarray)]
-        means = np.concatenate([data.means[role] for role in dense]) * data.constant
-        what = f"Weighting and absorbing {len(means):,} columns of {self.rows:,} rows"
-        check_cost(what, gigabytes=8e-9 * self.rows * (3 * len(means) + 8 * len(data.effects)))
-        block = Columns([data.arrays[role] for role in dense], means).take()
-        if self.root is not None:
-            block *= self.root[:, None]
-        before = np.einsum("ij,ij->j", block, block)
-        block = self._absorb(block)
-        left = np.einsum("ij,ij->j", block, block)
-        removed = np.maximum(before - left, 0) + self.nobs * means**2
-        start = 0
-        for role in ROLES:
-            if role not in dense:
-                roots = np.ones(self.rows) if self.root is None else self.root
-                self._parts[role] = sparse.diags_array(roots) @ data.arrays[role]
-                self._removed[role] = np.zeros(len(data.names[role]))
-                continue
-            span = slice(start, start := start + len(data.names[role]))
-            self._parts[role], self._removed[role] = block[:, span], removed[span]
-            if self.effects and len(
-                lost := spanned_by_effects(data, role, left[span], removed[span])
-            ):
-                self._lose(role, lost)
 
-    def _lose(self, role: str, lost: np.ndarray) -> None:
-        """Drop the controls that the effects span, and refuse any other variable that they do."""
-        data = self.data
-        named = [data.names[role][j] for j in lost[~data.is_dummy(role)[lost]]]
-        if role == "exog":
-            self._keep_controls(np.delete(np.arange(len(data.names[role])), lost))
-            data.drop_columns(role, lost, f"{len(lost):,} control(s) that the effects span")
-            if named:
-                warn(f"{data.notes[-1]} Remove them from the model, or absorb less.")
-        elif role == "instruments" and not named:
-            self._parts[role][:, lost] = 0  # redundant, like any other dummy that adds nothing
-        else:
-            what = {"y": "outcome", "endog": "endogenous regressor"}.get(role, "instrument")
-            raise IVError(
-                f"The {what} {quoted(named or [data.names[role][j] for j in lost])} is absorbed: "
-                f"it does not vary within the effects {quoted(data.effects)}. Absorb coarser "
-                "effects, or remove it."
-            )
+def _drop_redundant_dummies(data: Observations, transformed: Transformed) -> None:
+    if may_hold_dummies(data):
+        names = data.names["exog"]
+        if drop_redundant_controls(data, transformed.columns(["exog"])):
+            transformed.keep_controls(np.flatnonzero(np.isin(names, data.names["exog"])))
 
-    def _keep_controls(self, kept: np.ndarray) -> None:
-        self._parts["exog"] = self._parts["exog"][:, kept]
-        if self._removed:
-            self._removed["exog"] = self._removed["exog"][kept]
+
+def _remembered(cache: dict[Hashable, Any], key: Hashable, compute: Callable[[], T]) -> T:
+    if key not in cache:
+        cache[key] = compute()
+    return cache[key]

@@ -231,8 +231,7 @@ class Result:
         """The sample that the covariance belongs to, in which rows may have been repeated."""
         if not (self.model and self.covariance):
             return None
-        sample = self.model.sample
-        return sample if self.covariance.data is sample.data else sample.repeated(self.method)
+        return self.model.sample.behind(self.covariance, self.method)
 
     def _examine(self, jacobian: Array) -> None:
         sample, covariance = self._sample, self.covariance

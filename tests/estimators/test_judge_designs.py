@@ -33,8 +33,8 @@ def either_route(request, monkeypatch):
     monkeypatch.setattr("ivkit.linear.hat.NARROW", request.param)
     monkeypatch.setattr("ivkit.linear.residual_maker.NARROW", request.param)
     monkeypatch.setattr("ivkit.linear.hat.FEW_ROWS", 0)
-    monkeypatch.setattr("ivkit.model.inputs.SMALL", 0)
-    monkeypatch.setattr("ivkit.model.inputs.NARROW", 0)
+    monkeypatch.setattr("ivkit.formula.columns.SMALL", 0)
+    monkeypatch.setattr("ivkit.formula.columns.NARROW", 0)
     monkeypatch.setattr("ivkit.linear.pairs.BLOCK", 7 + request.param)
     monkeypatch.setattr("ivkit.linear.pairs.HELD_SQUARES", 7 + request.param)
 

@@ -250,7 +250,8 @@ def _direction(model: Model, projection: Projection, target: Any) -> tuple[Array
     name = repr(target) if isinstance(target, str) else "the given target"
     given = _by_name("target", {target: 1.0} if isinstance(target, str) else target, names)
     given = _numbers("target", given, {len(names) - k, len(names)}, "coefficient")
-    whole = given @ model.sample.projected_frame.inverse[-len(given) :]
+    frame = model.sample.informative().projected_frame
+    whole = given @ frame.inverse[-len(given) :]
     length = math.hypot(*whole[k:])
     if not length > 1e-14 * math.hypot(*whole):
         raise IVError(
@@ -258,7 +259,7 @@ def _direction(model: Model, projection: Projection, target: Any) -> tuple[Array
             f"endogenous regressor: {quoted(model.endog_names)}."
         )
     direction = whole[k:] / length if len(names) - k > 1 else np.ones(1)
-    return direction, length * model.sample.projected_frame.scale, name
+    return direction, length * frame.scale, name
 
 
 def _labels(model: Model, projection: Projection) -> tuple[pd.Index, pd.Index]:

@@ -191,7 +191,7 @@ def _fit(
         details=details,
     )
     scores = functools.partial(_scores, sample, standardize, partial_out, resids, covariance)
-    fit.j_test = BootstrapJ(kernel, slopes, influence, model.nobs, scores, covariance)
+    fit.j_test = BootstrapJ(kernel, slopes, influence, sample.nobs, scores, covariance)
     return fit
 
 

@@ -65,7 +65,7 @@ def wid_bc_2sls(
     sample, covariance = prepare(model, "wid_bc_2sls", cov, None, small)
     power = math.inf if neumann is None else check_count("neumann", neumann)
     z = Instruments(sample, standardize, partial_out, "wid_bc_2sls")
-    n, gamma = model.nobs, float(z.mean_squares.mean())
+    n, gamma = sample.nobs, float(z.mean_squares.mean())
     pairs = n * z.size * min(n, z.size) * len(model.endog_names)
     check_cost(f"wid_bc_2sls on {n:,} rows and {z.size:,} instruments", seconds=pairs / 1e10)
     if neumann is not None and z.mean_squares.max() >= 2 * z.size:
