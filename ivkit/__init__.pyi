@@ -4,6 +4,7 @@ from .analysis.influence import influence as influence
 from .analysis.racing.calibration import calibrate as calibrate
 from .analysis.racing.race import race as race
 from .analysis.standard import analyze as analyze
+from .analysis.table import table as table
 from .core.errors import IVError as IVError
 from .core.errors import IVWarning as IVWarning
 from .estimators.averaging.fit import model_average as model_average
@@ -41,6 +42,7 @@ from .inference.score import kleibergen as kleibergen
 from .inference.shift_share import shift_share as shift_share
 from .inference.specification import overidentification as overidentification
 from .inference.specification import wu_hausman as wu_hausman
+from .inference.stages import reduced_form as reduced_form
 from .inference.strength import first_stage as first_stage
 from .inference.t_ratio import tf as tf
 from .inference.ujive_score import ujive_score as ujive_score

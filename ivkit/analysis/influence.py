@@ -16,7 +16,7 @@ from ..core.errors import IVError, IVWarning, check_choice, check_level, quoted,
 from ..core.limits import CostError, check_cost
 from ..model.deletion import Deletions
 from ..model.model import Model
-from ..model.subset import clustered_by, without, without_one
+from ..model.rebuilt import clustered_by, without, without_one
 from ..results.hypotheses import positions
 from ..results.result import Result
 from ..results.style import styled_axes

@@ -4,7 +4,7 @@ import io
 import os
 import re
 import warnings
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Mapping, Sequence
 from pathlib import Path
 from typing import Any
 
@@ -46,6 +46,7 @@ def read(
     decimal: str | None = None,
     encoding: str | None = None,
     file_rows: bool = False,
+    value_labels: bool | str | Sequence[str] = False,
 ) -> pd.DataFrame:
     """Read a CSV, TSV, Excel, Stata, Parquet, Arrow or R data file into a DataFrame.
 
@@ -64,10 +65,18 @@ def read(
     encoding : that of a text file, such as ``"cp1251"``.
     file_rows : index the rows by their number in the file instead of from 0, so that messages
         cite the row that a spreadsheet shows.
+    value_labels : True, or a list of columns, turns Stata's labelled values into categories. Its
+        variable labels are always kept, in ``attrs["variable_labels"]``, and `table` prints them.
     """
     if not isinstance(path, str | os.PathLike):
         raise IVError(f"path must be a file name, not {type(path).__name__}.")
     check_flag("file_rows", file_rows)
+    if isinstance(value_labels, str):
+        value_labels = [value_labels]
+    if not isinstance(value_labels, bool | list | tuple):
+        raise IVError(
+            f"value_labels must be True, False or a list of columns, not {value_labels!r}."
+        )
     if header is not None:
         check_count("header", header, 1)
     if decimal is not None:
@@ -76,8 +85,9 @@ def read(
     try:
         content, inner_name = unpack(_contents(path), path.name)
         kind = _format(content, Path(inner_name))
-        given = {"sheet": sheet, "header": header, "encoding": encoding}
+        given: dict[str, Any] = {"sheet": sheet, "header": header, "encoding": encoding}
         allowed = {"text": ("header", "encoding"), "Excel": ("sheet", "header"), "R": ("sheet",)}
+        given["value_labels"], allowed["Stata"] = value_labels or None, ("value_labels",)
         for name, value in given.items():
             if value is not None and name not in allowed.get(kind, ()):
                 raise IVError(f"{name}={value!r} has no meaning for {kind} files. Remove it.")
@@ -87,6 +97,8 @@ def read(
         else:
             table = _read_binary(kind, content, sheet, header)
         frame = cells.convert(table, decimal, separator, kind)
+        if kind == "Stata":
+            frame = stata.labelled(frame, content, value_labels)
         if kind in ("text", "Excel"):
             frame = layout.drop_margins(frame)
             layout.warn_of_outline(frame)

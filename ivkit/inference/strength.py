@@ -1,7 +1,8 @@
 """How strong the instruments are."""
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, field
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -18,11 +19,13 @@ from ..linear.leverage import divisor
 from ..model.abilities import ROBUST
 from ..model.model import Model
 from ..results.export import html_paragraph, html_text, json_number
+from ..results.result import Result
 from ..results.summary import Summary, wrapped
 from ..results.wald import TestResult
 from .advice import MANY_INSTRUMENTS, recommended
 from .ar import f_ratio
 from .reduced_form import ReducedForm, along
+from .stages import first_stage_fits
 
 TOLERATED_BIAS = 0.10  # of 2SLS, as a share of its worst case
 PRETEST_LEVEL = 0.95
@@ -61,6 +64,16 @@ class FirstStage:
     cov_type: str
     notes: list[str]
     underidentification: TestResult
+    model: Model = field(kw_only=True)
+    lags: int | None = field(kw_only=True)
+
+    @cached_property
+    def fits(self) -> dict[str, Result]:
+        """Each endogenous regressor's OLS on the controls and instruments, by its name.
+
+        They use the model's rows, weights and effects, and the factor that the F statistics have.
+        """
+        return first_stage_fits(self.model, self.cov_type, self.lags, small=True)
 
     def to_dict(self) -> dict[str, Any]:
         """The attributes, for strict JSON: `table` is under "regressors", and NaN becomes None."""
@@ -210,6 +223,8 @@ def first_stage(
         cov_type=covariance.kind,
         notes=[*notes, *form.notes],
         underidentification=TestResult("Underidentification LM test", lm, pvalue, df),
+        model=model,
+        lags=lags,
     )
 
 

@@ -47,7 +47,7 @@ _GAUSSIAN = replace(_KERNEL, covs=("robust", "hac"), two_way=False, effects=Fals
 
 ABILITIES = {
     **dict.fromkeys(["ols", "tsls", "liml", "fuller", "b2sls", "gmm", "cue"], _LINEAR),
-    "kclass": replace(_LINEAR, estimator=False),
+    **dict.fromkeys(["kclass", "reduced_form"], replace(_LINEAR, estimator=False)),
     **dict.fromkeys(["jive", "hlim", "hful", "ujive", "ijive"], _LEAVE_OUT),
     "hybrid": replace(_LEAVE_OUT, options=("seed",)),
     **dict.fromkeys(["wciv", "wcivf"], replace(_KERNEL, covs=("robust", "clustered", "hac"))),

@@ -340,7 +340,7 @@ def _able(sample: Sample, like: Ability, cov: str) -> str:
     names = [
         name
         for name, can in ABILITIES.items()
-        if name not in ("ols", "kclass", "first_stage", "wu_hausman")
+        if name not in ("ols", "kclass", "reduced_form", "first_stage", "wu_hausman")
         and can.estimator == (like.estimator or not like.weights)
         and not unsupported(sample, can, cov)
     ]

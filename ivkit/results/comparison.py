@@ -23,8 +23,13 @@ def compare(fits: Iterable[Result] | Mapping[Any, Result]) -> "Comparison":
     >>> ivkit.compare([ivkit.ols(model), ivkit.tsls(model)]).params.loc["educ"].round(4).to_dict()
     {'ols': 0.1075, 'tsls': 0.0614}
     """
+    return Comparison(labelled_fits(fits, "compare"))
+
+
+def labelled_fits(fits: Any, function: str, *, numbered: bool = False) -> dict[str, Result]:
+    """The fits by distinct labels: a dict's keys, or else their methods or their places."""
     if not isinstance(fits, Iterable) or isinstance(fits, str):
-        raise IVError(f"compare takes a list or a dict of fits, not a {type(fits).__name__}.")
+        raise IVError(f"{function} takes a list or a dict of fits, not a {type(fits).__name__}.")
     named = isinstance(fits, Mapping | pd.Series)
     pairs = list(fits.items() if named else enumerate(fits))  # type: ignore[union-attr]
     if not pairs:
@@ -36,13 +41,14 @@ def compare(fits: Iterable[Result] | Mapping[Any, Result]) -> "Comparison":
                 f"fits[{key!r}] is a {type(fit).__name__}, not a Result. Pass what an estimator "
                 "returns, such as ivkit.tsls(model)."
             )
-        label = base = str(key) if named else fit.method
+        base = str(key) if named else f"({key + 1})" if numbered else fit.method
+        label = base
         repeat = 1
         while label in labelled:
             repeat += 1
             label = f"{base} ({repeat})"
         labelled[label] = fit
-    return Comparison(labelled)
+    return labelled
 
 
 class Comparison:

@@ -15,14 +15,29 @@ from ..core.errors import IVError
 Target = str | os.PathLike[str] | None
 Rows = Sequence[Sequence[str]]
 
+_GREEK = (
+    "alpha beta gamma delta varepsilon zeta eta theta iota kappa lambda mu nu xi pi rho sigma tau "
+    "upsilon varphi chi psi omega Gamma Delta Theta Lambda Xi Pi Sigma Phi Psi Omega"
+)
+_SIGNS = "leq geq neq approx infty cup emptyset in rightarrow Delta"
+_SYMBOLS = {"−": "-"} | {
+    character: f"\\{command}"
+    for characters, commands in (
+        ("αβγδεζηθικλμνξπρστυφχψωΓΔΘΛΞΠΣΦΨΩ", _GREEK),
+        ("≤≥≠≈∞∪∅∈→∆", _SIGNS),
+    )
+    for character, command in zip(characters, commands.split(), strict=True)
+}
 _LATEX = str.maketrans(
     {character: f"\\{character}" for character in "&%$#_{}"}
     # After the \\ that ends a row, a bare [ or * would be read as its argument.
     | {character: f"{{{character}}}" for character in "[]*"}
     | {"\\": r"\textbackslash{}", "~": r"\textasciitilde{}", "^": r"\textasciicircum{}"}
     | {"<": r"\textless{}", ">": r"\textgreater{}", "|": r"\textbar{}", "`": r"\textasciigrave{}"}
+    # pdflatex stops at these, which labels often hold.
+    | {character: f"\\ensuremath{{{command}}}" for character, command in _SYMBOLS.items()}
 )
-_NO_MATHS = "tex2jax_ignore mathjax_ignore"
+NO_MATHS = "tex2jax_ignore mathjax_ignore"
 _NUMBER = re.compile(r"(\(?-?\d+(?:\.\d+)?)(?:e([+-]\d+))?(\)?)")
 
 
@@ -56,7 +71,7 @@ def html_table(title: str, rows: Rows, notes: Sequence[str]) -> str:
     )
     small = f"<p><small>{'<br>'.join(map(html_text, notes))}</small></p>\n"
     return (
-        f'<div class="{_NO_MATHS}">\n<p><b>{html_text(title)}</b></p>\n'
+        f'<div class="{NO_MATHS}">\n<p><b>{html_text(title)}</b></p>\n'
         '<div class="scroll">\n'
         '<table class="dataframe" style="text-align:right;white-space:nowrap">\n'
         f"<thead><tr>{head}</tr></thead>\n<tbody>\n{body}</tbody>\n</table></div>\n"
@@ -85,9 +100,17 @@ def html_text(text: str) -> str:
     return html.escape(text).encode("ascii", "xmlcharrefreplace").decode()
 
 
+def markdown_text(text: str) -> str:
+    """Escape `text` for a cell or a paragraph of Markdown, so that it makes no markup or link."""
+    text = html.escape(" ".join(text.split()), quote=False)
+    return re.sub(
+        r"[\\`*|$~^@{}]|(?<![^\W_])_|_(?![^\W_])|(?<=\])[(\[:]|^[#+-](?!\d)", r"\\\g<0>", text
+    )
+
+
 def html_paragraph(markup: str) -> str:
     """A paragraph in which MathJax leaves a name's dollar signs alone."""
-    return f'<p class="{_NO_MATHS}">{markup}</p>'
+    return f'<p class="{NO_MATHS}">{markup}</p>'
 
 
 def json_number(value: float | None) -> float | None:

@@ -17,7 +17,9 @@ from ..model.abilities import ABILITIES
 from ..model.influence import thin_combinations, thin_first_stage, thin_words
 from ..model.model import Model
 from ..model.sample import Sample
+from .combinations import combine
 from .export import Target, csv_table, save
+from .plug_in import MaketablesPlugIn
 from .summary import Summary, percent
 from .wald import TestResult, wald_test
 
@@ -60,7 +62,7 @@ def refittable(estimator: Estimator) -> Estimator:
     return cast(Estimator, remembering)
 
 
-class Result:
+class Result(MaketablesPlugIn):
     """A fitted estimator. Its reference distribution is normal, or t with ``small=True``.
 
     To make one, pass the estimator's name, the parameters, their covariance, the residuals of the
@@ -163,7 +165,7 @@ class Result:
 
         `restriction` is a string of linear equations, a matrix R for ``R @ params = value``, or a
         function of the `params` Series for ``function(params) = value``, tested by the delta
-        method. `value` defaults to zero.
+        method. `value` defaults to zero. A term such as ``"C(region)"`` is tested whole.
 
         >>> import ivkit
         >>> formula = "lwage ~ exper + expersq + [educ ~ motheduc + fatheduc]"
@@ -184,6 +186,24 @@ class Result:
                 "Wald test rejects the truth over 10% of the time. Test fewer at once."
             )
         return test
+
+    def estimate(self, function: Any) -> Result:
+        """Estimate a function of the parameters, with its error by the delta method.
+
+        `function` is text in the parameters' names, with ``+ - * / **``, ``exp``, ``log`` and
+        ``sqrt``, or a function of the `params` Series. For several, with their joint covariance,
+        give a list, or a dict whose keys name them. The interval of a ratio misleads if its
+        denominator may be zero, and for text there is then a warning.
+
+        >>> import ivkit
+        >>> formula = "lwage ~ exper + expersq + [educ ~ motheduc + fatheduc]"
+        >>> fit = ivkit.tsls(ivkit.Model.from_formula(formula, ivkit.data.mroz()))
+        >>> peak = fit.estimate({"peak": "-exper / (2 * expersq)"})
+        >>> print(f"{peak.params['peak']:.1f} ({peak.std_errors['peak']:.1f})")
+        24.6 (4.0)
+        """
+        names, values, jacobian = combine(function, self.params, self.raw.cov)
+        return Estimate(self, names, values, jacobian)
 
     def summary(self, level: float = 0.95) -> Summary:
         """The coefficient table with how it was obtained, as text or, in a notebook, HTML."""
@@ -272,33 +292,26 @@ class Result:
         columns = [self.params, self.std_errors, self.tstats, self.pvalues, self.conf_int(level)]
         return pd.concat(columns, axis=1)
 
-    # The plug-in interface of maketables, so that maketables.ETable([fit, ...]) works.
+
+class Estimate(Result):
+    """Functions of the parameters of the fit `parent`, whose rows and covariance they share."""
+
+    def __init__(self, parent: Result, names: list[str], values: Array, jacobian: Array) -> None:
+        cov = jacobian @ parent.raw.cov @ jacobian.T
+        super().__init__(parent.method, values, cov, parent.raw.resids, names=names)
+        self.parent, self._jacobian = parent, jacobian
+        self.model, self.nobs, self.covariance = parent.model, parent.nobs, parent.covariance
+        self.cov_type, self.cov_label = parent.cov_type, parent.cov_label
+        self.lags, self.df_resid = parent.lags, parent.df_resid
+        self.notes[:0] = [*parent.notes, "Standard errors are by the delta method."]
+        self._examine(np.eye(len(names)))
 
     @property
-    def __maketables_coef_table__(self) -> pd.DataFrame:
-        return self.table(0.95).set_axis(["b", "se", "t", "p", "ci95l", "ci95u"], axis=1)
+    def _sample(self) -> None:
+        return None  # the parameters are not the sample's columns
 
-    @property
-    def __maketables_depvar__(self) -> str:
-        return self.model.y_name if self.model else "Dependent variable"
-
-    @property
-    def __maketables_vcov_info__(self) -> dict[str, str]:
-        return {"vcov_type": self.cov_type}
-
-    @property
-    def __maketables_stat_labels__(self) -> dict[str, str]:
-        return {"method": "Estimator"}
-
-    @property
-    def __maketables_default_stat_keys__(self) -> list[str]:
-        return ["method", "N", "se_type"]
-
-    def __maketables_stat__(self, key: str) -> Any:
-        if key == "n_clusters" and self.cov_type == "clustered" and self.covariance:
-            return self.covariance.groups
-        method = self.method.replace("_", "-")  # maketables does not escape its LaTeX
-        return {"method": method, "N": self.nobs, "se_type": self.cov_label}.get(key)
+    def _examine(self, jacobian: Array) -> None:
+        self.parent._examine(jacobian @ self._jacobian)
 
 
 def dropped_rows(model: Model | None) -> str:

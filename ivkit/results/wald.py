@@ -11,7 +11,8 @@ from scipy.special import chdtrc, fdtrc
 from ..core.arrays import Array
 from ..core.errors import IVError, nearest, quoted, warn
 from .export import html_paragraph, html_text, json_number
-from .hypotheses import as_numbers, equations, match_values, positions, spelling
+from .hypotheses import as_numbers, equations, match_values, positions
+from .names import spelling
 from .summary import number
 
 Labels = list[list[Any]]  # the ways in which the restrictions may be named
@@ -70,7 +71,7 @@ def wald_test(
     """
     names, std_errors = list(params.index), np.sqrt(np.abs(cov.diagonal()))
     if callable(restriction):
-        level, jacobian, labels = _linearise(restriction, params, std_errors)
+        level, jacobian, labels = linearise(restriction, params, std_errors)
     else:
         jacobian, constant, labels = _linear(restriction, names)
         with np.errstate(all="ignore"):
@@ -153,7 +154,7 @@ def _linear(restriction: Any, names: list[str]) -> tuple[Array, Array, Labels]:
     return given, np.zeros(len(given)), []
 
 
-def _linearise(
+def linearise(
     function: Callable[[pd.Series], Any], params: pd.Series, std_errors: Array
 ) -> tuple[Array, Array, Labels]:
     """The function and its Jacobian, by central differences on each parameter's own scale."""

@@ -1,9 +1,10 @@
-"""A model built again from its own columns, on fewer rows or with other clusters."""
+"""A model built again from its own columns: on fewer rows, or with the columns in other roles."""
 
 from typing import Any
 
 import numpy as np
 import pandas as pd
+from scipy import sparse
 
 from ..formula.columns import Block
 from .model import Model
@@ -29,6 +30,26 @@ def without_one(model: Model, row: int) -> Model:
 def clustered_by(model: Model, clusters: np.ndarray | None) -> Model:
     """The model with other clusters, one label for each row used, or with none."""
     return Model(**_inputs(model, np.arange(model.sample.rows)) | {"clusters": clusters})
+
+
+def regression_on_instruments(model: Model) -> Model:
+    """The model of y in which the instruments join the controls, and nothing is endogenous.
+
+    Redundant instruments are left out. The rows keep their labels.
+    """
+    data, projection = model.sample.data, model.sample.projection
+    parts = [data.arrays["exog"], data.arrays["instruments"][:, projection.kept]]
+    names = data.names["exog"] + [data.names["instruments"][j] for j in projection.kept]
+    if any(map(sparse.issparse, parts)):
+        exog = Block(sparse.hstack([sparse.csr_array(part) for part in parts], "csr"), names)
+    else:
+        exog = Block(np.hstack(parts), names)
+    roles = {"exog": exog, "endog": None, "instruments": None, "source": data.source}
+    regression = Model(**_inputs(model, np.arange(data.rows)) | roles)
+    new = regression.sample.data
+    new.notes[:0] = [*data.notes, *projection.notes]
+    new.cluster_labels, new.variable_labels = data.cluster_labels, data.variable_labels
+    return regression
 
 
 def _inputs(model: Model, rows: np.ndarray) -> dict[str, Any]:
