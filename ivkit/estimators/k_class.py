@@ -6,11 +6,12 @@ import numpy as np
 
 from ..core.arrays import Array
 from ..core.errors import IVError, check_choice, check_number
+from ..linear.design import REGRESSION
 from ..linear.frame import least_eigenvalue, solve_shifted
 from ..model.abilities import ROBUST
 from ..model.identification import check_identified, is_narrow, project
 from ..model.model import Model, prepare
-from ..model.sample import REGRESSION, Sample
+from ..model.sample import Sample
 from ..results.result import Result, refittable
 
 

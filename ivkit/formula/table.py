@@ -10,6 +10,7 @@ import pandas as pd
 
 from ..core.errors import IVError
 from .columns import align, from_arrow
+from .labels import spelt_alike
 from .text import Header
 from .variables import as_frame, warn_of_twins
 
@@ -119,6 +120,6 @@ def _crossed(columns: list[pd.Series]) -> pd.Series:
         return columns[0]
     codes, absent = np.zeros(len(columns[0]), np.int64), np.zeros(len(columns[0]), bool)
     for column in columns:
-        own, levels = pd.factorize(column)
+        own, levels = pd.factorize(spelt_alike(column))
         codes, absent = pd.factorize(codes * len(levels) + own)[0], absent | (own < 0)
     return pd.Series(pd.arrays.IntegerArray(codes, absent) if absent.any() else codes, column.index)

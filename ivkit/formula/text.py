@@ -260,11 +260,22 @@ class ParsedFormula:
                 if term in part and str(term) != "1":
                     name = self.restore(str(term))
                     raise IVError(f"The outcome {name!r} is also in {role}. Remove it there.")
-        if twice := [self.restore(str(term)) for term in endog if term in self.parts["exog"]]:
+        twice = [term for term in endog if term in self.parts["exog"]]
+        # x*b ~ z*b makes the control b its own instrument, which is to say exogenous.
+        own = [term for term in twice if term in self.parts["instruments"]]
+        crossed = {expr for term in endog if len(term.factors) > 1 for expr in expressions(term)}
+        own = [term for term in own if crossed.issuperset(expressions(term))]
+        if len(own) < len(twice) or (twice and len(own) == len(endog)):
+            names = [self.restore(str(term)) for term in twice]
+            hint = " For an endogenous x times a control b, write x + x:b." if crossed else ""
             raise IVError(
-                f"{quoted(twice)} appears twice, so the regressors are collinear. List it as "
-                "either exogenous or endogenous."
+                f"{quoted(names)} appears twice, so the regressors are collinear. List it as "
+                f"either exogenous or endogenous.{hint}"
             )
+        if own:
+            for role in ("endog", "instruments"):
+                left = [term for term in self.parts[role] if term not in own]
+                self.parts[role] = SimpleFormula(left, _ordering="none")
 
     def _terms(self, text: str) -> SimpleFormula:
         try:

@@ -7,6 +7,7 @@ import pandas as pd
 
 from ..core.errors import IVError, warn
 from .calendar import Calendar, Times, read_calendar
+from .labels import spelt_alike
 from .text import fold
 
 TIMES = {"t", "time", "date", "period", "wave", "year", "yr"}
@@ -40,7 +41,9 @@ class Timeline:
         if unit is None and time is not None and not time.dropna().is_unique:
             others = [v for v in levels if not (_is_time(v, TIMES | SEASONS) or v.equals(time))]
             unit = others[0] if len(others) == 1 and not others[0].is_unique else None
-        self._units = np.zeros(len(data), np.int64) if unit is None else pd.factorize(unit)[0]
+        self._units = np.zeros(len(data), np.int64)
+        if unit is not None:
+            self._units = pd.factorize(spelt_alike(unit))[0]
         self.doubt = ""
         self._calendar: Calendar | None = None
         self._warned = False

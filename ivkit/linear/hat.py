@@ -68,7 +68,9 @@ def _hat(
             rows, cell = first, cells
     if isinstance(columns, SparseColumns) and inverse.shape[1] > NARROW:
         factors = _sparse_factors(columns, rows, used, inverse)
-        if factors is not None:
+        weights = np.zeros((columns.width, inverse.shape[1]))
+        weights[used] = inverse
+        if factors is not None and columns.keeps_digits(weights):
             features, core = factors
             return LowRank(features, groups, core, cell)
     return LowRank(_dense_basis(columns, rows, used, inverse), groups, cell=cell)

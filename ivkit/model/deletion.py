@@ -16,10 +16,11 @@ from ..algebra.effects import Effects, is_nested
 from ..core.arrays import Array
 from ..core.limits import check_cost
 from ..linear.basis import Basis
+from ..linear.design import REGRESSION
 from ..linear.operator import groups_of
 from ..linear.residual_maker import ResidualMaker, control_maker, first_stage_maker, solve_blocks
 from .leave_out import check_first_stage
-from .sample import REGRESSION, Sample
+from .sample import Sample
 
 LOST = 1e-6  # of a random column, the part that marks a direction as lost with its cluster
 

@@ -2,7 +2,9 @@
 
 import numpy as np
 
+from ..core.arrays import Array
 from ..core.errors import IVError, quoted, warn
+from ..linear.design import REGRESSION
 from .projection import Projection
 from .sample import Sample
 
@@ -56,11 +58,13 @@ def _refuse_too_few(sample: Sample, method: str, count: int, needed: int) -> Non
             "Write 'y ~ x + [endog ~ instruments]', or use ols."
         )
     if count < needed:
-        lost = count < len(names["instruments"])
+        why = ""
+        if count < len(names["instruments"]):
+            why = "".join(f"{note} " for note in sample.projection.notes)
+        spanning = "among the controls or absorbed" if sample.effects else "among the controls"
         raise IVError(
             f"Too few instruments: {method} needs {needed} for {quoted(names['endog'])} and "
-            f"has {count}. {' '.join([*sample.projection.notes, '']) if lost else ''}Add "
-            f"instruments that are not among the controls{' or absorbed' * bool(sample.effects)}."
+            f"has {count}. {why}Add instruments that are not {spanning}."
         )
 
 
@@ -99,18 +103,27 @@ def _refuse_spanned_endog(sample: Sample) -> None:
 def _refuse_copied_endog(sample: Sample) -> None:
     """The same for single instruments, which is all one can ask when there are very many."""
     columns, k, names = sample.columns("instruments"), sample.controls, sample.data.names
-    if columns.is_sparse:
-        return
-    u, frame = sample.orthonormal
-    endog = u[:, k:-1] @ frame.factor[k:-1, k:-1]
-    z = columns.take()[:, sample.data.intercept :]
-    total = np.einsum("ij,ij->j", z, z)
-    z -= u[:, :k] @ (u[:, :k].T @ z)
-    norms = np.einsum("ij,ij->j", z, z)
-    most = np.outer(norms, (endog**2).sum(axis=0)) * (1 - SELF_INSTRUMENT**2)
-    for i, j in np.argwhere(((z.T @ endog) ** 2 >= most) & (norms > 1e-20 * total)[:, None]):
-        what = f"instrument {names['instruments'][i]!r}, up to units and the controls"
-        raise _self_instrument(names["endog"][j], what)
+    regressors, frame = sample.columns(*REGRESSION), sample.frame
+    to_u = np.vstack([frame.to_u, np.zeros(len(frame.to_u))])
+
+    def residuals(values: Array, count: int) -> Array:
+        """What the first `count` regressors leave of `values`."""
+        weights = to_u[:, :count]
+        return values - regressors.times(weights @ (weights.T @ regressors.t_times(values)))
+
+    endog = regressors.times(to_u[:, k:] @ frame.factor[k:-1, k:-1])
+    endog /= np.linalg.norm(endog, axis=0)
+    # A copy is spanned by the regressors, so it is orthogonal to the residuals of any column.
+    probe = residuals(np.random.default_rng(0).standard_normal((sample.rows, 1)), len(frame.to_u))
+    sums = np.abs(columns.t_times(np.hstack([probe, endog])))[int(sample.data.intercept) :]
+    for i in np.flatnonzero(sums[:, 0] < 10 * SELF_INSTRUMENT * sums[:, 1:].max(axis=1)):
+        z = columns.times(np.eye(columns.width, 1, -i - sample.data.intercept))
+        left = residuals(z, k)[:, 0]
+        if left @ left <= 1e-20 * np.vdot(z, z):
+            continue
+        for j in np.flatnonzero((left @ endog) ** 2 >= (1 - SELF_INSTRUMENT**2) * (left @ left)):
+            what = f"instrument {names['instruments'][i]!r}, up to units and the controls"
+            raise _self_instrument(names["endog"][j], what)
 
 
 def _self_instrument(name: str, what: str) -> IVError:

@@ -7,8 +7,9 @@ import numpy as np
 
 from ..core.arrays import Array
 from ..linear.covariance import Covariance
+from ..linear.design import REGRESSION
 from .identification import is_narrow
-from .sample import REGRESSION, Sample
+from .sample import Sample
 
 HANDFUL = 4
 

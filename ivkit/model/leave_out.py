@@ -1,20 +1,16 @@
 """What a model must satisfy before its rows, or its clusters, can be predicted from the others."""
 
-from typing import Any
-
 import numpy as np
-import pandas as pd
 from scipy import sparse
 
 from ..core.arrays import Array, Codes
 from ..core.errors import IVError, quoted
-from ..formula.columns import Block, Source
 from ..linear.basis import Basis
 from ..linear.leave_out import LeaveOutMatrix
 from ..linear.leverage import is_fitted_exactly
 from ..linear.residual_maker import first_stage_maker, instruments_are_an_effect
 from .identification import project
-from .model import Model, prepare
+from .model import Model, on_rows, prepare
 from .sample import Sample
 
 WHY_DROPPED = "having leverage one"
@@ -83,36 +79,19 @@ def without_leverage_one(model: Model, sample: Sample, method: str) -> Model:
 def _smaller(model: Model, sample: Sample, method: str) -> Model | None:
     if not instruments_are_an_effect(sample):
         project(sample, method)
-    exact = is_fitted_exactly(first_stage_maker(sample, None).leverage)
-    kept = sample.to_rows(np.where(exact, 0.0, 1.0)) > 0
+
+    def find() -> np.ndarray:
+        exact = is_fitted_exactly(first_stage_maker(sample, None).leverage)
+        return sample.to_rows(np.where(exact, 0.0, 1.0)) > 0  # which a singleton is not either
+
+    kept = sample.shared("leverage below one", find)
     if kept.all():
         return None
-    data, rows = model.sample.data, np.flatnonzero(kept)
-    inputs: dict[str, Any] = {}
-    for role, array in data.arrays.items():
-        values, names = array[rows], np.array(data.names[role], object)
-        blank = values[0] if data.constant and isinstance(values, np.ndarray) else 0
-        alive = ((values != blank).sum(axis=0) > 0) | (role in ("y", "endog"))
-        inputs[role] = Block(values[:, alive], list(names[alive]))
-        if role == "exog":
-            lost = list(names[~alive])
-    for role, codes in (("clusters", data.clusters), ("absorb", data.effects)):
-        if codes:
-            inputs[role] = pd.DataFrame({name: labels[rows] for name, labels in codes.items()})
-    if data.weights is not None:
-        inputs["weights"] = Block(data.weights[rows, None], [data.weight_name])
-        inputs["weight_type"] = data.weight_type
-    labels, before, dropped = data.source
-    after = before.copy()
-    after[before] = kept
-    source = Source(labels, after, dropped | {WHY_DROPPED: data.rows - len(rows)})
     try:
-        smaller = Model(**inputs, intercept=data.constant, source=source)
+        smaller = on_rows(model, kept, WHY_DROPPED)
         check_first_stage(prepare(smaller, method, "robust")[0], method)
     except IVError as error:
         raise type(error)(
-            f"{method} dropped {data.rows - len(rows):,} row(s) for {WHY_DROPPED}. {error}"
+            f"{method} dropped {(~kept).sum():,} row(s) for {WHY_DROPPED}. {error}"
         ) from error
-    note = f"Dropped the control(s) that vary only in those rows: {quoted(lost, most=5)}."
-    smaller.sample.data.notes[:0] = [*data.notes, *[note] * bool(lost)]
     return smaller

@@ -123,19 +123,6 @@ class Projection:
         return block[:, used] @ self.inverse
 
     @cached_property
-    def leverage(self) -> tuple[Array, Array]:
-        """The diagonals of the projections on the controls, and on the partialled instruments."""
-        rows = self.columns.rows
-        what = f"The leverages of {rows:,} rows on {self.rank:,} columns"
-        check_cost(what, seconds=rows * self.rank**2 / 1e10)
-        parts = [
-            [np.einsum("ij,ij->i", part, part) for part in np.hsplit(q, [self.controls])]
-            for _, q in self.columns.blocks_times(self.combine(np.eye(self.rank)))
-        ]
-        controls, instruments = np.concatenate(parts, axis=1)
-        return controls, instruments
-
-    @cached_property
     def inverse(self) -> Array:
         """The inverse of R."""
         return invert_triangular(self.factor[: self.rank, : self.rank])

@@ -15,7 +15,9 @@ from ..core.errors import IVError
 from ..core.limits import check_cost
 from ..formula.columns import Block
 from ..linear.covariance import Covariance
+from ..linear.design import REGRESSION
 from ..linear.frame import Frame
+from ..linear.residual_maker import first_stage_maker
 from .inputs import as_dense
 from .observations import OUTCOMES, Observations
 from .projection import ORDER, Projection
@@ -29,7 +31,6 @@ from .rank import (
 from .transformed import Transformed
 
 T = TypeVar("T")
-REGRESSION = ("exog", "endog", "y")
 MANY_ROWS = 10_000  # beyond which it pays to leave the instruments unread for residuals
 
 
@@ -104,7 +105,7 @@ class Sample:
 
     @property
     def leverage(self) -> Array:
-        return sum(self.projection.leverage, self.effects.leverage if self.effects else np.zeros(1))
+        return first_stage_maker(self, None).leverage + np.zeros(self.rows)
 
     def partial(self, values: Array) -> Array:
         """The residuals of weighted columns on the effects and the controls."""
