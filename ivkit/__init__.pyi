@@ -46,6 +46,7 @@ from .inference.stages import reduced_form as reduced_form
 from .inference.strength import first_stage as first_stage
 from .inference.t_ratio import tf as tf
 from .inference.ujive_score import ujive_score as ujive_score
+from .inference.wild import wild_bootstrap as wild_bootstrap
 from .model.model import Model as Model
 from .montecarlo.engine import simulate as simulate
 from .results.comparison import compare as compare

@@ -64,6 +64,9 @@ ABILITIES = {
     "tf": replace(_TEST, several=False),
     **dict.fromkeys(["jackknife_ar", "ujive_score"], replace(_LEAVE_OUT, estimator=False)),
     "hybrid_ar": replace(_LEAVE_OUT, options=("seed",), estimator=False),
+    "wild_bootstrap": Ability(
+        ("robust", "clustered"), two_way=False, several=False, options=("seed",), estimator=False
+    ),
     "shift_share": replace(_TEST, covs=("robust",), several=False, options=()),
 }
 ESTIMATORS = tuple(name for name, ability in ABILITIES.items() if ability.estimator)

@@ -16,7 +16,7 @@ from ivkit.model.abilities import ABILITIES
 pytestmark = pytest.mark.filterwarnings("ignore::ivkit.IVWarning")
 
 FORMULA = "y ~ w + [x ~ z1 + z2 + z3]"
-SPECIAL = ("kclass", "reduced_form", "functional_coefficient", "shift_share")
+SPECIAL = ("kclass", "reduced_form", "functional_coefficient", "shift_share", "wild_bootstrap")
 METHODS = [name for name in ABILITIES if name not in SPECIAL and name in ivkit.__all__]
 # The others weigh or leave out pairs of rows, or search over the effects' coefficients too.
 LIKE_DUMMIES = [

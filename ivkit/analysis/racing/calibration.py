@@ -6,9 +6,9 @@ import numpy as np
 from scipy.linalg import eigh
 from scipy.special import chdtr, chndtrinc
 
-from ...algebra.low_rank import LowRank
 from ...core.arrays import Array, Codes
 from ...core.errors import IVError, check_number, quoted, warn
+from ...linear.low_rank import LowRank
 from ...model.model import Model, prepare
 from ...results.summary import wrapped
 from .curvature import Curvature, find_curvature

@@ -10,6 +10,7 @@ from ...core.errors import IVError, IVWarning, check_choice
 from ...core.limits import CostError, patience
 from ...inference.score import kleibergen
 from ...inference.t_ratio import tf
+from ...inference.wild import wild_bootstrap
 from ...model.abilities import ABILITIES
 from ...model.model import Model, prepare, unsupported
 from ..functions import FUNCTIONS
@@ -38,7 +39,8 @@ FOR_SPARE_INSTRUMENTS = ("liml", "ujive", "model_average", "wid_2sls", "anderson
 def by_name() -> dict[str, Method]:
     """Every estimator and test that can be entered by its name."""
     known = {name: function for name, function in FUNCTIONS.items() if name not in NOT_RACED}
-    return known | {"kleibergen": kleibergen, "tf": tf, "recommended": recommended_test}
+    tests: list[Method] = [kleibergen, tf, wild_bootstrap]
+    return known | {test.__name__: test for test in tests} | {"recommended": recommended_test}
 
 
 def chosen(methods: Any, trial: Model, cov: str, lags: int | None) -> dict[str, Method]:

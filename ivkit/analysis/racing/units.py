@@ -5,13 +5,14 @@ import math
 import numpy as np
 import pandas as pd
 
-from ...algebra.low_rank import LowRank
 from ...core.arrays import Array, Codes
 from ...core.errors import IVError, quoted
 from ...formula.columns import Block
 from ...linear.covariance import Covariance
+from ...linear.low_rank import LowRank
+from ...linear.residual_maker import control_maker, first_stage_maker
+from ...model.leave_out import check_first_stage
 from ...model.model import Model
-from ...model.residual_maker import control_maker, first_stage_maker
 
 FEWEST = 6  # units; five have only 32 patterns of signs
 FEWEST_BLOCKS = 10  # that long lags may leave of a time series
@@ -47,8 +48,9 @@ class Units:
                 f"calibrate draws a sign for each of the {self.noun}, and {self.count} are too "
                 f"few: it needs {FEWEST}. Race a design of your own instead."
             )
+        check_first_stage(model.sample, "calibrate")
         self._controls = control_maker(model.sample, self.groups)
-        self._all = first_stage_maker(model.sample, self.groups, "calibrate")
+        self._all = first_stage_maker(model.sample, self.groups)
         self._blind = np.zeros(self._rows, bool)
         if self.groups is None:
             ones = np.ones((self._rows, 1))
