@@ -24,6 +24,7 @@ from ..judging import anchors, evidence, scorecard
 from ..running.catalog import Notebook
 from ..running.parameters import as_run, declared, literal
 from . import prose
+from .paths import without_folders
 from .prose import markdown
 
 TEMPLATES = Path(__file__).with_name("templates")
@@ -204,7 +205,4 @@ def _without_paths(body: str, parameters: Mapping[str, Any]) -> str:
     folders = [Path(__file__).parents[3], Path.cwd(), Path.home(), tempfile.gettempdir()]
     folders += [*site.getsitepackages(), Path(os.environ.get("IVKIT_DATA", "")).resolve()]
     folders += [Path(value).parent for value in parameters.values() if _shorten(value) != value]
-    names = {html.escape(str(folder)) for folder in folders if len(Path(str(folder)).parts) > 1}
-    pattern = "|".join(map(re.escape, sorted(names, key=len, reverse=True)))
-    # Inside base64 a folder's name would follow a letter, digit, plus or slash.
-    return re.sub(rf"(?<![\w+/<])(?:{pattern})(?![\w-])", "…", body)
+    return without_folders(body, [Path(str(folder)) for folder in folders])

@@ -17,7 +17,7 @@ import joblib
 from tqdm import tqdm
 
 from ...core.errors import IVError, quoted
-from ...core.storage import write_atomically
+from ...core.storage import HeldFileError, write_atomically
 from ...data import files
 from ...montecarlo import workers
 from ..judging import judge, shelf
@@ -119,6 +119,8 @@ def run_jobs(
     todo = [job for job in jobs if options.force or not is_current(earlier.get(job.key), job)]
     if len(todo) < len(jobs):
         print(f"{len(jobs) - len(todo)} up to date, skipped; --force redoes them.")
+    for job in todo:
+        folder.check_free(job.key)
     skipped = {job.key: job for job in jobs}
     try:
         while todo:
@@ -153,7 +155,7 @@ def shared_cores() -> Iterator[tuple[Callable[[int], dict[str, str]], Callable[[
             return {**limits, "VECLIB_MAXIMUM_THREADS": str(threads), workers.SHARE_FILE: str(path)}
 
         def share(cores: int) -> None:
-            with contextlib.suppress(PermissionError):  # on Windows, while a kernel reads it
+            with contextlib.suppress(HeldFileError):  # the kernels keep their last share
                 write_atomically(path, str(cores))
 
         yield environment, share
@@ -197,7 +199,8 @@ def _run_all(
                     running[pool.submit(_finish, run, record)] = run, record
                 if cost < 1 or time.monotonic() > refreshed + 10 * cost:  # a large sweep's is slow
                     started = time.thread_time()
-                    refresh()
+                    with contextlib.suppress(HeldFileError):  # the last refresh will name it
+                        refresh()
                     cost = time.thread_time() - started if refreshed else 0.0  # the first imports
                     refreshed = time.monotonic()
                 done: set[Future[tuple[Record, str]]] = set()

@@ -19,12 +19,18 @@ from . import watch
 
 
 def read_log(folder: Path) -> list[list[Any]]:
-    """The entries (kind, name, detail), in order."""
-    entries = []
-    with contextlib.suppress(OSError):
-        for line in (folder / watch.LOG).read_bytes().splitlines():
+    """The entries (kind, name, detail) of all processes since the kernel was up, in order."""
+    timed = []
+    for path in folder.glob(f"*{watch.LOG}"):
+        for line in path.read_bytes().splitlines():
             with contextlib.suppress(ValueError):  # a killed worker's last line
-                entries.append(json.loads(line))
+                timed.append(json.loads(line))
+    entries: list[list[Any]] = []
+    for _, kind, name, detail in sorted(timed, key=lambda entry: entry[0]):
+        if kind == "attached":
+            entries.clear()
+        else:
+            entries.append([kind, name, detail])
     return entries
 
 

@@ -9,7 +9,7 @@ from collections.abc import Iterable
 from pathlib import Path
 
 from ...core.errors import IVError
-from ...core.storage import leftovers, write_atomically
+from ...core.storage import HeldFileError, leftovers, patiently, write_atomically
 
 REGISTER = ".records/.written"
 
@@ -35,13 +35,15 @@ class OwnedFiles:
         try:
             self._note(name, digest)
             write_atomically(path, data)
+        except HeldFileError:
+            raise
         except OSError as error:
             raise IVError(f"Cannot write {path} ({error.strerror}). Pass another --out.") from error
 
     def remove(self, name: str) -> None:
         """Delete a file if it is ours."""
         if self.owns(name):
-            (self.path / name).unlink()
+            patiently((self.path / name).unlink, self.path / name)
 
     def written(self) -> list[str]:
         """The names of our files."""
@@ -101,14 +103,19 @@ class OwnedFiles:
 
     def _found(self, name: str) -> str:
         path = self.path / name
-        with contextlib.suppress(OSError):
+        try:
             if path.is_file() and not path.is_symlink():
-                return _digest(path.read_bytes())
+                return _digest(patiently(path.read_bytes, path))
+        except HeldFileError:
+            raise
+        except OSError:
+            pass
         return ""
 
     def _note(self, name: str, digest: str) -> None:
         self._written.setdefault(name, []).append(digest)
-        with (self.path / REGISTER).open("a", encoding="ascii", newline="\n") as register:
+        path = self.path / REGISTER
+        with patiently(lambda: path.open("a", encoding="ascii", newline="\n"), path) as register:
             register.write("\n" + json.dumps([name, digest]))
 
 

@@ -17,7 +17,7 @@ import filelock
 
 from ..._kernels import describe
 from ...core.errors import IVError
-from ...core.storage import write_atomically
+from ...core.storage import HeldFileError, check_free, patiently, write_atomically
 from ...data import files
 from . import inputs
 from .catalog import Notebook
@@ -120,6 +120,8 @@ class Folder(OwnedFiles):
                     held.enter_context(lock.acquire())
                 self._open(planned)
                 self.tidy()
+            except HeldFileError:
+                raise
             except OSError as error:
                 message = f"Cannot write to {self.path} ({error}). Pass another --out."
                 raise IVError(message) from error
@@ -137,6 +139,11 @@ class Folder(OwnedFiles):
     def report(self, key: str) -> Path:
         return self.path / f"{key}.html"
 
+    def check_free(self, key: str) -> None:
+        """Refuse if another program holds a report or its record, before either is touched."""
+        check_free(self.report(key))
+        check_free(self._records / f"{key}.json")
+
     def save(self, record: Record, report: str | None = None) -> None:
         """Store a record with its report. Without one, remove the report of any earlier run."""
         if report is None:
@@ -148,6 +155,7 @@ class Folder(OwnedFiles):
 
     def forget(self, key: str) -> None:
         """Remove a report and its record."""
+        self.check_free(key)
         self.remove(f"{key}.html")
         (self._records / f"{key}.json").unlink()
 
@@ -253,7 +261,11 @@ def _digest(*parts: Any) -> str:
 
 
 def _read(path: Path) -> dict[str, Any]:
-    with contextlib.suppress(OSError, ValueError):
-        if isinstance(found := json.loads(path.read_bytes()), dict):
-            return found
-    return {}
+    """The JSON object in a file; an empty one if that is absent or damaged."""
+    try:
+        found = json.loads(patiently(path.read_bytes, path)) if path.is_file() else {}
+    except HeldFileError:
+        raise
+    except (OSError, ValueError):
+        return {}
+    return found if isinstance(found, dict) else {}

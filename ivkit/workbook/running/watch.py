@@ -13,18 +13,26 @@ import os
 import site
 import stat
 import sys
+import threading
+import time
 import traceback
 from collections.abc import Callable
 from typing import Any
 
 SETTINGS = "IVKIT_WATCH"
-LOG = "watch.log"
+LOG = ".watched"  # the suffix of the logs
 # Their files are opened in C or Rust, unheard, but their paths pass through `expanduser` first.
 NATIVE_READERS = ("pyarrow", "polars", "pyreadstat")
 _SYSTEM = ("/proc/", "/sys/", "/dev/null", "/etc/mime.", "/usr/share/zoneinfo", "/usr/share/fonts")
-_HOME, _stat = os.path.dirname(__file__), os.stat
+# On Windows, from Python 3.12, these answer without a call of `os.stat`.
+_QUESTIONS = ("exists", "isfile", "isdir", "islink", "lexists")
+_HOME, _stat, _lexists = os.path.dirname(__file__), os.stat, os.path.lexists
 _settings = json.loads(os.environ.get(SETTINGS, "{}"))
 _libraries = tuple(_settings.get("libraries", ()))
+_ignored = [_HOME + os.sep, *_SYSTEM, *_libraries]
+if os.name == "nt":
+    _ignored += [os.path.abspath(os.devnull), os.path.expandvars("%SystemRoot%\\Fonts")]
+_not_inputs = tuple(map(os.path.normcase, _ignored))
 _logged: set[tuple[str, str]] = set()
 
 
@@ -42,7 +50,7 @@ def stamp(path: str) -> Any:
 
 def attach(shell: Any) -> None:
     """In the kernel, once it is up: lose no output, and log the line at which a cell fails."""
-    os.truncate(os.path.join(_HOME, LOG), 0)  # what it took to start is no input
+    _log("attached", "")  # what it took to start is no input
     _logged.clear()
     output = shell.kernel.iopub_thread
     output.schedule(lambda: output.socket.set_hwm(0))
@@ -66,8 +74,10 @@ def attach(shell: Any) -> None:
 
 
 def _log(kind: str, name: str, detail: Any = None) -> None:
-    with open(os.path.join(_HOME, LOG), "ab", buffering=0) as log:
-        log.write(json.dumps([kind, name, detail]).encode() + b"\n")
+    """Each thread has its own log, since on Windows two that append to one file lose lines."""
+    path = os.path.join(_HOME, f"{os.getpid()}-{threading.get_ident()}{LOG}")
+    with open(path, "ab", buffering=0) as log:
+        log.write(b"\n" + json.dumps([time.perf_counter_ns(), kind, name, detail]).encode())
 
 
 def _once(kind: str, name: str, measure: Callable[[str], Any] = lambda _: None) -> None:
@@ -78,9 +88,9 @@ def _once(kind: str, name: str, measure: Callable[[str], Any] = lambda _: None) 
 
 def _file(kind: str, path: Any, end: str = "") -> None:
     # A search for modules tries entries of sys.path that are no files.
-    if not isinstance(path, int) and (path not in sys.path or os.path.lexists(path)):
+    if not isinstance(path, int) and (path not in sys.path or _lexists(path)):
         name = os.path.abspath(os.fsdecode(path or ".")) + end
-        if not name.startswith((_HOME + os.sep, *_SYSTEM, *_libraries)):
+        if not os.path.normcase(name).startswith(_not_inputs):
             _once(kind, name, stamp)
 
 
@@ -120,8 +130,20 @@ def _listed(path: Any) -> None:
         _file("read", path, "/")
 
 
-def _started(program: Any = None, *_: Any) -> None:
-    if program != sys.executable and _caller() in ("", "IPython", "ptyprocess"):
+def _copied(source: Any, target: Any, *_: Any) -> None:
+    _file("read", source)
+    _file("made", target)
+
+
+def _is_python(program: Any, command: Any) -> bool:
+    """Whether a new process is this Python. Windows names no program, but a command line."""
+    if program is None and isinstance(command, str):
+        program = command.split('"')[1] if command.startswith('"') else command.partition(" ")[0]
+    return program is not None and os.path.normcase(program) == os.path.normcase(sys.executable)
+
+
+def _started(program: Any = None, command: Any = None, *_: Any) -> None:
+    if not _is_python(program, command) and _caller() in ("", "IPython", "ptyprocess"):
         _once("unseen", "it runs another program")
 
 
@@ -130,9 +152,10 @@ _EVENTS: dict[str, Callable[..., None]] = {
     "import": _imported,
     "os.listdir": _listed,
     "os.scandir": _listed,
-    "os.mkdir": lambda path, *_: None if os.path.lexists(path) else _file("made", path),
+    "os.mkdir": lambda path, *_: None if _lexists(path) else _file("made", path),
     "os.remove": lambda path, _: _file("altered", path),
     "os.rename": lambda _, target, *__: _file("made", target),
+    "_winapi.CopyFile2": _copied,
     "sqlite3.connect": lambda path: _file("read", path),
     "http.client.connect": lambda *_: _once("unseen", "it reads from the network"),
     **dict.fromkeys(["subprocess.Popen", "os.system", "os.forkpty"], _started),
@@ -149,11 +172,12 @@ def _overhear(owner: Any, name: str, kind: str, callers: tuple[str, ...]) -> Non
     """Wrap a function of a path, for which Python has no audit event."""
     original = getattr(owner, name)
 
-    def wrapper(path: Any, **options: Any) -> Any:
+    def wrapper(*arguments: Any, **options: Any) -> Any:
         if _caller() in callers:
-            with contextlib.suppress(OSError, TypeError, ValueError):
+            with contextlib.suppress(LookupError, OSError, TypeError, ValueError):
+                path = arguments[0] if arguments else options["path"]
                 _file(kind, original(path) if kind == "native" else path)
-        return original(path, **options)
+        return original(*arguments, **options)
 
     wrapper.__module__, wrapper.__name__, wrapper.__qualname__ = owner.__name__, name, name
     for able in (os.supports_fd, os.supports_dir_fd, os.supports_follow_symlinks):
@@ -166,5 +190,7 @@ if __name__ == "sitecustomize" and _settings:
     if (own := importlib.machinery.PathFinder.find_spec(__name__, sys.path[:-1])) and own.loader:
         own.loader.exec_module(importlib.util.module_from_spec(own))  # the one that this file hides
     _overhear(os, "stat", "looked", ("",))
+    for question in _QUESTIONS:
+        _overhear(os.path, question, "looked", ("",))
     _overhear(os.path, "expanduser", "native", NATIVE_READERS)
     sys.addaudithook(_hear)
