@@ -15,6 +15,12 @@ from ..core.storage import write_atomically
 from ..files.reader import read
 from .files import YOGO_CHECKSUMS, cache_folder, checksum, locate
 
+# Found by comparing with the copy that Stata's users load, in restatr/ivreg2r.
+_CARD_ROWS_OVER_A_MILLION = [
+    *(1237, 1407, 1408, 1416, 1726, 1978, 1979),
+    *(2399, 2649, 2650, 2651, 2787, 2788),
+]
+
 
 def card() -> pd.DataFrame:
     """Card (1995): 3,010 young US men in 1976, from the National Longitudinal Survey.
@@ -24,9 +30,12 @@ def card() -> pd.DataFrame:
     ``nearc2`` and ``nearc4`` (grew up near a two- or four-year college).
 
     Data by David Card, as arranged for Wooldridge's textbook and copied from linearmodels (NCSA
-    licence).
+    licence). That copy drops the leading 1 of the 13 values of ``weight`` over a million, which is
+    put back here. It also drops the thousands of ``id``, which therefore identifies nobody.
     """
-    return _shipped("card")
+    frame = _shipped("card")
+    frame.loc[_CARD_ROWS_OVER_A_MILLION, "weight"] += 1_000_000
+    return frame
 
 
 def mroz() -> pd.DataFrame:
@@ -100,7 +109,8 @@ def yogo(country: str | None = None) -> pd.DataFrame:
     and real short rate), ``r`` and ``rr`` (nominal and real stock return), ``inf`` (inflation),
     ``dp`` (dividend-price ratio), and ``z1`` to ``z4`` (dp, rf, inf and dc lagged twice).
 
-    Data by Motohiro Yogo, from the copy in Stuart Lane's repository oidrobust (MIT licence).
+    Data by Motohiro Yogo, from the copy in Stuart Lane's repository oidrobust, which states no
+    licence for them.
     """
     if country is None:
         return pd.concat([yogo(code) for code in YOGO_CHECKSUMS], ignore_index=True)

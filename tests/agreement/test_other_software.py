@@ -1,19 +1,17 @@
 """Every number in other_software.csv, from Stata, R, Julia and Python peers, within its tolerance.
 
-A row's `source` names the program and where its output is kept. The data are converted copies of
-public files, read from the folder `reference` under IVKIT_DATA.
+A row's `source` names the program and where its output is kept. tables.py finds its data.
 """
 
-import functools
-import os
 import re
 from pathlib import Path
 
-import numpy as np
 import pandas as pd
 import pytest
 
 import ivkit
+
+from . import tables
 
 pytestmark = pytest.mark.filterwarnings("ignore::ivkit.IVWarning")
 
@@ -24,15 +22,6 @@ COLUMNS = {
     "effective_f": "effective_f",
     "effective_f_cv_tsls": "exact_critical_value",
 }
-
-
-@functools.lru_cache(2)
-def read(name):
-    path = Path(os.environ.get("IVKIT_DATA", "."), "reference", name)
-    if not path.exists():
-        pytest.skip(f"{name} is not in the folder reference of IVKIT_DATA.")
-    data = pd.read_parquet(path) if path.suffix == ".parquet" else pd.read_csv(path)
-    return data.assign(row=np.arange(1, len(data) + 1))
 
 
 def quantity(case, model, name):
@@ -59,10 +48,10 @@ def quantity(case, model, name):
 
 
 @pytest.mark.parametrize("name", ROWS.case.unique())
-def test_agreement(name):
+def test_agreement(need, name):
     rows = ROWS[ROWS.case == name]
     case = rows.iloc[0]
-    data = read(case.data)
+    data = need(tables.read, case.data)
     model = ivkit.Model.from_formula(
         case.formula,
         data.query(case.sample_filter) if case.sample_filter else data,
@@ -77,3 +66,11 @@ def test_agreement(name):
         row.quantity: pytest.approx(float(row.value), abs=float(row.tolerance), rel=0)
         for row in rows.itertuples()
     }
+
+
+def test_the_docs_count_the_cases_that_an_outsider_cannot_run():
+    manual = (Path(__file__).parents[2] / "docs" / "data.md").read_text("utf-8")
+    cases = ROWS.drop_duplicates("case")
+    private = cases.data[~cases.data.isin(list(tables.PUBLIC))]
+    assert f"The other {len(private)} of the {len(cases)} cases" in manual
+    assert [name for name in set(private) if f"`{name}`" not in manual] == []
