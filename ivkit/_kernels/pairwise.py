@@ -1,13 +1,13 @@
 """Multiply a distance or Gaussian kernel matrix by a few columns, without storing it."""
 
 import functools
-import os
 from concurrent.futures import ThreadPoolExecutor
 from typing import Any
 
 import numpy as np
 from numpy.polynomial import chebyshev
 
+from ..core.threads import allowed
 from . import _pairwise, is_compiled
 from .rows import distinct_rows, sum_by_cell
 
@@ -105,9 +105,7 @@ def all_pairs(
 
 def thread_count() -> int:
     """As many threads as BLAS has, so OMP_NUM_THREADS, threadpoolctl and joblib all apply."""
-    counts = [library.num_threads for library in _blas().lib_controllers]
-    limit = os.environ.get("OMP_NUM_THREADS", "")
-    return max(min(counts, default=int(limit) if limit.isdigit() else os.cpu_count() or 1), 1)
+    return allowed([library.num_threads for library in _blas().lib_controllers])
 
 
 @functools.cache

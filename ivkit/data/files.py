@@ -183,14 +183,24 @@ def fetch(name: str) -> list[Path]:
         target = cache_folder() / file
         try:
             pooch.retrieve(address, f"sha256:{expected}", target.name, target.parent)
-        except ValueError as error:
-            raise IVError(
-                f"The download of {file} has the wrong checksum and was discarded. Try again; if "
-                f"it persists, the file at {address} has changed."
-            ) from error
-        except OSError as error:
-            raise IVError(
-                f"Could not download {file} ({type(error).__name__}), and nothing was kept. Try "
-                f"again, or save {address} in a folder and set IVKIT_DATA to it."
-            ) from error
+        except (OSError, ValueError) as error:
+            raise IVError(_why_not_fetched(file, address, error)) from error
     return [locate(name, file) for file in SOURCES[name].files]
+
+
+def _why_not_fetched(file: str, address: str, error: Exception) -> str:
+    """The message for a failed download. Faults of a proxy or an address are ValueErrors too."""
+    from urllib.request import getproxies
+
+    if type(error) is ValueError and "hash" in str(error):
+        return (
+            f"The download of {file} has the wrong checksum and was discarded. Try again; if "
+            f"it persists, the file at {address} has changed."
+        )
+    advice = "Try again"
+    if getproxies().keys() - {"no"}:
+        advice = "Check your proxy's settings, such as HTTPS_PROXY, and try again"
+    return (
+        f"Could not download {file} ({type(error).__name__}), and nothing was kept. {advice}, "
+        f"or save {address} in a folder and set IVKIT_DATA to it."
+    )

@@ -12,7 +12,7 @@ import numpy as np
 import pandas as pd
 from rdata import parser
 
-from ..core.errors import warn
+from ..core.errors import IVError, warn
 
 _VECTORS = ("LGL", "INT", "REAL", "STR")
 # Types that rdata lacks, each with one that is stored alike: raw bytes as a string, a package as
@@ -52,6 +52,17 @@ def frame(table: Any) -> pd.DataFrame:
 
 def _parse_leniently(content: bytes, compact: Any) -> Any:
     """Parse a workspace that also holds closures, such as those in a glm(), or raw bytes."""
+    try:
+        return _parse_with_private_class(content, compact)
+    except (ImportError, AttributeError, TypeError) as error:
+        raise IVError(
+            "It is damaged, or holds objects besides tables that this version of rdata cannot pass "
+            'over. In R, save the data frame alone with saveRDS(), or install "rdata==1.1.*".'
+        ) from error
+
+
+def _parse_with_private_class(content: bytes, compact: Any) -> Any:
+    """rdata has no public way to skip an object, and any version may move or change this class."""
     from rdata.parser._xdr import ParserXDR
 
     class Lenient(ParserXDR):

@@ -21,6 +21,7 @@ import joblib
 from joblib.externals.loky.process_executor import TerminatedWorkerError
 from threadpoolctl import ThreadpoolController
 
+from ..core import threads
 from ..core.errors import IVError
 
 # A build sets these for its notebooks. The file holds the number of cores a notebook may use
@@ -34,6 +35,7 @@ LIBRARIES = tuple(
     os.path.join(folder, "")
     for folder in [
         os.path.dirname(os.__file__),
+        os.path.join(sys.base_exec_prefix, "DLLs"),  # the compiled part of it, on Windows
         str(Path(__file__).parents[1]),
         site.getusersitepackages(),
         *(folder for folder in site.getsitepackages() if folder.endswith("-packages")),
@@ -53,9 +55,14 @@ def default_jobs() -> int:
     return int(joblib.cpu_count())
 
 
-def one_thread() -> Any:
-    """A context in which BLAS uses one thread: workers then share cores, and sums keep an order."""
-    return _controller().limit(limits=1)
+@contextlib.contextmanager
+def one_thread() -> Iterator[None]:
+    """BLAS and our kernels use one thread here: workers then share cores, and sums keep an order.
+
+    Apple's Accelerate cannot be told so once it is loaded. joblib tells each worker's at its start.
+    """
+    with _controller().limit(limits=1), threads.single():
+        yield
 
 
 def own_modules() -> list[str]:
@@ -128,16 +135,16 @@ def _on_cluster(run: Callable[[Any], Any], pieces: Sequence[Any], address: str) 
         payload = client.submit(bytes, _with_own_modules(run), key=f"task-{uuid.uuid4().hex}")
     waiting, sent = deque(pieces), deque[Any]()
     try:
+        count_threads = _thread_counter(client)
         seen = time.monotonic()
         while waiting or sent:
             if client.status != "running":
                 raise OSError("the connection to it was lost")
-            running = client.sync(client.scheduler.ncores_running, callback_timeout=60)
-            threads = sum(running.values())  # a worker that is short of memory pauses
-            seen = time.monotonic() if threads else seen
+            running = sum(client.sync(count_threads, callback_timeout=60).values())
+            seen = time.monotonic() if running else seen
             if time.monotonic() > seen + PATIENCE_SECONDS:
                 raise OSError(f"it has had no worker for {PATIENCE_SECONDS} s")
-            while waiting and len(sent) < 8 * threads:
+            while waiting and len(sent) < 8 * running:
                 sent.append(
                     client.submit(call, payload, pickle.dumps(waiting.popleft()), pure=False)
                 )
@@ -159,6 +166,24 @@ def _on_cluster(run: Callable[[Any], Any], pieces: Sequence[Any], address: str) 
         ) from error
     finally:
         sent.clear()  # Dask drops the work that no future stands for
+
+
+def _thread_counter(client: Any) -> Callable[[], Any]:
+    """A call that asks the scheduler for each worker's threads.
+
+    A worker that is short of memory pauses. Only a private call of Dask's leaves those out, so
+    the public one stands in for it where a scheduler does not have it.
+    """
+
+    def has_private_call(dask_scheduler: Any) -> bool:
+        return "ncores_running" in getattr(dask_scheduler, "handlers", ())
+
+    try:
+        if client.sync(client.run_on_scheduler, has_private_call, callback_timeout=60):
+            return client.scheduler.ncores_running
+    except Exception:  # a lost connection shows at the next call
+        pass
+    return client.nthreads
 
 
 def serve(payload: bytes, piece: bytes) -> bytes:

@@ -68,6 +68,25 @@ def test_a_wrong_or_cut_off_download_leaves_nothing(served, tmp_path, change):
     assert not [path for path in tmp_path.rglob("*") if path.is_file()]
 
 
+def test_a_proxy_fault_is_no_wrong_checksum(served, monkeypatch):
+    import pooch
+    import requests
+
+    def refuse(*_):
+        raise requests.exceptions.InvalidSchema("Missing dependencies for SOCKS support.")
+
+    monkeypatch.setattr(pooch, "retrieve", refuse)
+    monkeypatch.setattr("urllib.request.getproxies", lambda: {"https": "a SOCKS proxy"})
+    with pytest.raises(ivkit.IVError, match="Could not download .*InvalidSchema.*proxy"):
+        files.fetch("toy")
+
+
+def test_a_wrong_checksum_is_called_one(served):
+    served.update(body=CONTENT[::-1])
+    with pytest.raises(ivkit.IVError, match="wrong checksum"):
+        files.fetch("toy")
+
+
 def test_a_damaged_file_is_refused_and_can_be_fetched_again(served):
     files.fetch("toy")[0].write_bytes(b"damaged")
     assert files.state("toy") == "damaged"
