@@ -44,6 +44,7 @@ _TEST = Ability(options=("lags",), estimator=False)
 _LEAVE_OUT = Ability(("robust", "clustered"), two_way=False, repeats=True, options=())
 _KERNEL = Ability(repeats=True, options=("lags", "small", "standardize"))
 _GAUSSIAN = replace(_KERNEL, covs=("robust", "hac"), two_way=False, effects=False)
+_RESIDUAL = replace(_TEST, covs=("robust", "clustered", "hac"), two_way=False, effects=False)
 
 ABILITIES = {
     **dict.fromkeys(["ols", "tsls", "liml", "fuller", "b2sls", "gmm", "cue"], _LINEAR),
@@ -56,9 +57,7 @@ ABILITIES = {
     "wid_2sls": _KERNEL,
     "pwid_2sls": replace(_KERNEL, options=(*_KERNEL.options, "seed")),
     "wid_bc_2sls": replace(_KERNEL, covs=("robust",), options=("small", "standardize")),
-    "functional_coefficient": replace(
-        _LEAVE_OUT, covs=("robust",), weights=False, effects=False, estimator=False
-    ),
+    "functional_coefficient": replace(_LEAVE_OUT, effects=False, estimator=False),
     **dict.fromkeys(["first_stage", "wu_hausman", "anderson_rubin"], _TEST),
     **dict.fromkeys(["clr", "kleibergen"], _TEST),
     "tf": replace(_TEST, several=False),
@@ -68,6 +67,7 @@ ABILITIES = {
         ("robust", "clustered"), two_way=False, several=False, options=("seed",), estimator=False
     ),
     "shift_share": replace(_TEST, covs=("robust",), several=False, options=()),
+    **dict.fromkeys(["fourier", "dominguez_lobato"], _RESIDUAL),
 }
 ESTIMATORS = tuple(name for name, ability in ABILITIES.items() if ability.estimator)
 

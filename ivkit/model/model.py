@@ -341,7 +341,7 @@ def _able(sample: Sample, like: Ability, cov: str) -> str:
         name
         for name, can in ABILITIES.items()
         if name not in ("ols", "kclass", "reduced_form", "first_stage", "wu_hausman")
-        and can.estimator == (like.estimator or not like.weights)
+        and can.estimator == (like.estimator or not like.effects)
         and not unsupported(sample, can, cov)
     ]
     return "a method that does, such as " + quoted(names[:3]).replace(" and ", " or ")

@@ -17,6 +17,7 @@ pytestmark = pytest.mark.filterwarnings("ignore::ivkit.IVWarning")
 
 FORMULA = "y ~ w + [x ~ z1 + z2 + z3]"
 SPECIAL = ("kclass", "reduced_form", "functional_coefficient", "shift_share", "wild_bootstrap")
+SPECIAL += ("fourier", "dominguez_lobato")  # which take a function, not a model
 METHODS = [name for name in ABILITIES if name not in SPECIAL and name in ivkit.__all__]
 # The others weigh or leave out pairs of rows, or search over the effects' coefficients too.
 LIKE_DUMMIES = [

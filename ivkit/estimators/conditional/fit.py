@@ -17,7 +17,8 @@ from ...results.wald import TestResult
 from . import fourier_basis
 from .multistart import COLLINEAR, End, descend, level, search
 from .residual import Residual
-from .weights import Indicators, LowRank, Weight, whiten
+from .sampling import Sampling
+from .weights import Indicators, LowRank, Weight, reweighted, whiten
 
 PASSES = 50  # over the pairs of rows, in a typical search from one start
 SECONDS_PER_PAIR = 1e-9  # for each conditioning variable
@@ -35,6 +36,11 @@ def fourier(
     bounds: Any = None,
     jacobian: Callable[[Array], Any] | None = None,
     cutoff: float = 1e-12,
+    clusters: Any = None,
+    weights: Any = None,
+    weight_type: str = "analytic",
+    cov: str | None = None,
+    lags: int | None = None,
 ) -> Result:
     r"""Fit Hsu and Kuan's (2008) estimator of conditional moment restrictions, by Fourier series.
 
@@ -47,7 +53,9 @@ def fourier(
     coefficients, the population objective is zero only where the restriction holds. It may still
     have local minima, so spread the starts widely and read ``details["minima"]``.
 
-    The sandwich errors allow for heteroskedasticity, but not for serial correlation or clusters.
+    The paper's sandwich errors allow for heteroskedasticity. Weights, clusters and serial
+    correlation are our extensions. Weights enter every mean, and the covariance chosen gives the
+    errors and, in the efficient step, the weight matrix and the J test.
     The first step weights the equations equally: put them in comparable units.
 
     Parameters
@@ -68,6 +76,11 @@ def fourier(
     jacobian : returns dh / dtheta', n x q or n x p x q, and is checked against differences.
     cutoff : the efficient step keeps the directions of the moments' covariance whose eigenvalue
         exceeds this share of the largest. The paper inverts it, but it is numerically singular.
+    clusters : one label per row.
+    weights, weight_type : one weight per row, as in `Model`.
+    cov : ``"robust"``, ``"clustered"`` or ``"hac"``; by default clustered if there are clusters.
+    lags : Bartlett's, for ``"hac"``, which takes the rows in the order of time. If residuals
+        overlap by m periods, take well over m, since the weights fall with the lag.
 
     Returns
     -------
@@ -102,22 +115,24 @@ def fourier(
         )
     generator = None if generator is np.exp else generator
     h = Residual(residual, starts, bounds, jacobian)
-    x, names, notes = _conditioning(conditioning, h)
-    columns, kernel = fourier_basis.instruments(_unit_cube(x, names, standardize), order, generator)
-    weights: list[Weight] = [LowRank(columns)]
+    x, names, labels, notes = _conditioning(conditioning, h)
+    sampling = Sampling("fourier", len(x), labels, clusters, weights, weight_type, cov, lags)
+    cube = _unit_cube(x, names, standardize, sampling)
+    columns, kernel = fourier_basis.instruments(cube, order, generator)
+    objectives = [reweighted(LowRank(columns), sampling.shares)]
     if kernel is not None:
         _check_pairs("fourier", x, searches=2)
-        weights.append(kernel)
+        objectives.append(reweighted(kernel, sampling.shares))
     name = "exp" if generator is None else getattr(generator, "__name__", "a given function")
     notes.append(
         f"Instruments: Fourier coefficients of {name} to order {order}, in the logistic of "
         f"{'standardised ' if standardize else ''}{quoted(names)}."
     )
-    best, details = _first_step("fourier", h, weights, notes)
-    weight = weights[-1]
+    best, details = _first_step("fourier", h, objectives, notes)
+    weight = objectives[-1]
     if efficient:
-        weight, best = _second_step(h, columns, best, cutoff, notes, details)
-    return _result("fourier", h, weight, best, notes, details)
+        weight, best = _second_step(h, sampling, columns, best, cutoff, notes, details)
+    return _result("fourier", h, sampling, weight, best, notes, details)
 
 
 def dominguez_lobato(
@@ -127,6 +142,11 @@ def dominguez_lobato(
     *,
     bounds: Any = None,
     jacobian: Callable[[Array], Any] | None = None,
+    clusters: Any = None,
+    weights: Any = None,
+    weight_type: str = "analytic",
+    cov: str | None = None,
+    lags: int | None = None,
 ) -> Result:
     r"""Fit Dominguez and Lobato's (2004) estimator, equation (5) of Hsu and Kuan (2008).
 
@@ -135,7 +155,8 @@ def dominguez_lobato(
 
     with the inequality in every coordinate. It has no tuning parameter, and no increasing map of a
     conditioning variable changes it. One variable takes a sort; more take a pass over all pairs.
-    Arguments, standard errors and `details` are as in the first step of `fourier`.
+    Arguments, standard errors and `details` are as in the first step of `fourier`. Weights enter
+    both means; they, clusters and HAC errors are our extensions.
 
     Examples
     --------
@@ -150,20 +171,25 @@ def dominguez_lobato(
     Name: estimate, dtype: float64
     """
     h = Residual(residual, starts, bounds, jacobian)
-    x, names, notes = _conditioning(conditioning, h)
+    x, names, labels, notes = _conditioning(conditioning, h)
+    sampling = Sampling(
+        "dominguez_lobato", len(x), labels, clusters, weights, weight_type, cov, lags
+    )
     if x.shape[1] > 1:
         _check_pairs("dominguez_lobato", x, searches=len(h.starts))
     notes.append(f"Instruments: indicators of {quoted(names)} at each observation.")
-    weight = Indicators(x)
+    weight = reweighted(Indicators(x, sampling.shares), sampling.shares)
     best, details = _first_step("dominguez_lobato", h, [weight], notes)
-    return _result("dominguez_lobato", h, weight, best, notes, details)
+    return _result("dominguez_lobato", h, sampling, weight, best, notes, details)
 
 
-def _conditioning(conditioning: Any, h: Residual) -> tuple[Array, list[str], list[str]]:
-    """X in the residual's row order and without constants, its names, and notes."""
+def _conditioning(
+    conditioning: Any, h: Residual
+) -> tuple[Array, list[str], pd.Index | None, list[str]]:
+    """X in the residual's row order and without constants, its names, its index, and notes."""
     if conditioning is None:
         raise IVError("conditioning is None. Pass the variables X of E[h | X] = 0.")
-    aligned, _ = align({"residual": h.sample, "conditioning": conditioning})
+    aligned, labels = align({"residual": h.sample, "conditioning": conditioning})
     x, names = as_columns("conditioning", aligned["conditioning"])
     if len(x) <= len(h.names):
         raise IVError(f"{len(x)} rows cannot estimate {len(h.names)} parameter(s). Add data.")
@@ -177,14 +203,15 @@ def _conditioning(conditioning: Any, h: Residual) -> tuple[Array, list[str], lis
         raise IVError("No conditioning variable varies. Pass at least one that does.")
     constant = [name for name, kept in zip(names, varies, strict=True) if not kept]
     notes = [f"Constant conditioning variables left out: {quoted(constant)}."] if constant else []
-    return x[:, varies], [names[j] for j in np.flatnonzero(varies)], notes
+    return x[:, varies], [names[j] for j in np.flatnonzero(varies)], labels, notes
 
 
-def _unit_cube(x: Array, names: list[str], standardize: bool) -> Array:
+def _unit_cube(x: Array, names: list[str], standardize: bool, sampling: Sampling) -> Array:
     if standardize:
-        x = x - x.mean(axis=0)
+        x = x - sampling.weighted(x).mean(axis=0)
         x /= np.abs(x).max(axis=0)
-        return expit(x / x.std(axis=0))
+        spread = np.sqrt(sampling.weighted(x**2).mean(axis=0))
+        return expit(x / np.where(spread > 0, spread, 1))
     mapped = expit(x)
     if (flat := np.flatnonzero(np.ptp(mapped, axis=0) < 1e-4)).size:
         raise IVError(
@@ -248,6 +275,7 @@ def _first_step(
 
 def _second_step(
     h: Residual,
+    sampling: Sampling,
     columns: Array,
     first: End,
     cutoff: float,
@@ -262,25 +290,27 @@ def _second_step(
             "An equation fits exactly, so its moments have no variance to weight them by. "
             "Remove it, or pass efficient=False."
         )
-    rotation = whiten(columns, resids, cutoff)
+    rotation = whiten(columns, resids, cutoff, sampling)
     rank = len(rotation)
     if rank < q:
         raise IVError(
             f"The efficient step keeps {rank} moment(s) for {q} parameters. Lower cutoff, raise "
             "order, or add conditioning variables."
         )
-    if rank >= n - q:
+    units = {"robust": "rows", "clustered": "clusters", "hac": "spans of lags + 1 rows"}
+    count = f"{sampling.units} {units[sampling.covariance.kind]}"
+    if rank >= sampling.units - q:
         raise IVError(
-            f"The efficient step keeps {rank} moments for {n} rows, too many to estimate their "
+            f"The efficient step keeps {rank} moments for {count}, too many to estimate their "
             "covariance. Raise cutoff, or use fewer conditioning variables."
         )
-    if rank**2 > 2 * n:
+    if rank**2 > 2 * sampling.units:
         _caution(
             notes,
-            f"The efficient step keeps {rank} moments for {n} rows. With so many its standard "
+            f"The efficient step keeps {rank} moments for {count}. With so many its standard "
             "errors may be too small and its J test is unreliable: raise cutoff.",
         )
-    weight = LowRank(columns, rotation)
+    weight = reweighted(LowRank(columns, rotation), sampling.shares)
     best = descend(h, weight, first.theta)
     if best.failure:
         raise IVError(
@@ -293,18 +323,28 @@ def _second_step(
     notes.append(f"Efficient step: {rank} moments kept." + (f" {test}." if test else ""))
     first_step = pd.Series(first.theta, h.names, name="estimate")
     details |= {"first_step": first_step, "rank": rank, "j_test": test}
+    details["objective"] = statistic / sampling.nobs
     return weight, best
 
 
 def _result(
-    method: str, h: Residual, weight: Weight, best: End, notes: list[str], details: dict[str, Any]
+    method: str,
+    h: Residual,
+    sampling: Sampling,
+    weight: Weight,
+    best: End,
+    notes: list[str],
+    details: dict[str, Any],
 ) -> Result:
-    """The sandwich (D'WD)^-1 D'W diag(hh') WD (D'WD)^-1, as a sum of squared influences."""
+    """The sandwich (D'WD)^-1 D'W Var(h) WD (D'WD)^-1, as a sum of squared influences."""
+    covariance = sampling.covariance
+    covariance.refuse_few_clusters(len(h.names), method)
     h.check_jacobian(best.theta)
     resids, derivative = h(best.theta), h.derivative(best.theta)
     _inverse(derivative.reshape(-1, len(h.names)), COLLINEAR, h, best, "residual does not change")
     inverse = _inverse(weight.project(derivative), 1e-13, h, best, "the moments do not change")
     scores = np.einsum("tp,tpq->tq", resids, weight.influence(derivative, inverse))
+    scores = sampling.independent_sums(scores)
     room = np.minimum(best.theta - h.low, h.high - best.theta)
     near = np.minimum(1e-7 * h.size(best.theta), 1e-3 * np.linalg.norm(scores, axis=0))
     if (bound := np.flatnonzero(room <= near)).size:
@@ -313,15 +353,20 @@ def _result(
             f"The estimate of {quoted(h.names[j] for j in bound)} is on a bound, where normal "
             "intervals and tests do not apply.",
         )
-    return Result(
+    fit = Result(
         method,
         best.theta,
         scores.T @ scores,
         resids[:, 0] if np.ndim(h.sample) == 1 else resids,
         names=h.names,
-        notes=notes,
+        cov_type=covariance.kind,
+        cov_label=covariance.label,
+        lags=covariance.lags if covariance.kind == "hac" else None,
+        notes=[*sampling.notes, *notes],
         details={"objective": best.objective} | details,
     )
+    fit.nobs = sampling.nobs
+    return fit
 
 
 def _inverse(matrix: Array, singular: float, h: Residual, best: End, symptom: str) -> Array:

@@ -11,6 +11,8 @@ import numpy as np
 
 from ...algebra.columns import BLOCK_CELLS
 from ...core.arrays import Array
+from ...core.limits import check_cost
+from .sampling import Sampling
 
 
 class Weight(ABC):
@@ -43,10 +45,14 @@ class LowRank(Weight):
 
 
 class Indicators(Weight):
-    """W = BB' / n with B[t, k] = 1(x_t <= x_k in every coordinate)."""
+    """W = BB' / n with B[t, k] = 1(x_t <= x_k in every coordinate).
 
-    def __init__(self, x: Array) -> None:
+    With `shares`, the row k counts that many times among the cut-offs.
+    """
+
+    def __init__(self, x: Array, shares: Array | None = None) -> None:
         self.x = x
+        self._roots = 1.0 if shares is None else np.sqrt(shares)[:, None]
         if x.shape[1] == 1:
             self._order = np.argsort(x[:, 0])
             ranked = x[self._order, 0]
@@ -60,11 +66,11 @@ class Indicators(Weight):
             sums = flat[self._order].cumsum(axis=0)[self._last]
         else:
             sums = np.concatenate([self._below(rows) @ flat for rows in row_blocks(n, n)])
-        return sums.reshape(-1, values.shape[2]) / n**1.5
+        return (sums * self._roots).reshape(-1, values.shape[2]) / n**1.5
 
     def influence(self, derivative: Array, inverse: Array) -> Array:
         n = len(derivative)
-        flat = inverse.T.reshape(n, -1)
+        flat = inverse.T.reshape(n, -1) * self._roots
         if self.x.shape[1] == 1:
             sums = flat[self._order[::-1]].cumsum(axis=0)[::-1][self._first]
         else:
@@ -111,26 +117,44 @@ class Product(Weight):
         return self._times(values.reshape(n, -1)).reshape(values.shape) / n**2
 
 
+class Reweighted(Weight):
+    """SWS for a diagonal S of the rows' `shares`, so that every mean is a weighted one."""
+
+    def __init__(self, weight: Weight, shares: Array) -> None:
+        self._weight, self._shares = weight, shares[:, None, None]
+
+    def project(self, values: Array) -> Array:
+        return self._weight.project(self._shares * values)
+
+    def influence(self, derivative: Array, inverse: Array) -> Array:
+        return self._shares * self._weight.influence(self._shares * derivative, inverse)
+
+
+def reweighted(weight: Weight, shares: Array | None) -> Weight:
+    """The `weight` for rows with those `shares`, if they have any."""
+    return weight if shares is None else Reweighted(weight, shares)
+
+
 def row_blocks(rows: int, width: int) -> Iterator[slice]:
     """Slices that cut a `rows` x `width` array into blocks of a few megabytes."""
     step = max(BLOCK_CELLS // width, 1)
     return (slice(start, min(start + step, rows)) for start in range(0, rows, step))
 
 
-def whiten(columns: Array, resids: Array, cutoff: float) -> Array:
-    """Rows C such that C'C inverts V = mean of (Z x h)(Z x h)' on its leading directions.
+def whiten(columns: Array, resids: Array, cutoff: float, sampling: Sampling) -> Array:
+    """Rows C such that C'C inverts V, n times the variance of the mean of Z x h, where it can.
 
     A direction is kept if its eigenvalue exceeds `cutoff` times the largest. V itself is never
     formed, since squaring would drown the small ones. Equations are first put on one scale.
     """
     n, p = resids.shape
-    spread = np.sqrt((resids**2).mean(axis=0))
-    width = columns.shape[1] * p
+    spread = np.sqrt(sampling.weighted(resids**2).mean(axis=0))
+    scaled, width = sampling.weighted(resids / spread), columns.shape[1] * p
+    check_cost(f"The efficient step with {width:,} moments", gigabytes=24e-9 * n * width)
+    sums = sampling.independent_sums((columns[:, :, None] * scaled[:, None, :]).reshape(n, width))
     factor = np.empty((0, width))
-    for rows in row_blocks(n, min(width, 128)):
-        scores = columns[rows, :, None] * (resids[rows, None, :] / spread)
-        stacked = np.concatenate([factor, scores.reshape(-1, width)])
-        factor = np.asarray(np.linalg.qr(stacked, mode="r"))
+    for rows in row_blocks(len(sums), min(width, 128)):
+        factor = np.asarray(np.linalg.qr(np.concatenate([factor, sums[rows]]), mode="r"))
     _, values, directions = np.linalg.svd(factor / np.sqrt(n), full_matrices=False)
     kept = values**2 > cutoff * values[0] ** 2
     return directions[kept] / values[kept, None] / np.tile(spread, columns.shape[1])

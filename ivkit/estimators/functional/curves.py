@@ -11,12 +11,12 @@ import pandas as pd
 from scipy.special import ndtri
 
 from ...core.arrays import Array
-from ...core.errors import IVError, check_choice, check_level
+from ...core.errors import IVError, check_choice, check_count, check_flag, check_level
 from ...model.model import Model
 from ...results.result import dropped_rows
 from ...results.style import styled_axes
 from ...results.summary import Summary
-from .second_stage import OneBandwidth, TwoBandwidths
+from .scores import Scores
 
 SUMMARY_ROWS = 7
 
@@ -32,6 +32,7 @@ class Curves:
     strength : the squared t ratio of that coefficient, a local first-stage F on one degree of
         freedom however many instruments there are.
     bandwidth : the windows' half-width, or the pair of them.
+    cov_type : the kind of covariance.
     singular : the number of grid points at which a curve is NaN.
     model, by, nobs : the `Model`, the variable the coefficients depend on, and the rows used.
     """
@@ -42,13 +43,14 @@ class Curves:
         by: str,
         names: list[str],
         grid: Array,
-        fit: OneBandwidth | TwoBandwidths,
+        scores: Scores,
         *,
         bandwidth: float | tuple[float, float],
         local_first_stage: Callable[[], tuple[Array, Array]],
         notes: list[str],
     ) -> None:
         self.model, self.by, self.nobs, self.bandwidth = model, by, model.nobs, bandwidth
+        self._scores, self.cov_type, fit = scores, scores.covariance.kind, scores.fit
         self.singular = int(np.isnan(fit.levels).any(axis=1).sum())
         self._names, self._grid, self._fit, self._notes = names, grid, fit, notes
         self._local_first_stage = local_first_stage
@@ -63,7 +65,7 @@ class Curves:
 
     @cached_property
     def std_errors(self) -> pd.DataFrame:
-        return self._frame(self._fit.std_errors())
+        return self._frame(self._scores.std_errors())
 
     @property
     def first_stage_slopes(self) -> pd.DataFrame:
@@ -73,16 +75,35 @@ class Curves:
     def strength(self) -> pd.DataFrame:
         return self._frame(np.divide(*self._first_stage) ** 2)
 
-    def conf_int(self, level: float = 0.95) -> pd.DataFrame:
-        """Pointwise normal intervals, under ``"lower"`` and ``"upper"``. They ignore bias."""
-        half = ndtri(0.5 + check_level(level) / 2) * self.std_errors
+    def conf_int(
+        self, level: float = 0.95, *, simultaneous: bool = False, draws: int = 9999, seed: int = 0
+    ) -> pd.DataFrame:
+        """Normal intervals, under ``"lower"`` and ``"upper"``. They ignore smoothing bias.
+
+        A `simultaneous` band holds a whole curve, at every grid point at once, with probability
+        `level`. Its critical value is that of the largest t ratio, from `draws` normal draws.
+        """
+        level = check_level(level)
+        check_flag("simultaneous", simultaneous)
+        critical: Any = ndtri(0.5 + level / 2)
+        if simultaneous:
+            given = level, check_count("draws", draws, 99), check_count("seed", seed)
+            critical = [self._scores.critical_value(j, *given) for j in range(len(self._names))]
+        half = self.std_errors * critical
         return pd.concat({"lower": self.curves - half, "upper": self.curves + half}, axis=1)
 
     def plot(
-        self, names: str | Sequence[str] | None = None, *, ax: Any = None, level: float = 0.95
+        self,
+        names: str | Sequence[str] | None = None,
+        *,
+        ax: Any = None,
+        level: float = 0.95,
+        simultaneous: bool = False,
+        seed: int = 0,
     ) -> Any:
         """Draw curves with their pointwise bands, one to a panel, and return the axes.
 
+        With `simultaneous`, that band is drawn around them too.
         `names` defaults to the intercept and the endogenous regressors. `ax` is one set of axes
         for each. Singular windows show as gaps.
         """
@@ -92,12 +113,18 @@ class Curves:
             check_choice("names", name, self._names)
         if ax is not None and np.size(ax) != len(chosen):
             raise IVError(f"ax has {np.size(ax)} axes for the curves {chosen}. Pass names= too.")
-        bands, curves = self.conf_int(level).sort_index(), self.curves.sort_index()
+        check_flag("simultaneous", simultaneous)
+        curves, bands = self.curves.sort_index(), [("pointwise", 0.2, self.conf_int(level))]
+        if simultaneous:
+            bands.append(("simultaneous", 0.12, self.conf_int(level, simultaneous=True, seed=seed)))
         with styled_axes(ax, panels=len(chosen)) as axes:
             for panel, name in zip(np.ravel(axes), chosen, strict=True):
-                ends = (bands[side][name] for side in ("lower", "upper"))
-                label = f"pointwise {100 * level:g}% band"
-                panel.fill_between(curves.index, *ends, color="C0", alpha=0.2, lw=0, label=label)
+                for kind, alpha, band in bands:
+                    ends = (band[side][name].sort_index() for side in ("lower", "upper"))
+                    label = f"{kind} {100 * level:g}% band"
+                    panel.fill_between(
+                        curves.index, *ends, color="C0", alpha=alpha, lw=0, label=label
+                    )
                 panel.plot(curves.index, curves[name], color="C0", label="estimate")
                 panel.set_xlabel(self.by, parse_math=False)
                 panel.set_title(name, parse_math=False)
@@ -113,9 +140,10 @@ class Curves:
             if name in frame
         }
         shown = np.unique(np.linspace(0, len(self._grid) - 1, SUMMARY_ROWS).round().astype(int))
+        label = self._scores.covariance.label
         notes = [
             f"Rows: {self.nobs} used, {dropped_rows(self.model)}.",
-            "Covariance: robust (HC0) and pointwise; it ignores smoothing bias.",
+            f"Covariance: {label} and pointwise; it ignores smoothing bias.",
             *self._notes,
         ]
         if weak := int((self.strength < 10).any(axis=1).sum()):

@@ -6,25 +6,21 @@ from typing import Any
 
 import numpy as np
 
-from ..._kernels.smoother import LocalLinear, sort_with_order
 from ...core.arrays import Array
 from ...core.errors import IVError, check_flag, check_number, nearest, quoted, warn
-from ...core.limits import check_cost
+from ...linear.covariance import Covariance
 from ...linear.frame import solve_shifted
 from ...model.abilities import ROBUST
 from ...model.identification import project
 from ...model.model import Model, prepare
-from ...model.observations import Observations
-from ...model.sample import Sample
+from ...model.ordered import Ordered, describe, refuse_effects
 from .bandwidth import central_rows, plug_in
 from .curves import Curves
+from .scores import FirstStage, Scores
 from .second_stage import OneBandwidth, TwoBandwidths, check_smoothing
 
 METHOD = "functional_coefficient"
 GRID_POINTS = 51
-# A column that follows `by` up and down at most this often, and never in a spike, is its function.
-MOST_TURNS, LEAST_ROWS_BETWEEN_TURNS = 8, 5
-ROUNDING = 1e-6  # of a column's range: what single precision leaves in a stored square or log
 
 
 def functional_coefficient(
@@ -54,9 +50,13 @@ def functional_coefficient(
     absorbs them.
 
     Unlike 2SLS, this needs the first stage to be the true conditional mean: add interactions of
-    the instruments with `by` if `first_stage_slopes` strays from one. Rows must be independent.
+    the instruments with `by` if `first_stage_slopes` strays from one.
     With weak instruments g0 stays consistent and g does not, so look at `strength`. A window with
     too few rows or collinear regressors gives NaN and one warning that counts them.
+
+    The paper has independent, unweighted rows and pointwise errors. The rest is ours: weights,
+    which enter both stages, clustered errors, and the simultaneous band of ``conf_int``. Absorbed
+    effects are refused, with the spline model that can take them.
 
     Parameters
     ----------
@@ -68,8 +68,9 @@ def functional_coefficient(
         smooth g again with h1. Either may be None, for the plug-in rule. That last step uses the
         fitted regressors (the paper states only the model), and depends on their origin.
     first_stage_intercept : False gives the paper's first stage, which has none.
-    cov : only ``"robust"`` is valid. As in Corollary 3, the error in the first stage's
-        coefficients is left out; its share vanishes with the bandwidth.
+    cov : ``"robust"`` is Corollary 3, which leaves out the error in the first stage's coefficients,
+        as its share vanishes with the bandwidth. With clusters it need not vanish, so
+        ``"clustered"`` counts it, and sums the scores within clusters.
 
     Returns
     -------
@@ -85,31 +86,28 @@ def functional_coefficient(
     [0.5, 0.3]
     """
     check_flag("first_stage_intercept", first_stage_intercept)
-    sample = prepare(model, METHOD, cov)[0]  # its rows are repeated by any frequency weights
-    raw = sample.data
+    if isinstance(model, Model):
+        refuse_effects(model.sample, by)
+    sample, covariance = prepare(model, METHOD, cov)  # frequency weights repeat its rows
     widths = _bandwidths(bandwidth)
-    position = _position(model, by)
-    z, order = sort_with_order(raw.column("exog", position))
+    ordered = Ordered(sample, _position(model, by))
+    z = ordered.z
     grid = _grid(grid, z)
     points, count = np.sort(grid), len(model.endog_names)
     check_smoothing(len(z), len(points), sample.controls + count - 1)
     projection = project(sample, METHOD)
     explained = projection.rotation[: projection.rank]
     solve_shifted(explained.T @ explained, 0.0, METHOD)  # refuses a first stage of zero
-    notes = [*model.sample.data.describe(), *projection.notes]
+    notes = [*describe(model.sample), *projection.notes]
     intercept = bool(first_stage_intercept)
     notes += [] if intercept else ["The first stage has no intercept."]
-    fitted = sample.cached((METHOD, intercept), lambda: _fitted(sample, intercept))
-    controls = _second_stage_controls(sample, position, z, order, notes)
+    fitted = sample.cached((METHOD, intercept), lambda: ordered.fitted(intercept))
+    controls, absorbed = ordered.free_controls()
+    if absorbed:
+        notes.append(f"In the first stage only, as functions of {by!r}: {quoted(absorbed)}.")
 
-    columns = [*(raw.column("exog", j) for j in controls), *fitted.T, raw.column("y", 0)]
-    data, means = np.empty((len(columns) + 1, model.nobs)), np.zeros(len(columns) + 1)
-    data[0] = 1
-    for j, column in enumerate(columns, start=1):
-        means[j] = column.mean()
-        column.take(order, out=data[j], mode="clip")  # the default mode copies twice
-    data[1:] -= means[1:, None]
-
+    columns = [*(ordered.column("exog", j) for j in controls), *fitted.T, ordered.column("y", 0)]
+    data, means = ordered.stack(columns)
     first = widths[0] or plug_in(z, data)
     one = OneBandwidth(z, data, means, points, first)
     two = TwoBandwidths(one, means, count, (first, widths[1])) if len(widths) > 1 else None
@@ -118,14 +116,17 @@ def functional_coefficient(
         f"{h:.4g}{'' if given else ' (plug-in)'}" for h, given in zip(used, widths, strict=True)
     )
     notes.insert(0, f"Bandwidth: {', then '.join(rules)}; Epanechnikov kernel.")
+    first_stage = _first_stage(ordered, fitted, intercept) if cov == "clustered" else None
     result = Curves(
         model,
         by,
         ["Intercept", *(model.exog_names[j] for j in controls), *model.endog_names],
         grid,
-        two or one,
+        Scores(two or one, ordered.order, covariance, first_stage),
         bandwidth=(first, two.bandwidth) if two else first,
-        local_first_stage=functools.partial(_local_first_stage, raw, order, one.local, used[-1]),
+        local_first_stage=functools.partial(
+            _local_first_stage, ordered, one, count, used[-1], covariance
+        ),
         notes=notes,
     )
     if trouble := _singular_windows(result.singular, len(grid), two.lost if two else 0):
@@ -162,66 +163,9 @@ def _position(model: Model, by: Any) -> int:
     return model.exog_names.index(by)
 
 
-def _fitted(sample: Sample, intercept: bool) -> Array:
-    """The first stage's fitted values."""
-    projection = sample.projection
-    if intercept:
-        return projection.expand(projection.coordinates[:, :-1]) + sample.data.means["endog"]
-    cells = sample.rows * (width := projection.columns.width)
-    what = f"A first stage of {width:,} columns with first_stage_intercept=False"
-    check_cost(what, seconds=cells * width / 2e9, gigabytes=24e-9 * cells)
-    z = np.vstack([sample.raw("exog").T, sample.raw("instruments").T])
-    z /= np.linalg.norm(z, axis=1, keepdims=True)
-    return np.asarray(z.T @ np.linalg.lstsq(z.T, sample.raw("endog"))[0])
-
-
-def _second_stage_controls(
-    sample: Sample, position: int, z: Array, order: np.ndarray, notes: list[str]
-) -> list[int]:
-    """Set aside the controls that g0 absorbs, and refuse instruments that it would absorb."""
-    raw, names = sample.data, sample.data.names
-    by, tied = names["exog"][position], z[1:] == z[:-1]
-    if tied.any():  # a repeated row says nothing about what is a function of `by`
-        responses = np.c_[raw.column("y", 0), sample.raw("endog")][order]
-        fresh = np.r_[True, ~tied | np.diff(responses, axis=0).any(axis=1)]
-        if 2 * np.count_nonzero(~tied) > np.count_nonzero(fresh):
-            order, tied = order[fresh], np.diff(z[fresh]) == 0
-    if len(order) - np.count_nonzero(tied) < 3:
-        raise IVError(
-            f"by={by!r} takes only two values, which leaves nothing to smooth. Interact it with "
-            "the regressors and instruments instead, and use tsls."
-        )
-    others = [j for j in range(len(names["exog"])) if j != position]
-    absorbed = [j for j in others if _is_function(raw.column("exog", j), order, tied)]
-    if absorbed:
-        listed = quoted(names["exog"][j] for j in absorbed)
-        notes.append(f"In the first stage only, as functions of {by!r}: {listed}.")
-    needed, useless = len(names["endog"]), []
-    for j in sample.projection.kept:
-        if _is_function(raw.column("instruments", j), order, tied):
-            useless.append(names["instruments"][j])
-        elif not (needed := needed - 1):
-            return [j for j in others if j not in absorbed]
-    raise IVError(
-        f"Too few instruments: the intercept curve absorbs any function of {by!r}, such as "
-        f"{quoted(useless)}. Add {needed} that vary among rows with the same {by!r}."
-    )
-
-
-def _is_function(column: Array, order: np.ndarray, tied: np.ndarray) -> bool:
-    """Whether `column`, read in the `order` of `by`, is determined by it."""
-    discrete = 2 * np.count_nonzero(tied) >= len(column)
-    tolerance = ROUNDING * np.ptp(column)
-    for rows in (order[:64], order):  # most columns give themselves away in the first rows
-        steps = np.diff(column[rows])
-        moves = np.flatnonzero(np.abs(steps) > tolerance)
-        if tied[moves].any():
-            return False
-        turns = moves[1:][np.diff(steps[moves] > 0)]
-        spike = (np.diff(np.r_[moves[:1], turns]) < LEAST_ROWS_BETWEEN_TURNS).any()
-        if not discrete and (len(turns) > MOST_TURNS or spike):
-            return False
-    return True
+def _first_stage(ordered: Ordered, fitted: Array, intercept: bool) -> FirstStage:
+    project = functools.partial(ordered.project, intercept=intercept)
+    return FirstStage(ordered.sample.endog - fitted, project)
 
 
 def _grid(grid: Any, z: Array) -> Array:
@@ -241,16 +185,15 @@ def _grid(grid: Any, z: Array) -> Array:
 
 
 def _local_first_stage(
-    raw: Observations, order: np.ndarray, second: LocalLinear, bandwidth: float
+    ordered: Ordered, second: OneBandwidth, count: int, bandwidth: float, covariance: Covariance
 ) -> tuple[Array, Array]:
     """Put each endogenous regressor in the place of y: its own coefficient and standard error."""
-    width, slopes, errors = len(second.data) - 1, [], []
-    for j in range(width - len(raw.names["endog"]), width):
-        endog = raw.column("endog", j - width)
-        data = np.vstack([second.data[:-1], endog[order] - endog.mean()])
-        local = LocalLinear(second.z, data, second.points, bandwidth)
-        slopes.append(local.theta[:, j])
-        errors.append(local.std_errors(np.eye(width)[[j]])[:, 0])
+    regressors, slopes, errors = second.local.data[:-1], [], []
+    for j in range(count):
+        data = np.vstack([regressors, ordered.stack([ordered.column("endog", j)])[0][1]])
+        fit = OneBandwidth(ordered.z, data, np.zeros(len(data)), second.local.points, bandwidth)
+        slopes.append(fit.levels[:, j - count])
+        errors.append(Scores(fit, ordered.order, covariance).std_errors()[:, j - count])
     return np.column_stack(slopes), np.column_stack(errors)
 
 
