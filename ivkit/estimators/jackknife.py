@@ -12,7 +12,7 @@ from ..core.errors import check_number, warn
 from ..linear.basis import Basis
 from ..linear.covariance import Covariance
 from ..linear.frame import fuller_step, least_eigenvalue, solve_shifted
-from ..linear.hat import instrument_hat
+from ..linear.hat import control_hat, instrument_hat
 from ..linear.leverage import is_fitted_exactly, leverage
 from ..linear.low_rank import LowRank, Streamed
 from ..linear.operator import groups_of
@@ -25,7 +25,8 @@ from ..model.sample import Sample
 from ..results.result import Result, refittable
 
 SEVERAL_CONTROLS = 8  # with fewer, it is weak instruments that spoil jive, and not the controls
-SHRUNK = 0.8  # the `shrinkage` of residuals at which a 95% interval covers 92%
+FEW_CONTROLS, ROWS_PER_CONTROL = 4, 40  # up to 4 + n / 40 controls, 95% intervals cover about 93%
+SHRUNK = 7 / 8  # and so they do, with the controls partialled out, down to this `shrinkage`
 TOLERABLE_BIAS = 0.1  # as a share of the bias of OLS
 
 
@@ -41,8 +42,8 @@ def jive(model: Model, *, cov: str = ROBUST) -> Result:
 
     Each row still helps to fit its own controls. With k controls and effects in n rows, and a
     jackknifed partial R-squared r, that can bias JIVE by k / ((n - k) r) times the bias of OLS.
-    It warns when eight or more take this past a tenth. The partialled form that effects or clusters
-    bring has less of this bias, and `ujive` has none.
+    It warns when eight or more take this past a tenth. The partialled form that many controls,
+    effects or clusters bring has less of this bias, and `ujive` has none.
 
     >>> import ivkit
     >>> model = ivkit.Model.from_formula("lwage ~ [educ ~ motheduc + fatheduc]", ivkit.data.mroz())
@@ -83,12 +84,13 @@ def hful(model: Model, *, c: float = 1, cov: str = ROBUST) -> Result:
     where each row is its own g. S can fail to be positive; a standard error is then NaN, with a
     warning.
 
-    Absorbed effects and ``cov="clustered"`` are our extensions, which rest on simulation. With
-    either, the controls and effects are first partialled out of y, X and the instruments, and the
-    controls' coefficients are those of OLS for y - endog @ b. So absorbing an effect does not give
-    quite the estimate that its dummies do. With clusters, g is a cluster and A loses its whole
-    block, which changes the estimate as well as its error. Where the k regressors and effects that
-    are not nested in clusters exceed a fifth of the n rows, the covariance is times n / (n - k).
+    Many controls, absorbed effects and ``cov="clustered"`` are our extensions, which rest on
+    simulation. With any of them, the controls and effects are first partialled out of y, X and the
+    instruments, and the controls' coefficients are those of OLS for y - endog @ b. Controls count
+    as many beyond 4 + n / 40, and dummies then give what absorbing them does. With clusters, g is a
+    cluster and A loses its whole block, which changes the estimate as well as its error. Where the
+    k regressors and effects that are not nested in clusters exceed an eighth of the n rows, the
+    covariance is times n / (n - k).
 
     Returns
     -------
@@ -127,7 +129,7 @@ class Jackknife:
     @classmethod
     def of(cls, sample: Sample, groups: Codes | None = None) -> Jackknife:
         """That of `hful`. `groups` are the sample's clusters, if they count."""
-        partialled = groups is not None or sample.absorbed > 0
+        partialled = groups is not None or sample.absorbed > 0 or _has_many_controls(sample)
         return cls(sample, instrument_hat(sample, groups, partialled), partialled=partialled)
 
     def fit(
@@ -140,9 +142,10 @@ class Jackknife:
         details: dict[str, Any] | None = None,
     ) -> Result:
         """Fit with Fuller's constant `fuller`, or if that is None with lambda = 0, as JIVE does."""
+        nobs, shrinkage = self._size(covariance)
         lam = 0.0
         if fuller is not None:
-            lam = fuller_step(least_eigenvalue(self.matrix), fuller, self.sample.nobs)
+            lam = fuller_step(least_eigenvalue(self.matrix), fuller, nobs)
         theta, bread = solve_shifted(self.matrix, lam, method)
         e = self.basis.frame.residuals(self.u, theta)
         variance = self._variance(e, bread, purge=fuller is not None)
@@ -152,9 +155,7 @@ class Jackknife:
             label = f"{covariance.label}, robust to many instruments"
         if self.partialled:
             theta = self.basis.padded(theta)
-            if covariance.shrinkage < SHRUNK:
-                variance /= covariance.shrinkage
-                label += f", times {1 / covariance.shrinkage:.4f} for the many controls and effects"
+            variance, label = unshrunk(variance, label, shrinkage)
         projection = self.sample.projection
         return Result(
             method,
@@ -166,6 +167,20 @@ class Jackknife:
             notes=[*projection.notes, *notes],
             details={"lambda": lam, **projection.details, **(details or {})},
         )
+
+    def _size(self, covariance: Covariance) -> tuple[int, float]:
+        """n, and the covariance's `shrinkage`, without the rows that have a dummy to themselves.
+
+        Like the singletons of absorbed effects, they carry no information.
+        """
+        sample = self.sample
+        if not _has_many_controls(sample):
+            return sample.nobs, covariance.shrinkage
+        alone = int(is_fitted_exactly(control_hat(sample, None).diagonal).sum())
+        columns = (1 - covariance.shrinkage) * sample.nobs
+        if self.A.groups is None:  # with clusters these dummies are nested, and were not counted
+            columns = max(columns - alone, 0)
+        return sample.nobs - alone, 1 - columns / (sample.nobs - alone)
 
     def _variance(self, e: Array, bread: Array, *, purge: bool) -> Array:
         """The sandwich for all the coefficients, at the residuals `e`.
@@ -185,6 +200,18 @@ class Jackknife:
         endog = slice(self.sample.controls, None)
         variance[endog, endog] += pairs
         return variance
+
+
+def unshrunk(variance: Array, label: str, shrinkage: float) -> tuple[Array, str]:
+    """A covariance and its label, made up for residuals that many controls have shrunk."""
+    if shrinkage >= SHRUNK:
+        return variance, label
+    factor = 1 / shrinkage
+    return variance * factor, f"{label}, times {factor:.4f} for the many controls and effects"
+
+
+def _has_many_controls(sample: Sample) -> bool:
+    return sample.controls > FEW_CONTROLS + sample.nobs / ROWS_PER_CONTROL
 
 
 def _fit(model: Model, method: str, *, fuller: float | None, cov: str) -> Result:

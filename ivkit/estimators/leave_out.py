@@ -19,7 +19,7 @@ from ..model.leave_out import (
 )
 from ..model.model import Model, prepare
 from ..results.result import Result, refittable
-from .jackknife import SHRUNK, TOLERABLE_BIAS
+from .jackknife import TOLERABLE_BIAS, unshrunk
 
 
 @refittable
@@ -40,6 +40,8 @@ def ujive(model: Model, *, cov: str = ROBUST, effects: str = "heterogeneous") ->
     dropped first and counted in the summary, and the result's `model` is the model without them.
     The controls' coefficients are those of OLS for y - xb. As z is orthogonal to the controls only
     on average, adding a constant to y moves b; it warns if levels are a main source of its noise.
+    Where the k regressors and effects exceed an eighth of the n rows, the covariance is times
+    n / (n - k), as in `hful`. ManyIV has no such factor.
 
     Parameters
     ----------
@@ -148,18 +150,22 @@ def _fit(model: Model, method: str, cov: str, effects: str) -> Result:
     from_errors, from_levels = np.hsplit(G.transposed(np.hstack([e, levels])), 2)
     scores = z * e
     level_scores = leave_out.residuals * from_levels
-    notes = _warnings(leave_out, scores, level_scores)
+    warnings = _level_warnings(scores, level_scores)
     if effects == "heterogeneous":
         scores = scores + leave_out.residuals * from_errors + level_scores
     variance = basis.variance(scores @ bread.T, e, G.groups)
+    label = f"{covariance.label}, for {effects} treatment effects"
+    variance, label = unshrunk(variance, label, covariance.shrinkage)
+    for warning in warnings:
+        warn(warning)
     return Result(
         method,
         *basis.frame.restore(basis.padded(theta), variance),
         basis.frame.scale * e[:, 0],
         model=leave_out.model,
         covariance=covariance,
-        cov_label=f"{covariance.label}, for {effects} treatment effects",
-        notes=[*notes, *_bias_notes(leave_out, strength)],
+        cov_label=label,
+        notes=[*warnings, *_bias_notes(leave_out, strength)],
         details={
             "leverage_one": model.nobs - leave_out.model.nobs,
             "instrument_rank": leave_out.rank,
@@ -168,27 +174,14 @@ def _fit(model: Model, method: str, cov: str, effects: str) -> Result:
     )
 
 
-def _warnings(leave_out: LeaveOut, scores: Array, level_scores: Array) -> list[str]:
-    """Warn if the standard errors are in doubt, and return the words.
-
-    `scores` and `level_scores`, of shape (n, endog), come from the errors and from the levels.
-    """
-    warnings = []
-    share = leave_out.covariance.shrinkage
-    if share < SHRUNK:
-        warnings.append(
-            f"Regressors and effects number {1 - share:.0%} of the rows, so the standard "
-            f"errors may be only {share**0.5:.0%} of what they should be. Cluster on the "
-            "effect with most levels, or use hful."
-        )
-    if ((level_scores**2).sum(axis=0) > (scores**2).sum(axis=0)).any():
-        warnings.append(
-            "ujive depends on the level of the outcome, which here is a main source of its "
-            "noise. Subtract the means of the outcome and the regressors, or use hful."
-        )
-    for warning in warnings:
-        warn(warning)
-    return warnings
+def _level_warnings(scores: Array, level_scores: Array) -> list[str]:
+    """The words of a warning if the levels' scores outweigh the errors' for some regressor."""
+    if ((level_scores**2).sum(axis=0) <= (scores**2).sum(axis=0)).all():
+        return []
+    return [
+        "ujive depends on the level of the outcome, which here is a main source of its "
+        "noise. Subtract the means of the outcome and the regressors, or use hful."
+    ]
 
 
 def _bias_notes(leave_out: LeaveOut, strength: float) -> list[str]:

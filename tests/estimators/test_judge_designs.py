@@ -258,8 +258,8 @@ def test_an_effect_for_every_two_rows_is_allowed_for():
     data = judges.draw() | {"clusters": None, "absorb": np.arange(240)[:, None] // 2}
     model = ivkit.Model(**data)
     assert_allclose(ivkit.hful(model).cov, judges.Dense(data, "robust").jackknife(1)[1] * 240 / 117)
-    with pytest.warns(ivkit.IVWarning, match="may be only 70%"):
-        ivkit.ujive(model)
+    expected = judges.Dense(data, "robust").leave_out("ujive", True)[1]
+    assert_allclose(ivkit.ujive(model).cov, expected * 240 / 117)
 
 
 @pytest.mark.parametrize("cov", COVS)

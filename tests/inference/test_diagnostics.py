@@ -231,7 +231,7 @@ def test_overidentification_refuses(fit, message):
 
 
 def test_the_jackknife_j_test_warns_of_many_controls():
-    fit = ivkit.hful(draw(1, nobs=200, instruments=60, controls=15))
+    fit = ivkit.hful(draw(1, nobs=200, instruments=130, controls=8))
     with pytest.warns(ivkit.IVWarning, match="rejects too often"):
         ivkit.overidentification(fit)
 
