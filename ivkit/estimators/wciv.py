@@ -36,6 +36,9 @@ def wciv(
     intercept = mean(y) - mean(Y)'slopes. The theory needs identification to strengthen with n,
     while X keeps its columns. With many columns, heteroskedasticity can bias WCIV as it does LIML.
 
+    A category of L > 2 levels enters X with all L dummies, each times sqrt((L - 1) / L), so that it
+    does not matter which level a formula omits. So do columns of your own that exclude one another.
+
     HAC, clusters, absorbed effects and landmarks are our extensions, with simulations behind them
     and no proof. Effects are taken out of y, Y and X first, and do not enter the distance.
 

@@ -1,15 +1,17 @@
 """The conditioning variables X, between whose rows the kernels measure distances."""
 
+from typing import Any
+
 import numpy as np
 from scipy import sparse
 
 from ..core.arrays import Array, Codes
 from ..core.errors import quoted
 from ..core.limits import check_cost
+from .categories import ROLES, Completion, completion
 from .design import Design
 from .hat import distinct_cells
 
-ROLES = ("exog", "instruments")
 UNEVEN_SPREADS = 10  # largest standard deviation over smallest, beyond which raw units mislead
 ROUNDING = 1e-18  # of a column's sum of squares
 
@@ -17,8 +19,9 @@ ROUNDING = 1e-18  # of a column's sum of squares
 class Conditioning:
     """The controls and instruments, centred and with the effects taken out, but not weighted.
 
-    With `standardize`, each is divided by its standard deviation. `may_repeat` is false if they
-    are known to be independent, which saves looking for one that repeats another.
+    Categories have the dummies of all their levels, as `Completion` describes. With `standardize`,
+    each column is divided by its standard deviation. `may_repeat` is false if the columns are known
+    to be independent, which saves looking for one that repeats another.
 
     Attributes
     ----------
@@ -32,17 +35,29 @@ class Conditioning:
         self.note = f"Conditioning variables: the controls and instruments, {units}."
         self.warnings: list[str] = []
         x, self.cell, weights = _centred(sample)
+        complete = completion(sample)
+        if complete:
+            x = with_omitted_levels(x, complete.weights)
 
-        repeats = _repeats(sample) if may_repeat else []
-        if repeats:
-            names = data.names["exog"] + data.names["instruments"]
-            x = np.delete(x, repeats, axis=1)
+        kept = np.ones(x.shape[1], bool)
+        if may_repeat or complete:
+            kept[_repeats(sample, complete)] = False
+        # A formula itself repeats a control's dummies among the instruments of an interaction.
+        controls = data.names["exog"]
+        repeated = [
+            name
+            for j, name in enumerate(data.names["instruments"], len(controls))
+            if not kept[j] and not (name in controls and "[" in name)
+        ]
+        if repeated:
             self.warnings.append(
-                f"Dropped {quoted(names[j] for j in repeats)}: it repeats another conditioning "
-                "variable, which would count twice. List each once."
+                f"Dropped {quoted(repeated)}: it repeats another conditioning variable, which "
+                "would count twice. List each once."
             )
-        if self.cell is not None or not data.intercept:  # a constant adds nothing to a distance
-            x = x[:, np.ptp(x, axis=0) > 0]
+        if complete or self.cell is not None or not data.intercept:
+            kept &= np.ptp(x, axis=0) > 0  # a constant adds nothing to a distance
+        if not kept.all():
+            x = x[:, kept]
 
         spreads = np.sqrt(np.einsum("i,ij,ij->j", weights, x, x) / sample.rows)
         if standardize:
@@ -53,7 +68,7 @@ class Conditioning:
                 f"{spreads.max() / spreads.min():,.0f}, so the widest dominate every distance. Use "
                 "standardize=True unless these units are deliberate."
             )
-        self.values = x
+        self.values = x * complete.scales[kept] if complete else x
 
 
 def _centred(sample: Design) -> tuple[Array, Codes | None, Array]:
@@ -80,12 +95,26 @@ def _centred(sample: Design) -> tuple[Array, Codes | None, Array]:
     return x, cell, weights
 
 
-def _repeats(sample: Design) -> list[int]:
-    """The instruments that are an earlier column in other units, and would count twice."""
+def with_omitted_levels(x: Array, weights: Any) -> Array:
+    """The centred `x`, followed by x @ weights. The column of a cell without rows is zero."""
+    added = x @ weights
+    sizes = np.einsum("ij,ij->j", x, x) @ weights.power(2)
+    added[:, np.einsum("ij,ij->j", added, added) <= ROUNDING * sizes] = 0
+    return np.hstack([x, added])
+
+
+def _repeats(sample: Design, complete: Completion | None) -> Codes:
+    """The instruments that are another column in other units, and would count twice."""
     contrasts = np.random.default_rng(0).standard_normal((4, sample.rows))
     contrasts -= contrasts.mean(axis=1, keepdims=True)
     mixtures = np.hstack([contrasts @ sample.data.arrays[role] for role in ROLES])
+    is_instrument = np.arange(mixtures.shape[1]) >= len(sample.data.names["exog"])
+    if complete:
+        mixtures = with_omitted_levels(mixtures, complete.weights)
+        is_instrument = complete.is_instrument
     lengths = np.linalg.norm(mixtures, axis=0)
     directions = mixtures * np.sign(mixtures[0]) / np.where(lengths > 0, lengths, 1)
-    first = np.unique(directions.round(6), axis=1, return_index=True)[1]
-    return sorted(set(range(len(sample.data.names["exog"]), len(lengths))) - set(first))
+    order = np.argsort(is_instrument, kind="stable")  # of two that are alike, the control stays
+    first = np.unique(directions[:, order].round(6), axis=1, return_index=True)[1]
+    later = np.delete(order, first)
+    return later[is_instrument[later]]

@@ -8,6 +8,8 @@ from scipy import sparse
 
 from ..core.arrays import Array, Codes
 from ..core.limits import check_cost
+from .categories import completion
+from .conditioning import with_omitted_levels
 from .design import Design
 from .hat import distinct_cells, instrument_hat
 from .landmarks import Landmarks
@@ -145,12 +147,32 @@ def _leaves_curvature(sample: Design) -> bool:
 
 
 def _standardised_instruments(sample: Design) -> Array:
-    """The instruments that are not redundant, with mean zero and variance one, by cell."""
+    """The standardised instruments by cell: none that is redundant, but all a category's levels."""
     first, cell = distinct_cells(sample)
-    z = sample.data.arrays["instruments"][first][:, sample.projection.kept]
-    if sparse.issparse(z):
-        z = z.toarray()
     weights = np.bincount(cell, sample.data.weights) / sample.rows
-    z = z[:, np.ptp(z, axis=0) > 0]
-    z -= weights @ z
-    return np.asarray(z / np.sqrt(np.einsum("i,ij,ij->j", weights, z, z)))
+
+    def centred(role: str, columns: Codes) -> Array:
+        values = sample.data.arrays[role][first][:, columns]
+        values = values.toarray() if sparse.issparse(values) else values
+        return np.asarray(values - weights @ values)
+
+    complete, kept = completion(sample), sample.projection.kept
+    if complete is None:
+        z, scales = centred("instruments", kept), np.ones(len(kept))
+    else:
+        # An omitted level of an instrument may be made up of controls, as in g:z with z a control.
+        controls, width = len(sample.data.names["exog"]), complete.weights.shape[0]
+        added = np.flatnonzero(complete.is_instrument[width:])
+        needed = np.flatnonzero(abs(complete.weights[:controls][:, added]).sum(axis=1))
+        rows = np.r_[needed, controls:width]
+        x = np.hstack(
+            [centred("exog", needed), centred("instruments", np.arange(width - controls))]
+        )
+        z = with_omitted_levels(x, complete.weights[rows][:, added])
+        places = np.r_[rows, width + added]
+        is_wanted = complete.is_level[places] | np.isin(places, controls + kept)
+        is_wanted &= complete.is_instrument[places]
+        z, scales = z[:, is_wanted], complete.scales[places][is_wanted]
+    varies = np.ptp(z, axis=0) > 0
+    z = z[:, varies]
+    return np.asarray(z * (scales[varies] / np.sqrt(np.einsum("i,ij,ij->j", weights, z, z))))

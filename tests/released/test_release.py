@@ -4,6 +4,7 @@ import ast
 import importlib
 import json
 import os
+import re
 import tarfile
 from pathlib import Path
 
@@ -26,6 +27,9 @@ SOME = [
     "kuersteiner_okui/s2_estimators",
     "velasco_wang/s2_estimators",
 ]
+
+# These kernels depended on the level that C() omits. test_category_names.py has the right values.
+CORRECTED = re.compile(r"(0|2|judges|sittings) (wcivf?|w?md|wmdf)( \w+)?")
 
 
 @pytest.fixture(scope="module", params=RELEASES)
@@ -67,6 +71,9 @@ def test_every_flag_is_still_there(recorded):
 def test_the_numbers_are_the_release_s(recorded):
     now = record.numbers()
     for name, values in recorded["numbers"].items():
+        if CORRECTED.fullmatch(name):
+            assert not np.allclose(now[name], values, rtol=1e-7), name
+            continue
         np.testing.assert_allclose(now[name], values, rtol=1e-7, atol=1e-10, err_msg=name)
 
 
