@@ -11,8 +11,8 @@ from ..inference.advice import recommended
 from ..inference.strength import JACKKNIFE_CUTOFF
 from .findings import Findings, probing
 
-ENOUGH_UNITS = 15  # equal rows or clusters in the first stage, with which a sandwich covers 90%
-ENOUGH_WINDOWS = 25  # stretches as long as the lags, with which a HAC interval does
+ENOUGH_UNITS = 20  # equal rows or clusters in the first stage, with which a sandwich covers 90%
+ENOUGH_WINDOWS = 40  # stretches as long as the lags, with which a HAC interval does
 ENOUGH_LEFT = 0.8  # the share of the rows that the controls leave free, with which HC0 does
 ENOUGH_CONCENTRATION = 20  # for a jackknife estimator, when the instruments are not very many
 
@@ -95,10 +95,11 @@ def caution(findings: Findings, estimator: str) -> str | None:
     if estimator in ("hful", "ujive") and strength.weak and _too_weak_to_jackknife(findings):
         return "the instruments are too weak even for a jackknife estimator"
 
-    if covariance.kind == "hac" and findings.needed_lags and findings.persistence:
-        if findings.needed_lags > covariance.lags:
+    if covariance.kind == "hac" and findings.persistence:
+        root, periods = findings.persistence
+        if (findings.needed_lags or 0) > covariance.lags:
             return f"the scores are too persistent for {covariance.lags} lags"
-        if findings.persistence[1] < ENOUGH_WINDOWS * (covariance.lags + 1):
+        if root > 2 / math.sqrt(periods) and periods < ENOUGH_WINDOWS * (covariance.lags + 1):
             return "the series is short for such persistent scores"
     units = findings.effective_units(curved=estimator == "hybrid")
     if covariance.kind != "unadjusted" and units is not None and units < ENOUGH_UNITS:

@@ -5,6 +5,7 @@ from typing import Any
 
 import pandas as pd
 
+from ..estimators.functional.curves import Curves
 from ..model.model import Model
 from ..results.comparison import compare
 from ..results.export import Target, html_paragraph, html_text, json_number, save
@@ -13,6 +14,7 @@ from ..results.summary import Summary, estimate_text, number, percent, pvalue_te
 from . import one_instrument
 from .advice import Choice
 from .methods import Method
+from .racing.outcome import Race
 
 FEW_CONTROLS, FEW_COEFFICIENTS = 3, 15  # shown on one screen, and in a report
 ROBUST_TESTS = ("anderson_rubin", "clr", "jackknife_ar", "ujive_score", "hybrid_ar")
@@ -27,7 +29,8 @@ class Report:
     A diagnostic that was not run is None. `options` are those of every step.
     `lead` and `test` name the estimator and the robust test that suit the model, and say why.
     `caution` says why the lead's own interval is not to be used, and `notes` what else was found.
-    `asked` holds the methods that the user named, by their labels in `fits`.
+    `asked` holds the methods that the user named, by their labels in `fits`. `curves` and `race`
+    are what ``ivkit fit`` adds for ``--by`` and ``--race``.
     """
 
     model: Model
@@ -41,6 +44,8 @@ class Report:
     caution: str | None = None
     notes: list[str] = field(default_factory=list)
     asked: dict[str, Method] = field(default_factory=dict)
+    curves: Curves | None = None
+    race: Race | None = None
 
     def advice(self) -> list[str]:
         """The estimate and the set to report, each with its reason, and then any cautions."""
@@ -113,7 +118,7 @@ class Report:
 
     def sections(self, *, everything: bool = False) -> list[str]:
         """The advice and the tables, as text. `everything` adds what is usually left out."""
-        parts = filter(None, [self.advice(), *self._evidence(everything)])
+        parts = filter(None, [self.advice(), *self._evidence(everything), *self._extras()])
         return [
             repr(part) if isinstance(part, Summary) else "\n".join(map(wrapped, part))
             for part in parts
@@ -123,7 +128,7 @@ class Report:
         """Return the advice and the tables as HTML, and write them to `path` if given."""
         lines = filter(None, [*self.advice(), self.warning])
         parts = [html_paragraph(f"<b>{html_text(line)}</b>") for line in lines]
-        for part in self._evidence(False):
+        for part in (*self._evidence(False), *self._extras()):
             if isinstance(part, Summary):
                 parts.append(part.to_html())
             else:
@@ -159,6 +164,10 @@ class Report:
             estimates.notes.append(one_instrument.other_estimates(others, shown["tsls"], regressor))
         return [estimates, one_instrument.diagnostics(self.diagnostics, regressor)]
 
+    def _extras(self) -> list[Summary]:
+        tables = [] if self.curves is None else [self.curves.summary()]
+        return tables if self.race is None else [*tables, self.race.table(self.level)]
+
     def _side_by_side(self, fits: dict[str, Result], everything: bool, brief: bool) -> Summary:
         endog = self.model.endog_names
         controls = [name for name in self.model.param_names if name not in endog]
@@ -190,6 +199,8 @@ class Report:
                 "caution": self.caution,
                 "lags": self.options["lags"],
             },
+            "curves": None if self.curves is None else _curves_to_dict(self.curves, self.level),
+            "race": None if self.race is None else self.race.to_dict(self.level),
         }
 
 
@@ -206,4 +217,22 @@ def _fit_to_dict(fit: Result, level: float) -> dict[str, Any]:
         "nobs": fit.nobs,
         "cov_type": fit.cov_type,
         "notes": list(fit.notes),
+    }
+
+
+def _curves_to_dict(curves: Curves, level: float) -> dict[str, Any]:
+    def plain(frame: pd.DataFrame) -> dict[str, list[float | None]]:
+        return {str(name): list(map(json_number, values)) for name, values in frame.items()}
+
+    bands = curves.conf_int(level)
+    return {
+        "by": curves.by,
+        "grid": curves.curves.index.tolist(),
+        "bandwidth": curves.bandwidth,
+        "curves": plain(curves.curves),
+        "std_errors": plain(curves.std_errors),
+        "lower": plain(bands["lower"]),
+        "upper": plain(bands["upper"]),
+        "strength": plain(curves.strength),
+        "notes": list(curves.summary().notes),
     }

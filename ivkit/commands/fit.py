@@ -13,10 +13,12 @@ EXAMPLE = 'Example: ivkit fit card.csv "lwage ~ exper + C(region) + [educ ~ near
 # The package's messages name Python's keywords, and here they should name the flags.
 _KEYWORD = re.compile(
     r"(?<![\w'`-])(cov|lags|clusters|sheet|header|decimal|encoding|method|weights|weight_type|"
-    r"absorb|singletons|time|unit|where|small)=(True)?"
+    r"absorb|singletons|time|unit|where|small|by)=(True)?"
 )
 READING = ("sheet", "header", "decimal", "encoding")
+OPTIONS = ("cov", "lags", "small", "level", "seed", "by", "race")
 MODEL = ("weights", "weight_type", "absorb", "singletons", "time", "unit")
+REPS = 500
 
 
 def configure(parser: argparse.ArgumentParser) -> None:
@@ -46,7 +48,17 @@ def configure(parser: argparse.ArgumentParser) -> None:
         default=[],
         metavar="NAME",
         help=f"one of {', '.join(METHODS)}; may be repeated. By default those of "
-        f"{', '.join(DEFAULT_METHODS)} that apply",
+        f"{', '.join(DEFAULT_METHODS)} that apply. Options go in brackets, as in "
+        "'wciv(landmarks=100)'",
+    )
+    add("--by", metavar="COLUMN", help="also let the coefficients vary with this control")
+    add(
+        "--race",
+        nargs="?",
+        type=int,
+        const=REPS,
+        metavar="REPS",
+        help=f"also race the methods on samples like these data (default: {REPS} of them)",
     )
     add("--cov", metavar="KIND", help="robust (the default), unadjusted, clustered or hac")
     add(
@@ -67,7 +79,7 @@ def configure(parser: argparse.ArgumentParser) -> None:
     add("--encoding", metavar="NAME", help="that of a text file, such as cp1251")
 
     add = parser.add_argument_group("output").add_argument
-    add("--all", action="store_true", help="show every coefficient, however many dummies")
+    add("--all", action="store_true", help="show every coefficient, and every table in full")
     add("--json", action="store_true", help="print strict JSON, and nothing else, on stdout")
     add("--report", metavar="FILE.html", help="also write a standalone report")
 
@@ -75,11 +87,12 @@ def configure(parser: argparse.ArgumentParser) -> None:
 def run(args: argparse.Namespace) -> int:
     """Print the analysis. Warnings go to stderr; a refusal is raised as an `IVError`."""
     target = None if args.report is None else _report_target(args.report, args.file)
-    from ..analysis.standard import analyze, load, noting
+    from ..analysis.request import carry_out
+    from ..analysis.standard import load, noting
     from ..results.summary import printable, wrapped
 
     reading = {name: getattr(args, name) for name in READING}
-    options = {name: getattr(args, name) for name in ("cov", "lags", "small", "level", "seed")}
+    options = {name: getattr(args, name) for name in OPTIONS}
     keywords = {name: getattr(args, name) for name in MODEL if getattr(args, name) is not None}
     doubts: list[str] = []
     try:
@@ -87,13 +100,14 @@ def run(args: argparse.Namespace) -> int:
             model = load(
                 args.file, args.formula, args.clusters, where=args.where, model=keywords, **reading
             )
-            analysis = analyze(model, args.method, **options)
+            analysis = carry_out(model, args.method, **options)
     except IVError as error:
         raise IVError(printable(_in_flags(str(error)))) from error
     finally:
         for doubt in doubts:
             print(f"ivkit: warning: {printable(_in_flags(doubt))}", file=sys.stderr)
 
+    analysis.notes = list(map(_in_flags, analysis.notes))
     weak = [analysis.warning] if analysis.warning else []
     if not args.json:
         skipped = list(map(_in_flags, analysis.remarks()))

@@ -13,7 +13,7 @@
 # %% tags=["parameters"]
 path = ""  # a data file; if empty, Card's data on schooling and wages
 formula = "lwage ~ exper + expersq + black + smsa + south + [educ ~ nearc2 + nearc4]"
-methods = ""  # names with commas between; if empty, the usual ones that apply
+methods = ""  # such as "tsls, wciv(landmarks=100)"; if empty, the usual ones that apply
 cov = ""  # robust, unadjusted, clustered or hac; if empty, what clusters and lags imply
 clusters = ""
 second_clusters = ""  # for two-way clusters
@@ -25,7 +25,9 @@ time = ""
 unit = ""
 where = ""  # a condition on the rows, such as "year >= 1990"
 small = False  # Stata's small-sample factors
-lags = -1  # for hac; -1 leaves it to the rule of thumb
+lags = -1  # for hac; -1 leaves it to the rule of thumb, or to the data if they are persistent
+by = ""  # a control with which the coefficients may vary
+race = 0  # replications of a race on samples like these data; 0 for none
 level = 0.95
 seed = 1
 sheet = ""  # these four settle doubts about the file, as in ivkit.data.read
@@ -42,7 +44,9 @@ import pandas as pd
 from IPython.display import display
 
 import ivkit
+from ivkit.analysis.request import carry_out
 from ivkit.analysis.standard import load, noting, select
+from ivkit.core.limits import patience
 from ivkit.results.result import dropped_rows
 from ivkit.results.summary import estimate_text, number, percent, pvalue_text
 from ivkit.workbook import figure, say, show
@@ -73,7 +77,8 @@ with noting(doubts):
         card = select(ivkit.data.card(), where)
         model = ivkit.Model.from_formula(formula, card, clusters=ways, **keywords)
     options = {"cov": cov or None, "lags": None if lags == -1 else lags, "small": small}
-    analysis = ivkit.analyze(model, [methods] if methods else [], **options, level=level, seed=seed)
+    options |= {"level": level, "seed": seed, "by": by or None, "race": race or None}
+    analysis = carry_out(model, [methods], **options)  # ivkit.analyze, with the curves and the race
 fits, endog, data = analysis.fits, model.endog_names, model.sample.data
 
 # %% [markdown]
@@ -119,8 +124,8 @@ for doubt in doubts:
 # instruments pull two-stage least squares (2SLS, `tsls`) towards it. Limited-information maximum
 # likelihood (`liml`), Fuller's modification of it (`fuller`) and a version of that for
 # heteroskedastic errors (`hful`) resist the pull at some cost in variance, so a gap between them and
-# 2SLS is a symptom. When the instruments are dummies, as for judges, `ujive` leaves each row out of
-# its own first stage.
+# 2SLS is a symptom. When the instruments stand for judges or sites, or disagree, `ujive` estimates
+# an average effect, and leaves each row out of its own first stage.
 #
 # Where they apply, three newer estimators follow. Kuersteiner and Okui's `model_average` averages
 # first stages of different sizes. Cho and Phillips's `wid_2sls` weights the moments by a fixed
@@ -161,6 +166,8 @@ else:
 # data cannot rule out extreme values, and empty when no value makes all the instruments look valid.
 # This is the test of Anderson and Rubin (AR). The conditional likelihood ratio (CLR) test usually has
 # more power when there are spare instruments, and the jackknife AR test is for many instruments.
+# All three take one effect to hold for everybody. Where that is in doubt, the UJIVE score gives a set
+# for the average effect. Where the first stage is curved, our hybrid AR test uses the curvature.
 #
 # The specification tests at the end ask whether the instruments agree with each other, and whether
 # OLS would have done. Unlike the sets, they assume strong instruments.
@@ -210,7 +217,8 @@ if data.rows * (len(model.instrument_names) + len(model.param_names)) > 1_000_00
     say("The model is too large to refit for this. `analysis.sensitivity()` does it on request.")
 elif lead != "ols":
     refits = analysis.sensitivity()
-    errors = [fits[label.partition(",")[0]].std_errors[endog[0]] for label in refits.index]
+    labels = refits.index.str.removesuffix(", standardize=False")
+    errors = [fits[label].std_errors[endog[0]] for label in labels]
     moves = refits.sub(refits["as given"], axis=0).abs().max(axis=1) / errors
     table = refits.map(lambda value: number(value) if np.isfinite(value) else "refused")
     table["largest move, in standard errors"] = moves.map("{:.2f}".format)
@@ -219,6 +227,66 @@ elif lead != "ols":
         f"{model.instrument_names[0]}, rescaled."
     )
     show(table, caption)
+
+# %% [markdown]
+# ## Does one cluster, or one row, decide?
+#
+# Here the estimate is computed again without each cluster in turn, or each row if there are no
+# clusters. The spread of those estimates gives the jackknife standard error. If it is well above the
+# usual one, a few of them carry the result, and the usual one is too small.
+
+
+# %%
+def left_out(name: str, unit: str | None) -> object:
+    """`ivkit.influence` of the fit `name`, or of 2SLS if refitting that would be slow."""
+    with noting([]), patience(10, "Call ivkit.influence(fit) to wait for it."):
+        try:
+            return ivkit.influence(fits[name], by=unit)
+        except ivkit.IVError:
+            if name == "tsls" or not endog:
+                raise
+            shared = {key: analysis.options[key] for key in ("cov", "lags", "small")}
+            return ivkit.influence(ivkit.tsls(model, **shared), by=unit)
+
+
+serial = analysis.options["cov"] == "hac"
+for left in ["rows"] if serial else list(data.clusters) if len(data.clusters) > 1 else [None]:
+    try:
+        influence = left_out(lead, left)
+    except ivkit.IVError as error:
+        say(f"*Skipped.* {text(error)}")
+        continue
+    _, ax = figure(height=2.6)
+    influence.plot(ax=ax)
+    show(ax, f"The estimate of {influence.fit.method} without each {influence.unit}.")
+    if serial:
+        say("The rows are not independent, so there is no jackknife standard error.")
+    else:
+        display(influence.summary(level))
+
+# %%
+if analysis.curves is not None:
+    say(f"""
+    ## How does the effect vary with {text(by)}?
+
+    Cai and Li's estimator lets every coefficient be a smooth function of that control. It needs the first stage to be
+    the true conditional mean, and the instruments to be strong at each value: see the local F.
+    """)
+    _, axes = figure(1, len(endog), height=2.8)
+    analysis.curves.plot(endog, ax=axes, level=level)
+    show(np.ravel(axes)[0], f"The coefficient of {', '.join(endog)} against {by}.")
+    display(analysis.curves)
+
+# %%
+if analysis.race is not None:
+    say("""
+    ## Which estimator works on this design?
+
+    The race keeps the instruments, controls, effects, weights and clusters, and draws outcomes whose true coefficient is
+    known. A good method has little bias, a short range, and sets that cover the truth as often as they promise.
+    """)
+    show(analysis.race.plot(level=level)[0], "Each method on samples like these data.")
+    display(analysis.race.table(level))
 
 # %% [markdown]
 # ## The answer, and its limits
@@ -231,18 +299,20 @@ lines = [
     f"By {text(lead)}, the coefficient of {text(name)} is {estimate}, with a "
     f"{percent(level)} Wald interval from {number(low, high - low)} to {number(high, high - low)}."
 ]
-if strength:
-    lines.append(
-        "**The instruments are weak**, so that interval may mislead."
-        if strength.weak
-        else "The instruments pass the test of strength."
-    )
+if analysis.caution:
+    lines.append(f"**Do not use that interval**: {text(analysis.caution)}.")
+elif strength and not strength.weak:
+    lines.append("The instruments pass the test of strength.")
+elif strength:
+    lines.append("**The instruments are weak** for 2SLS, whose interval may mislead.")
 for label, found in sets.items():
-    lines.append(f"The {text(label)} set is {text(found.to_text())}.")
+    chosen = analysis.test and tests[label] is analysis.diagnostics[analysis.test.name]
+    which = ", which is the one to report," if chosen else ""
+    lines.append(f"The {text(label)} set{which} is {text(found.to_text())}.")
 if j := analysis.diagnostics["overidentification"]:
     verdict = "**rejects**" if j.pvalue < 1 - level else "does not reject"
     lines.append(
-        f"The over-identification test {verdict} the instruments (p-value {text(pvalue_text(j.pvalue))})."
+        f"The over-identification test {verdict} that the instruments agree (p-value {text(pvalue_text(j.pvalue))})."
     )
 if len(moves):
     moved = [method for method in fits if moves.get(method, 0) > 0.5]

@@ -1,6 +1,7 @@
 """`ivkit fit`, as a user runs it."""
 
 import argparse
+import functools
 import json
 import os
 import subprocess
@@ -144,6 +145,16 @@ def test_many_dummies_are_left_out_unless_asked_for(fit, file):
         ([FORMULA, "--level", "95"], "between 0 and 1"),
         ([FORMULA, "--sheet", "a"], "--sheet 'a' has no meaning"),
         ([FORMULA, "--report", "table.csv"], "ends in .html"),
+        ([FORMULA, "--method", "wciv(landmark=9)"], "Did you mean 'landmarks'"),
+        ([FORMULA, "--method", "wciv(100)"], "Cannot read --method"),
+        ([FORMULA, "--method", "wciv(landmarks=100"], "Cannot read --method"),
+        ([FORMULA, "--method", "wciv(landmarks=len('abc'))"], "Cannot read --method"),
+        ([FORMULA, "--method", "wciv(seed=1, seed=2)"], "Cannot read --method"),
+        ([FORMULA, "--method", "wciv(landmarks=1)"], "landmarks must be a whole number"),
+        ([FORMULA, "--method", "kclass"], "kclass needs kappa"),
+        ([FORMULA, "--method", "functional_coefficient"], "Pass --by COLUMN"),
+        ([FORMULA, "--by", "age"], "--by 'age' is not a column of exog"),
+        ([FORMULA, "--race", "0"], "REPS must be a whole number"),
     ],
 )
 def test_refusals_print_nothing_on_stdout(fit, file, capsys, arguments, message):
@@ -176,7 +187,7 @@ def test_a_report_keeps_names_as_text_and_paths_to_itself(fit, tmp_path):
     page = target.read_text(encoding="utf-8")
     assert f"is {found['fits']['tsls']['params'][name]:.4f}, with" in page
     assert "&lt;i id=n&gt;" in page and "<i id" not in page and "<em>b</em>" not in page
-    assert str(tmp_path) not in page and page.count("data:image/png") == 2
+    assert str(tmp_path) not in page and page.count("data:image/png") == 3
     assert list(target.parent.iterdir()) == [target]
 
 
@@ -234,3 +245,41 @@ def test_the_lead_and_the_set_suit_the_design(instruments, options, lead, test, 
     assert (found.lead.name, found.test.name) == (lead, test)
     assert len(repr(found).splitlines()) <= 55 and found.lead.why in " ".join(repr(found).split())
     assert found.to_html(tmp_path / "a.html") == (tmp_path / "a.html").read_text("utf-8")
+
+
+def test_a_method_takes_options(fit, file):
+    asked = "wciv(landmarks=20), fuller(c = 4)", "kclass(kappa=0.5)", "wciv"
+    found = fit(file, FORMULA, "--json", "--seed", 3, *(f"--method={text}" for text in asked))
+    expected = {
+        "wciv(landmarks=20)": ivkit.wciv(MODEL, landmarks=20, seed=3),
+        "fuller(c=4)": ivkit.fuller(MODEL, c=4),
+        "kclass(kappa=0.5)": ivkit.kclass(MODEL, 0.5),
+        "wciv": ivkit.wciv(MODEL),
+    }
+    assert list(found["fits"]) == list(expected)
+    for label, result in expected.items():
+        assert found["fits"][label]["params"] == pytest.approx(result.params.to_dict())
+    table = ivkit.analyze(MODEL, asked[0]).sensitivity()
+    assert table.loc["fuller(c=4)"].tolist() == pytest.approx(
+        4 * [expected["fuller(c=4)"].params["educ"]]
+    )
+
+
+def test_by_gives_curves(fit, file):
+    flags = "--by", "exper", "--method", "tsls, functional_coefficient(bandwidth=12)"
+    expected = ivkit.functional_coefficient(MODEL, "exper", bandwidth=12)
+    found = fit(file, FORMULA, *flags, "--json")
+    assert found["curves"]["curves"]["educ"] == pytest.approx(expected.curves["educ"].tolist())
+    assert (list(found["fits"]), found["curves"]["bandwidth"]) == (["tsls"], 12)
+    assert repr(expected) in fit(file, FORMULA, *flags).out
+
+
+def test_the_race_is_that_of_python(fit, file, monkeypatch):
+    monkeypatch.setenv("LOKY_MAX_CPU_COUNT", "1")
+    flags = "--race", 12, "--seed", 2, "--method", "tsls,fuller(c=4)"
+    found = fit(file, FORMULA, *flags, "--json")["race"]
+    methods = {"fuller(c=4)": functools.partial(ivkit.fuller, c=4)}
+    expected = ivkit.race(MODEL, methods, reps=12, seed=2).to_dict()["methods"]["fuller(c=4)"]
+    assert list(found["methods"]) == ["tsls", "fuller(c=4)", "recommended"]
+    assert found["methods"]["fuller(c=4)"]["median_bias"] == pytest.approx(expected["median_bias"])
+    assert "Race on 12 samples" in fit(file, FORMULA, "--race", 12).out
