@@ -6,17 +6,18 @@ import numpy as np
 from scipy.linalg import eigh
 from scipy.special import chdtr, chndtrinc
 
-from ...core.arrays import Array, Codes
+from ...core.arrays import Array
 from ...core.errors import IVError, check_number, quoted, warn
 from ...linear.low_rank import LowRank
 from ...model.model import Model, prepare
+from ...model.sample import Sample
 from ...results.summary import wrapped
 from .curvature import Curvature, find_curvature
+from .errors import TRIALS, Autoregressive, Flipped, autoregressive
+from .notes import VERY_WEAK, curvature_notes, leverage_notes, method_note, strength_note
 from .units import Units
 
 BOUND = 0.95  # the confidence of the one-sided lower bound on the concentration
-VERY_WEAK = 0.3  # that bound, as a share of the estimate, below which a race cannot be trusted
-FEW_UNITS = 20  # effective ones, with which predictions scatter widely
 EXACT = 1e-8  # the share of a variable's length below which its residuals are rounding
 
 
@@ -42,26 +43,20 @@ class Calibration:
     concentration: float
     lower_strength: float
     notes: list[str]
-    _groups: Codes | None
     _means: Array  # of [endog, y - endog @ truth], by row of the model
-    _errors: Array  # of the same, weighted
-    _bend: Array | None  # the part of `_means` that is curved in the controls, weighted
+    _errors: Flipped | Autoregressive  # of the same, weighted
+    _bend: Flipped | None  # the part of `_means` that is curved in the controls, weighted
 
     @property
     def very_weak(self) -> bool:
         return self.lower_strength < VERY_WEAK
 
     def __call__(self, rng: np.random.Generator) -> Model:
-        sample, groups = self.model.sample, self._groups
-        count = sample.rows if groups is None else groups.max() + 1
-        signs = rng.choice([-1.0, 1.0], (count, 1))
-        if groups is not None:
-            signs = signs[groups]
-        errors = signs * self._errors
+        sample, errors = self.model.sample, self._errors(rng)
         if self._bend is not None:
             # The bend is orthogonal to the instruments. In a fresh sample it would be so only on
             # average, and this puts that noise back.
-            errors += sample.project(signs * self._bend)
+            errors += sample.project(self._bend(rng))
         drawn = self._means + sample.to_rows(errors)
         endog = drawn[:, :-1]
         return self.model.replace(y=drawn[:, -1] + self.truth * endog.sum(axis=1), endog=endog)
@@ -101,7 +96,9 @@ def calibrate(
     Parameters
     ----------
     cov, lags : the dependence to keep. By default the units are the clusters if the model has any,
-        and otherwise rows. With ``"hac"`` they are about sqrt(T) blocks of consecutive periods.
+        and otherwise rows. With ``"hac"``, the errors of one series follow autoregressions whose
+        innovations take the signs. In a panel, or below 40 periods, the units are about sqrt(T)
+        blocks of consecutive periods.
     strength : multiplies the estimated concentration parameter.
     truth : the coefficient of every endogenous regressor.
 
@@ -139,31 +136,28 @@ def calibrate(
     pilot = _pilot(left, fitted + curved - own, units.count)
     to_errors = np.eye(len(pilot) + 1)  # from [x, y] to [x, y - xb]
     to_errors[:-1, -1] = -pilot
-    removed = np.hstack([curvature.controls, curvature.instruments])
-    errors = units.errors((left - fitted - curved) @ to_errors, removed)
+    errors, noise, curved_noise = _errors(
+        sample, units, curvature, (left - fitted - curved) @ to_errors
+    )
 
-    v = errors[:, :-1]
-    signal, least_f = _shrunk(fitted[:, :-1], v.T @ units.own_fit(v))
+    signal, least_f = _shrunk(fitted[:, :-1], noise)
     if curvature.instrument_names:
-        signal += _shrunk(curved[:, :-1], v.T @ _own(curvature.instruments, units, v))[0]
+        signal += _shrunk(curved[:, :-1], curved_noise)[0]
     means = (raw - sample.to_rows(left)) @ to_errors
     means[:, :-1] += np.sqrt(strength) * sample.to_rows(signal)
 
     concentration, lower = _concentration(least_f, sample.rank, len(pilot))
     notes = [
-        f"Each sample keeps the instruments and controls, and flips the signs of the residuals of "
-        f"{units.count:,} {units.noun}. The instruments are valid and the effect is constant by "
-        "construction, so this says nothing on exclusion, or on effects that differ. Tests that "
-        "flip signs themselves look better here than they are.",
-        _strength_note(concentration, lower, strength),
-        *_curvature_notes(curvature),
-        *_leverage_notes(units, fitted[:, :-1]),
+        method_note(units),
+        strength_note(concentration, lower, strength),
+        *curvature_notes(curvature),
+        *leverage_notes(units, fitted[:, :-1]),
     ]
     if lower < VERY_WEAK:
         warn(notes[1])
-    kept_bend = bend @ to_errors if curvature.control_names else None
+    kept_bend = Flipped(bend @ to_errors, units.groups) if curvature.control_names else None
     settings = model, cov, lags, strength, truth, concentration, lower, notes
-    return Calibration(*settings, units.groups, means, errors, kept_bend)
+    return Calibration(*settings, means, errors, kept_bend)
 
 
 def default_cov(model: Model, cov: str | None, lags: int | None) -> str:
@@ -173,6 +167,21 @@ def default_cov(model: Model, cov: str | None, lags: int | None) -> str:
     if prepare(model, "ols", "robust")[0].data.clusters:
         return "clustered"
     return "robust" if lags is None else "hac"
+
+
+def _errors(
+    sample: Sample, units: Units, curvature: Curvature, residuals: Array
+) -> tuple[Flipped | Autoregressive, Array, Array]:
+    """A way to draw errors like `residuals`, and their noise N in the linear and the curved fit."""
+    bends = curvature.instruments
+    if units.places is None:
+        errors = units.errors(residuals, np.hstack([curvature.controls, bends]))
+        v = errors[:, :-1]
+        return Flipped(errors, units.groups), v.T @ units.own_fit(v), v.T @ _own(bends, units, v)
+    series, rng = autoregressive(sample, residuals, units.places), np.random.default_rng(0)
+    draws = [sample.partial(series(rng)[:, :-1]) for _ in range(4 * TRIALS)]
+    noise = np.mean([v.T @ sample.project(v) for v in draws], axis=0)
+    return series, noise, np.mean([(v.T @ bends) @ (bends.T @ v) for v in draws], axis=0)
 
 
 def _own(basis: Array, units: Units, values: Array) -> Array:
@@ -220,58 +229,3 @@ def _refuse_exact_fit(model: Model, partialled: Array, residuals: Array) -> None
             f"calibrate has no errors to draw: the instruments and controls fit {quoted(names)} "
             "exactly. Use fewer instruments, or treat a regressor that they fit as a control."
         )
-
-
-def _strength_note(concentration: float, lower: float, strength: float) -> str:
-    used = "" if strength == 1 else f" The samples have {strength:.3g} times the estimate."
-    if not concentration:
-        return (
-            "The instruments are very weak: no strength is detectable in the linear first stage, "
-            "so the samples have none. Rely on a set that allows weak instruments."
-        )
-    found = (
-        f"concentration parameter is estimated at {concentration:,.1f}, with a lower 95% bound of "
-        f"{lower * concentration:,.1f}"
-    )
-    if lower < VERY_WEAK:
-        return (
-            f"The instruments are very weak: the {found}. The data cannot say how weak, so a race "
-            f"may flatter every estimator. Rely on a set that allows weak instruments.{used}"
-        )
-    offer = f" To race at the bound, use calibrate(model, strength={lower:.2f})."
-    return f"The {found}.{used or offer}"
-
-
-def _curvature_notes(curvature: Curvature) -> list[str]:
-    notes = []
-    if curvature.instrument_names:
-        names = quoted(curvature.instrument_names, 4)
-        notes.append(f"The first stage is not linear in {names}, and the samples keep that.")
-    else:
-        notes.append("No curvature shows in the first stage, and a linear one favours linear fits.")
-    if curvature.control_names:
-        notes.append(
-            f"The data are not linear in the controls {quoted(curvature.control_names, 4)}. The "
-            "samples keep that, and it biases methods that use functions of the controls."
-        )
-    return notes
-
-
-def _leverage_notes(units: Units, fitted: Array) -> list[str]:
-    """Say so if few units carry the first stage."""
-    notes = []
-    signal = ((fitted / np.linalg.norm(fitted, axis=0)) ** 2).sum(axis=1)
-    if units.groups is not None:
-        signal = np.bincount(units.groups, signal)
-    effective = signal.sum() ** 2 / (signal @ signal)
-    if effective < FEW_UNITS:
-        notes.append(
-            f"The first stage rests on the equivalent of {effective:.0f} {units.noun}. With so "
-            "few, another sample of the same design could give a very different race."
-        )
-    if units.fitted:
-        notes.append(
-            f"{units.fitted:,} row(s) have a leverage above 0.99, so their errors cannot be seen "
-            "and are borrowed from other rows."
-        )
-    return notes

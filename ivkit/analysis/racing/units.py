@@ -13,6 +13,7 @@ from ...linear.low_rank import LowRank
 from ...linear.residual_maker import control_maker, first_stage_maker
 from ...model.leave_out import check_first_stage
 from ...model.model import Model
+from .errors import SHORTEST
 
 FEWEST = 6  # units; five have only 32 patterns of signs
 FEWEST_BLOCKS = 10  # that long lags may leave of a time series
@@ -28,17 +29,22 @@ class Units:
     ----------
     groups : each row's unit, or None if the units are rows.
     count, noun : how many there are, and what they are called.
+    places : each row's place in time, if the rows are one long series; otherwise None.
     fitted : the number of rows that the instruments fit all but exactly.
     """
 
     def __init__(self, model: Model, covariance: Covariance) -> None:
         _refuse_unsupported(model, covariance)
         self.groups: Codes | None = None
+        self.places: Codes | None = None
         self.noun = "rows"
         if covariance.kind == "clustered":
             self.groups, self.noun = model.clusters, "clusters"
         if covariance.kind == "hac":
-            self.groups = _blocks(model, covariance)
+            places = _places(model, covariance)
+            if places.max() + 1 == len(places) >= SHORTEST:
+                self.places = places
+            self.groups = _blocks(places, covariance.lags)
             self.noun = "blocks of periods"
             model = _clustered(model, self.groups)
         self._rows = model.sample.rows
@@ -125,18 +131,19 @@ def _refuse_unsupported(model: Model, covariance: Covariance) -> None:
         )
 
 
-def _blocks(model: Model, covariance: Covariance) -> Codes:
+def _places(model: Model, covariance: Covariance) -> Codes:
+    """Each row's period, counted from zero without gaps."""
+    periods = model.sample.data.periods
+    if periods is None:
+        periods = covariance.ways[0][1] if covariance.ways else np.arange(model.sample.rows)
+    return np.unique(periods, return_inverse=True)[1]
+
+
+def _blocks(places: Codes, lags: int) -> Codes:
     """Each row's block of consecutive periods: about the root of T, or fewer for long lags."""
-    rows = model.sample.rows
-    periods = covariance.ways[0][1] if covariance.ways else np.arange(rows)
-    if len(periods) != rows:
-        periods = model.sample.data.periods
-    place = np.unique(periods, return_inverse=True)[1]
-    total = int(place.max()) + 1
-    for_lags = max(total // (covariance.lags + 1), FEWEST_BLOCKS)
-    count = min(round(math.sqrt(total)), for_lags)
-    count = min(max(count, FEWEST_BLOCKS), total)
-    return np.asarray(place * count // total)
+    total = int(places.max()) + 1
+    count = min(round(math.sqrt(total)), total // (lags + 1))
+    return np.asarray(places * min(max(count, FEWEST_BLOCKS), total) // total)
 
 
 def _clustered(model: Model, groups: Codes) -> Model:
