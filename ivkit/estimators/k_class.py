@@ -6,6 +6,7 @@ import numpy as np
 
 from ..core.arrays import Array
 from ..core.errors import IVError, check_choice, check_number
+from ..linear.covariance import Covariance
 from ..linear.design import REGRESSION
 from ..linear.frame import least_eigenvalue, solve_shifted
 from ..model.abilities import ROBUST
@@ -78,14 +79,16 @@ def ols(model: Model, *, cov: str = ROBUST, lags: int | None = None, small: bool
     frame, columns = sample.frame, sample.columns(*REGRESSION)
     theta = np.zeros(columns.width - 1)
     resids = columns.times(frame.to_residual(theta))
-    if cov == "unadjusted":
-        variance = np.eye(len(theta)) / sample.nobs
-    else:
+
+    def variance(covariance: Covariance) -> Array:
+        if cov == "unadjusted":
+            return np.eye(len(theta)) / sample.nobs
         errors = resids[:, None] / (frame.scale or 1.0)
-        variance = covariance.of_products(columns, np.vstack([frame.to_u, theta]), errors)
+        return covariance.of_products(columns, np.vstack([frame.to_u, theta]), errors)
+
     return Result(
         "ols",
-        *frame.restore(theta, variance),
+        *frame.restore_lazily(theta, variance),
         resids,
         model=model,
         covariance=covariance,
@@ -239,19 +242,23 @@ def _fit(
     theta, bread = solve_shifted(kappa * (explained.T @ explained), kappa - 1, method)
     resids = sample.residuals(theta)
     notes = [*projection.notes, *([] if kappa == 1 else [f"kappa = {kappa:.6f}."])]
-    if cov == "unadjusted":
-        variance = bread * ((1 + theta @ theta) / sample.nobs)
-    else:
-        mix, fitted = kappa if sandwich == "kclass" else 1.0, projection.combine(explained[:, :-1])
-        instrument = mix * fitted
+    mix = kappa if sandwich == "kclass" else 1.0
+    if cov != "unadjusted" and mix != kappa:
+        notes.append("The sandwich is built from PX.")
+
+    def variance(covariance: Covariance) -> Array:
+        if cov == "unadjusted":
+            return np.asarray(bread * ((1 + theta @ theta) / sample.nobs))
+        instrument = mix * projection.combine(explained[:, :-1])
         if mix != 1:
             instrument[projection.regressor_columns[:-1]] += (1 - mix) * frame.to_u
         errors = resids[:, None] / (frame.scale or 1.0)
-        variance = bread @ covariance.of_products(projection.columns, instrument, errors, k) @ bread
-        notes += ["The sandwich is built from PX."] * (mix != kappa)
+        meat = covariance.of_products(projection.columns, instrument, errors, k)
+        return np.asarray(bread @ meat @ bread)
+
     return Result(
         method,
-        *frame.restore(theta, variance),
+        *frame.restore_lazily(theta, variance),
         resids,
         model=model,
         covariance=covariance,

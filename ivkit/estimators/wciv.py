@@ -137,7 +137,6 @@ def _fit(
     # The estimate is IV with the instrument (D - lambda I)Y. The constant instruments itself.
     instrument = Du[:, :-1] - lam * u[:, :-1]
     influence = np.hstack([constant, instrument @ bread])
-    variance = covariance.meat([(influence, e)])
     if model.intercept:
         theta = np.append(0.0, theta)
 
@@ -152,7 +151,7 @@ def _fit(
         notes.append("Pairs of rows in one cluster are left out, which is ivkit's extension.")
     return Result(
         method,
-        *basis.frame.restore(theta, variance),
+        *basis.frame.restore_lazily(theta, lambda covariance: covariance.meat([(influence, e)])),
         basis.frame.scale * e,
         model=model,
         covariance=covariance,

@@ -1,5 +1,6 @@
 """The middle of a sandwich covariance, under each assumption about the errors."""
 
+import copy
 from collections.abc import Iterable
 from functools import cached_property, reduce
 from typing import Any
@@ -15,6 +16,7 @@ from ..core.arrays import Array, Codes
 from ..core.errors import IVError, check_choice, check_count, check_flag, warn
 from ..core.limits import check_cost
 from .rows import Rows
+from .two_way import is_indefinite
 
 KINDS = ("robust", "unadjusted", "clustered", "hac")
 FEW_CLUSTERS = 20
@@ -146,12 +148,19 @@ class Covariance:
                     totals[j] += sparse.csc_array(entries, (len(totals[j]), len(scores))) @ scores
         return [(way[0], self._windows(sums)) for way, sums in zip(self.ways, totals, strict=True)]
 
+    def one_way(self) -> list["Covariance"]:
+        """The two covariances that cluster on one variable each, if this is two-way."""
+        parts = [copy.copy(self), copy.copy(self)]
+        for part, way in zip(parts, self.ways, strict=False):
+            part.ways = [way]
+        return parts
+
     def repaired(self, variance: Array) -> Array | None:
-        """A two-way `variance` with negative eigenvalues set to zero, or None if it has none."""
-        if not self.two_way:
-            return None
-        scale = np.sqrt(np.abs(variance.diagonal())) + np.finfo(float).tiny ** 0.25
-        if np.linalg.eigvalsh(variance / np.outer(scale, scale))[0] >= -1e-10:
+        """A two-way `variance` with negative eigenvalues set to zero, or None if it has none.
+
+        That is free of units only for moments of orthonormal instruments. See `TwoWay` for others.
+        """
+        if not (self.two_way and is_indefinite(variance)):
             return None
         values, vectors = np.linalg.eigh(variance)
         return np.asarray((vectors * np.maximum(values, 0)) @ vectors.T)

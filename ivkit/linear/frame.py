@@ -7,12 +7,15 @@ symmetric matrix A = U'KU: each takes the least eigenvalue of A and solves with 
 Units, shifts and near-collinear controls never reach that step.
 """
 
+from collections.abc import Callable
+
 import numpy as np
 from scipy.linalg import lapack
 
 from ..algebra.linalg import invert_triangular
 from ..core.arrays import Array
 from ..core.errors import IVError
+from .covariance import Covariance
 
 SINGULAR = 1e-14  # an eigenvalue this small against the largest counts as zero
 
@@ -39,6 +42,13 @@ class Frame:
         scaled = self.scale * self.inverse
         cov = scaled @ cov @ scaled.T
         return self._ols + scaled @ theta, (cov + cov.T) / 2
+
+    def restore_lazily(
+        self, theta: Array, variance: Callable[[Covariance], Array]
+    ) -> tuple[Array, Callable[[Covariance], Array]]:
+        """As `restore`, for a covariance that is a function of how it is to be estimated."""
+        params = self._ols + (self.scale * self.inverse) @ theta
+        return params, lambda covariance: self.restore(theta, variance(covariance))[1]
 
     def to_residual(self, theta: Array) -> Array:
         """The weights on the centred [1, exog, endog, y] that give the residuals, in y's units."""

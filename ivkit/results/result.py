@@ -11,8 +11,9 @@ import pandas as pd
 from scipy.special import ndtr, ndtri, stdtr, stdtrit
 
 from ..core.arrays import Array
-from ..core.errors import check_level, quoted, warn
+from ..core.errors import IVError, check_level, quoted, warn
 from ..linear.covariance import Covariance
+from ..linear.two_way import TwoWay, is_indefinite
 from ..model.abilities import ABILITIES
 from ..model.influence import thin_combinations, thin_first_stage, thin_words
 from ..model.model import Model
@@ -67,7 +68,8 @@ class Result(MaketablesPlugIn):
 
     To make one, pass the estimator's name, the parameters, their covariance, the residuals of the
     weighted rows, the `model` and the `covariance` that `Sample.covariance` gave. The last brings
-    the small-sample factor, the repair of a two-way covariance, and the words for the summary.
+    the small-sample factor and the words for the summary. With it, `cov` may be a function from a
+    `Covariance` to the matrix, so that a negative two-way variance can give way to a one-way one.
 
     Attributes
     ----------
@@ -88,7 +90,7 @@ class Result(MaketablesPlugIn):
         self,
         method: str,
         params: Array,
-        cov: Array,
+        cov: Array | Callable[[Covariance], Array],
         resids: Array,
         *,
         model: Model | None = None,
@@ -108,8 +110,14 @@ class Result(MaketablesPlugIn):
         self.df_resid: int | None = None
         if model:
             self.notes[:0] = model.sample.data.describe()
+        names = list(names or (model.param_names if model else ()))
+        self._two_way: TwoWay | None = None
         if covariance:
             cov = self._adjusted(cov, covariance)
+        if callable(cov):
+            raise IVError("cov is a function of a covariance, so pass covariance= as well.")
+        if self._two_way:
+            cov = _reported(self._two_way, names, self.notes)
         variances = cov.diagonal()
         if min(variances.tolist()) < 0:
             self.notes.append(
@@ -119,7 +127,6 @@ class Result(MaketablesPlugIn):
             )
             warn(self.notes[-1])
             variances = np.where(variances < 0, np.nan, variances)
-        names = list(names or (model.param_names if model else ()))
         self.raw = Raw(names, params, cov, np.sqrt(variances), resids)
 
     @cached_property
@@ -179,7 +186,13 @@ class Result(MaketablesPlugIn):
         covariance = self.covariance
         most = covariance.groups - 1 if covariance and covariance.groups else None
         given = self.params, self.raw.cov, restriction, value
-        test = wald_test(*given, df_resid=self.df_resid, max_rank=most, examine=self._examine)
+        test = wald_test(
+            *given,
+            df_resid=self.df_resid,
+            max_rank=most,
+            examine=self._examine,
+            variance_of=self._variance_to_invert if self._two_way else None,
+        )
         if covariance and test.df and covariance.hotelling(test.statistic, test.df) is not None:
             warn(
                 f"A {covariance.label} covariance is too noisy for {test.df} restriction(s): a 5% "
@@ -258,8 +271,11 @@ class Result(MaketablesPlugIn):
         if sample and covariance and thin_combinations(sample, covariance, jacobian).any():
             warn(thin_words("a restriction", covariance))
 
-    def _adjusted(self, cov: Array, covariance: Covariance) -> Array:
+    def _adjusted(
+        self, given: Array | Callable[[Covariance], Array], covariance: Covariance
+    ) -> Array:
         """Apply what every estimator shares of a choice of covariance."""
+        cov, factor = given(covariance) if callable(given) else given, 1.0
         self.cov_type, self.lags = covariance.kind, covariance.lags
         self.notes += covariance.notes
         if self.cov_label == "robust (HC0)":
@@ -280,12 +296,21 @@ class Result(MaketablesPlugIn):
         if sample and (doubt := thin_first_stage(sample, covariance)):
             self.notes.append(doubt)
             warn(doubt)
-        repaired = covariance.repaired(cov)
-        if repaired is None or not repaired.diagonal().min() > 0:
-            return cov
-        self.notes.append("The two-way covariance had a negative eigenvalue, which is set to zero.")
-        warn(self.notes[-1])
-        return repaired
+        if covariance.two_way and callable(given) and is_indefinite(cov):
+            self._two_way = TwoWay(cov, *(factor * given(way) for way in covariance.one_way()))
+        return cov
+
+    def _variance_to_invert(self, jacobian: Array) -> Array:
+        """The covariance of the combinations in a Wald test, if the two-way one is indefinite."""
+        assert self._two_way is not None
+        block = self._two_way.of(jacobian)
+        if not is_indefinite(block.both):
+            return block.both
+        warn(
+            "The two-way variance of some combination of the restrictions is negative, so the test "
+            "takes the larger of its two one-way variances."
+        )
+        return block.repaired()
 
     def table(self, level: float = 0.95) -> pd.DataFrame:
         """The estimates, errors, tests and intervals, one row per parameter."""
@@ -297,8 +322,13 @@ class Estimate(Result):
     """Functions of the parameters of the fit `parent`, whose rows and covariance they share."""
 
     def __init__(self, parent: Result, names: list[str], values: Array, jacobian: Array) -> None:
+        notes: list[str] = []
         cov = jacobian @ parent.raw.cov @ jacobian.T
-        super().__init__(parent.method, values, cov, parent.raw.resids, names=names)
+        two_way = parent._two_way.of(jacobian) if parent._two_way else None
+        if two_way:
+            cov = _reported(two_way, names, notes)
+        super().__init__(parent.method, values, cov, parent.raw.resids, names=names, notes=notes)
+        self._two_way = two_way
         self.parent, self._jacobian = parent, jacobian
         self.model, self.nobs, self.covariance = parent.model, parent.nobs, parent.covariance
         self.cov_type, self.cov_label = parent.cov_type, parent.cov_label
@@ -312,6 +342,18 @@ class Estimate(Result):
 
     def _examine(self, jacobian: Array) -> None:
         self.parent._examine(jacobian @ self._jacobian)
+
+
+def _reported(two_way: TwoWay, names: list[str], notes: list[str]) -> Array:
+    """The matrix to report for an indefinite two-way covariance, with any change put in `notes`."""
+    if two_way.negative.any():
+        changed = quoted([names[j] for j in np.flatnonzero(two_way.negative)], 4)
+        notes.append(
+            f"The two-way variance of {changed} is not positive, so the larger of the two "
+            "one-way variances is reported. Other standard errors are unchanged."
+        )
+        warn(notes[-1])
+    return two_way.reported()
 
 
 def dropped_rows(model: Model | None) -> str:

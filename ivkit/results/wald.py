@@ -62,12 +62,14 @@ def wald_test(
     df_resid: int | None = None,
     max_rank: int | None = None,
     examine: Callable[[Array], None] | None = None,
+    variance_of: Callable[[Array], Array] | None = None,
 ) -> TestResult:
     """Test ``restriction(params) = value`` against a chi-squared distribution.
 
     With `df_resid`, the statistic is divided by the number q of restrictions and referred to
     F(q, df_resid). `max_rank` is a known bound on the rank of `cov`, such as the clusters less one.
-    `examine` is shown the Jacobian of restrictions that can be tested.
+    `examine` is shown the Jacobian of restrictions that can be tested. `variance_of` takes a
+    Jacobian to its covariance, where that is not the one that `cov` gives.
     """
     names, std_errors = list(params.index), np.sqrt(np.abs(cov.diagonal()))
     if callable(restriction):
@@ -92,6 +94,8 @@ def wald_test(
         variance = jacobian @ cov[np.ix_(used, used)] @ jacobian.T
     if not (np.isfinite(gap).all() and np.isfinite(variance).all()):
         raise IVError("The restriction or its variance is not finite at the estimate. Rewrite it.")
+    if variance_of:
+        variance = variance_of(whole / scale[:, None])
     if (max_rank is not None and q > max_rank) or np.linalg.eigvalsh(variance)[0] < 1e-13:
         raise IVError(
             "The restrictions have a singular covariance: one is empty or follows from the "

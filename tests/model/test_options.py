@@ -176,16 +176,6 @@ def test_two_way_and_driscoll_kraay_are_their_dense_formulas():
     same(ivkit.tsls(model, cov="hac", lags=3).cov, influence @ bartlett @ influence.T)
 
 
-def test_an_indefinite_two_way_covariance_is_repaired_and_said_to_be():
-    for seed in range(40):
-        model = Model.from_formula(FORMULA, draw(seed), clusters=["b", "n"])
-        fit = ivkit.tsls(model, cov="clustered")
-        if "negative eigenvalue" in repr(fit):
-            assert np.linalg.eigvalsh(fit.cov)[0] > -1e-12
-            return
-    pytest.fail("no sample needed the repair")
-
-
 def test_singletons_are_dropped_until_none_is_left():
     data = draw(6)
     data.loc[[0, 1], "a"], data.loc[0, "b"] = 50, 50  # row 1 is alone once row 0 has gone

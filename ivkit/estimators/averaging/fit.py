@@ -1,7 +1,7 @@
 """Kuersteiner and Okui's estimators, which average the first stage over nested instrument sets."""
 
 import math
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from typing import Any
 
 import numpy as np
@@ -143,7 +143,7 @@ def model_average(
         weights = _own_weights(model, projection, weight_set)
     criterion = nested.criterion(estimator, named)
     ridge = criterion.ridge if named in ("U", "B", "C", "P", "Ps") and not exact else 0.0
-    theta, variance, resids, kappa = _fit(sample, nested, estimator, weights, covariance)
+    theta, variance, resids, kappa = _fit(sample, nested, estimator, weights)
 
     t, (plus, minus) = tail_sums(weights), signed_counts(weights)
     label = f"{NAMES[estimator]}-{named}" if named else f"{NAMES[estimator]} with given weights"
@@ -153,7 +153,7 @@ def model_average(
     units = unit * unit / nested.nobs
     return AveragedResult(
         "model_average",
-        *sample.projected_frame.restore(theta, variance),
+        *sample.projected_frame.restore_lazily(theta, variance),
         resids,
         model=model,
         covariance=covariance,
@@ -280,8 +280,7 @@ def _fit(
     nested: NestedModels,
     family: str,
     weights: Array,
-    covariance: Covariance,
-) -> tuple[Array, Array, Array, float]:
+) -> tuple[Array, Callable[[Covariance], Array], Array, float]:
     """The coefficients and their covariance in the frame's coordinates, the residuals and kappa."""
     projection, frame, k = sample.projection, sample.projected_frame, sample.controls
     theta, bread = np.zeros(k + nested.endog), np.eye(k + nested.endog)
@@ -290,16 +289,19 @@ def _fit(
     predicted = np.zeros((len(projection.rotation), nested.endog))
     predicted[k : projection.rank] = tail_sums(weights)[:, None] * nested.explained[:, :-1]
 
-    if covariance.kind == "unadjusted":
-        instrument = predicted[k:] - kappa * nested.coordinates[:, :-1]
-        meat = np.eye(len(theta))
-        meat[k:, k:] = instrument.T @ instrument
-        meat *= (1 + theta @ theta) / sample.nobs
-    else:
-        instrument = np.zeros((projection.columns.width, len(theta)))
-        regressors = projection.regressor_columns[:-1]
-        instrument[regressors] = frame.to_u * np.where(np.arange(len(theta)) < k, 1, -kappa)
-        instrument[:, k:] += projection.combine(predicted[: projection.rank])
-        errors = resids[:, None] / (frame.scale or 1.0)
-        meat = covariance.of_products(projection.columns, instrument, errors, k)
-    return theta, bread @ meat @ bread, resids, kappa
+    def variance(covariance: Covariance) -> Array:
+        if covariance.kind == "unadjusted":
+            instrument = predicted[k:] - kappa * nested.coordinates[:, :-1]
+            meat = np.eye(len(theta))
+            meat[k:, k:] = instrument.T @ instrument
+            meat *= (1 + theta @ theta) / sample.nobs
+        else:
+            instrument = np.zeros((projection.columns.width, len(theta)))
+            regressors = projection.regressor_columns[:-1]
+            instrument[regressors] = frame.to_u * np.where(np.arange(len(theta)) < k, 1, -kappa)
+            instrument[:, k:] += projection.combine(predicted[: projection.rank])
+            errors = resids[:, None] / (frame.scale or 1.0)
+            meat = covariance.of_products(projection.columns, instrument, errors, k)
+        return np.asarray(bread @ meat @ bread)
+
+    return theta, variance, resids, kappa

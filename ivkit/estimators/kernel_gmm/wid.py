@@ -169,7 +169,7 @@ def _fit(
     theta = z.embed(centre)
     errors = z.frame.residuals(z.u, theta)
     instrument = np.hstack([z.u[:, : z.outside], z.times(influence)])
-    params, variance = z.frame.restore(theta, covariance.meat([(instrument, errors)]))
+    params, variance = z.frame.restore_lazily(theta, lambda kind: kind.meat([(instrument, errors)]))
     details = {
         "kernel": kernel.label,
         "moments": z.size,
