@@ -144,11 +144,16 @@ class Demeaned:
 
     def times(self, weights: Array) -> Array:
         """Return (S - DA) @ weights."""
-        return np.asarray(self.raw @ np.concatenate([weights, -(self.lift @ weights)]))
+        return np.asarray(self.raw @ self.on_raw(weights))
+
+    def on_raw(self, weights: Array) -> Array:
+        """From weights on S - DA to weights on [S, D]."""
+        return np.concatenate([weights, -(self.lift @ weights)])
 
     def t_times(self, values: Any) -> Array:
         """Return (S - DA)' @ values, which may be sparse."""
-        return _dense(self._fold(self.transposed @ values))
+        turned = self.transposed if sparse.issparse(values) else self.raw.T
+        return _dense(self._fold(turned @ values))
 
     def gram(self, weights: Array | None = None) -> Any:
         """Return (S - DA)' diag(weights) (S - DA), which is sparse if A is."""
@@ -216,6 +221,15 @@ class SparseColumns(Columns):
         product += self.dense @ weights[self.at_dense]
         return product
 
+    def blocks_times(self, weights: Array, leading: int = 0) -> Iterator[tuple[slice, Array]]:
+        on_raw = self.demeaned.on_raw(weights[self.at_sparse])
+        on_dense = weights[self.at_dense]
+        step = max(BLOCK_CELLS // max(weights.shape[1], 1), 4 * min(weights.shape[1], 512))
+        for start in range(0, self.rows, step):
+            rows = slice(start, min(start + step, self.rows))
+            raw = self.raw if step >= self.rows else self.raw[rows]
+            yield rows, raw @ on_raw + self.dense[rows] @ on_dense
+
     def t_times(self, values: Any) -> Array:
         """Return X' @ values, which may be sparse."""
         out = np.empty((self.width, *values.shape[1:]))
@@ -231,6 +245,13 @@ class SparseColumns(Columns):
         gram[:, self.at_dense] = crossed
         gram[self.at_dense] = crossed.T
         return gram
+
+    def fold(self) -> Any:
+        """The sparse matrix that takes [`raw`, `dense`] to X."""
+        identity = sparse.eye_array(self.width, format="csr")
+        of_sparse, of_dense = identity[self.at_sparse], identity[self.at_dense]
+        of_effects = -sparse.csr_array(self.lift) @ of_sparse
+        return sparse.vstack([of_sparse, of_effects, of_dense], "csr")
 
     def keeps_digits(self, weights: Array) -> bool:
         """Whether W'(X'VX)W is nearly as accurate as (XW)'V(XW), for W = `weights`.

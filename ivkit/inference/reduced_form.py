@@ -13,6 +13,7 @@ from ..core.arrays import Array
 from ..core.errors import IVError, warn
 from ..core.limits import check_cost
 from ..linear.basis import Basis
+from ..linear.moments import SparseMoments, SparseVariance, Variance
 from ..model.identification import project
 from ..model.model import Model, prepare
 
@@ -76,8 +77,7 @@ class ReducedForm:
         frame, k = self.sample.projected_frame, self.sample.controls
         signs = np.where(frame.factor.diagonal()[k:] < 0, -1.0, 1.0)
         u = Basis(self.sample, frame).partialled * signs
-        on_controls = np.zeros((k, len(signs)))
-        return u, u - self.projection.expand(np.vstack([on_controls, self.explained]))
+        return u, u - self.fitted(self.explained)
 
     @cached_property
     def to_basis(self) -> Array:
@@ -103,6 +103,26 @@ class ReducedForm:
             meat = self.covariance.of_products(self.projection.columns, self.to_basis, errors)
         return np.asarray(meat.reshape(count, self.rank, count, self.rank))
 
+    def fitted(self, coefficients: Array) -> Array:
+        """Return Q @ coefficients."""
+        on_controls = np.zeros((self.projection.controls, *coefficients.shape[1:]))
+        return self.projection.expand(np.concatenate([on_controls, coefficients]))
+
+    def variance(self, errors: Array) -> Variance | SparseVariance:
+        """Estimate Var(Q'e) for one vector of errors."""
+        if self.sparse_moments:
+            return self.sparse_moments.variance(errors)
+        return Variance(self.meat(errors[:, None])[0, :, 0])
+
+    @cached_property
+    def sparse_moments(self) -> SparseMoments | None:
+        """The short way to the variance of thousands of moments, where there is one."""
+        columns, covariance = self.projection.columns, self.covariance
+        if covariance.two_way or not SparseMoments.applies(columns, self.rank, covariance.kind):
+            return None
+        moments = SparseMoments(self.projection, self.covariance)
+        return moments if moments.keeps_digits() else None
+
     @cached_property
     def reliance(self) -> float:
         """The share of a first stage that rows, or clusters, fit to themselves, beyond chance.
@@ -116,8 +136,7 @@ class ReducedForm:
         def compute() -> float:
             explained = self.explained[:, :-1]
             unit = explained / np.maximum(np.linalg.norm(explained, axis=0), 1e-300)
-            fitted = self.projection.columns.times(self.to_basis @ unit)
-            share = max(self.meat(column[:, None])[0, :, 0].trace() for column in fitted.T)
+            share = max(self.variance(column).trace() for column in self.fitted(unit).T)
             chance = self.rank / (self.rank + self.dof)
             return float((share - chance) / (1 - chance))
 

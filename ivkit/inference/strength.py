@@ -3,32 +3,36 @@
 import math
 from dataclasses import dataclass, field
 from functools import cached_property
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
-from scipy.linalg.lapack import dpocon, dposv
-from scipy.special import chdtrc, chndtrix, fdtrc
+from scipy.special import chdtrc, fdtrc
 
-from ..algebra.linalg import SINGULAR
 from ..core.arrays import Array
 from ..core.errors import IVError, check_flag, quoted
 from ..core.limits import check_cost
 from ..linear.cross_fit import CrossFit
 from ..linear.leverage import divisor
+from ..linear.moments import SparseMoments, SparseVariance, Variance, wald_on_range
 from ..model.abilities import ROBUST
 from ..model.model import Model
+from ..model.projection import ORDER
 from ..results.export import html_paragraph, html_text, json_number
 from ..results.result import Result
 from ..results.summary import Summary, wrapped
 from ..results.wald import TestResult
 from .advice import MANY_INSTRUMENTS, recommended
 from .ar import f_ratio
+from .critical_values import (
+    TOLERATED_BIAS,
+    exact_critical_value,
+    homoskedastic_critical_value,
+    simplified_critical_value,
+)
 from .reduced_form import ReducedForm, along
 from .stages import first_stage_fits
 
-TOLERATED_BIAS = 0.10  # of 2SLS, as a share of its worst case
-PRETEST_LEVEL = 0.95
 VOID = 0.5  # the `reliance` beyond which statistics under the covariance are withheld
 EXACT_UP_TO = 200  # instruments, for the search behind the exact critical value
 JACKKNIFE_CUTOFF = 4.14  # Mikusheva and Sun's
@@ -102,7 +106,7 @@ class FirstStage:
 
     def summary(self) -> Summary:
         """The table with its notes, which also exports to LaTeX and HTML."""
-        title = f"First stage with {self.df} instrument{'s' * (self.df > 1)}"
+        title = f"First stage with {self.df} {'instruments' if self.df > 1 else 'instrument'}"
         if len(self.table) > 1:
             title += (
                 f": Cragg-Donald F {self.cragg_donald:.2f}, Kleibergen-Paap F "
@@ -132,7 +136,8 @@ def first_stage(
     Several regressors can each have a large F and yet not be told apart. The Cragg-Donald and
     Kleibergen-Paap statistics measure their weakest combination, and the latter decides. It has no
     critical values of its own, so it is held to the homoskedastic one above, as a guide.
-    The conditional F is that of a regressor's 2SLS residual on the others, over K - p + 1.
+    The conditional F is that of a regressor's 2SLS residual on the others, over K - p + 1. A
+    regressor times a dummy has no first stage outside its group; S is inverted within the group.
 
     When the instruments single out the clusters, as judges' dummies do under clustering by judge,
     the covariance is void. Statistics that need it are then NaN, and the classical F decides.
@@ -150,101 +155,233 @@ def first_stage(
     55.40 False
     """
     check_flag("many", many)
-    if isinstance(model, Model):  # before the projection, which is heavy too
-        size, count = min(len(model.instrument_names), model.nobs), len(model.endog_names)
-        check_cost(
-            f"first_stage with {size:,} instruments",
-            seconds=(count + 2) ** 2 * size**3 / 2e10,
-            gigabytes=8e-9 * size**2 * (7 + 2 * count**2),
-        )
+    if isinstance(model, Model):
+        _check_size(model, cov)
     form = ReducedForm(model, "first_stage", cov, lags)
-    covariance, count, rank = form.covariance, len(model.endog_names), form.rank
-    pretest = {"jackknife_f": _jackknife_f(form)} if many else {}
-    exact, void = count == 1 and rank <= EXACT_UP_TO, form.reliance > VOID
-    both = form.meat(form.rows[1][:, : count + exact])
-    both *= covariance.factor(form.projection.rank)
-    meat = both[:count, :, :count]
-    rows = [_regressor(form, meat, j) for j in range(count)]
-    rows[0]["exact_critical_value"] = _exact_critical_value(both) if exact else math.nan
-
-    # Kleibergen and Paap test the part of the coefficients that a rank of count - 1 leaves over.
-    left, _, right = np.linalg.svd(form.explained[:, :-1], full_matrices=count > 1)
-    spare, weakest = left[:, count - 1 :] if count > 1 else None, right[-1]
-    cragg_donald, df = f_ratio(form, np.r_[weakest, 0.0]) / rank, rank - count + 1
-    leftover = form.explained[:, :-1] @ weakest
-    kleibergen_paap = rows[0]["robust_f"]
-    if count > 1:
-        kleibergen_paap = math.nan if void else _wald(leftover, along(meat, weakest), spare) / rank
-    lm = _wald(leftover, form.meat(form.rows[0][:, :-1] @ weakest[:, None])[0, :, 0], spare)
-    lm = math.nan if (covariance.groups or math.inf) <= df else lm
-    pvalue = float(chdtrc(df, lm * covariance.shrinkage))
-
+    jackknife_f = _jackknife_f(form) if many else None
+    void = form.reliance > VOID
+    if len(model.endog_names) == 1:
+        rows, joint = _one_regressor(form)
+    else:
+        rows, joint = _several_regressors(form)
     table = pd.DataFrame(rows, index=model.endog_names)
-    notes = [f"Covariance: {covariance.label}, with a degrees-of-freedom factor.", *form.doubts()]
     if void:
-        table[table.columns.drop(["partial_r2", "f", "shea_r2"])] = kleibergen_paap = math.nan
-    elif covariance.groups:
-        notes.append("P-values are Hotelling's, for the effective number of clusters.")
-    elif covariance.hotelling(1.0, rank) is not None:
-        notes.append("For so many instruments the covariance is noisy: p-values are Hotelling's.")
-    if table["robust_f"].isna().any() or math.isnan(kleibergen_paap):
-        notes.append(
-            "A NaN marks a singular covariance: too few clusters, or instruments that vary in too "
-            "few rows. The effective F does not invert it."
+        table[table.columns.drop(["partial_r2", "f", "shea_r2"])] = math.nan
+        joint = joint._replace(kleibergen_paap=math.nan)
+
+    notes = _notes(form, table, joint)
+    if jackknife_f is not None:
+        table["jackknife_f"] = jackknife_f
+        notes.append(_jackknife_verdict(jackknife_f))
+    label, value, critical = _deciding_statistic(form, table, joint)
+    weak, warning = not value > critical, None
+    if weak:
+        warning = (
+            f"Weak instruments for {quoted(model.endog_names)}: the {label} is {value:.2f}, below "
+            f"the {critical:.2f} needed to rule out a 2SLS bias of {TOLERATED_BIAS:.0%} of its "
+            "worst case. Estimates may lean towards OLS and their usual intervals may mislead. "
+            f"{_remedy(form)}"
         )
-    for value in pretest.values():
-        table["jackknife_f"] = value
-        advice = "t tests on jackknife estimators are safe enough"
-        notes.append(
-            f"The jackknife F is above {JACKKNIFE_CUTOFF}, so {advice}."
-            if value > JACKKNIFE_CUTOFF
-            else f"The jackknife F is not above {JACKKNIFE_CUTOFF}, so rely on jackknife_ar."
-        )
-    label, value = "Kleibergen-Paap F", kleibergen_paap
-    critical = _noncentral(rank, 1 / TOLERATED_BIAS)
-    if count == 1 and not void and rows[0]["effective_f"] > 0:
-        label, value, critical = "effective F", rows[0]["effective_f"], rows[0]["critical_value"]
-    elif math.isnan(kleibergen_paap):
-        label, value = "Cragg-Donald F", cragg_donald
-    weak = not value > critical
-    warning = (
-        f"Weak instruments for {quoted(model.endog_names)}: the {label} is {value:.2f}, below the "
-        f"{critical:.2f} needed to rule out a 2SLS bias of {TOLERATED_BIAS:.0%} of its worst case. "
-        f"Estimates may lean towards OLS and their usual intervals may mislead. {_remedy(form)}"
-    )
     return FirstStage(
         table=table,
-        cragg_donald=cragg_donald,
-        kleibergen_paap=kleibergen_paap,
+        cragg_donald=joint.cragg_donald,
+        kleibergen_paap=joint.kleibergen_paap,
         critical_value=critical,
         weak=weak,
-        warning=warning if weak else None,
-        df=rank,
-        cov_type=covariance.kind,
+        warning=warning,
+        df=form.rank,
+        cov_type=form.covariance.kind,
         notes=[*notes, *form.notes],
-        underidentification=TestResult("Underidentification LM test", lm, pvalue, df),
+        underidentification=_underidentification(form, joint.lm),
         model=model,
         lags=lags,
     )
 
 
+class _Joint(NamedTuple):
+    """The statistics for the weakest combination of regressors: two F ratios, and the LM form."""
+
+    cragg_donald: float
+    kleibergen_paap: float
+    lm: float
+
+
+def _check_size(model: Model, cov: str) -> None:
+    """Refuse too large a job before the projection, which is heavy too."""
+    size, count = min(len(model.instrument_names), model.nobs), len(model.endog_names)
+    products = (count + 2) ** 2  # of square matrices, with a row for each instrument
+    held = 7 + 2 * count**2  # and such matrices in memory
+    if count == 1 and size > EXACT_UP_TO:
+        columns = model.sample.informative().columns(*ORDER)
+        if SparseMoments.applies(columns, size, cov):
+            products, held = 2, 5
+    check_cost(
+        f"first_stage with {size:,} instruments",
+        seconds=products * size**3 / 2e10,
+        gigabytes=8e-9 * size**2 * held,
+    )
+
+
+def _residuals(form: ReducedForm) -> Array:
+    """The residuals of [endog, y] on the instruments, scaled for the degrees of freedom."""
+    return form.rows[1] * math.sqrt(form.covariance.factor(form.projection.rank))
+
+
+def _one_regressor(form: ReducedForm) -> tuple[list[dict[str, float]], _Joint]:
+    """The table's only row, and the joint statistics."""
+    residuals, coefficients = _residuals(form), form.explained[:, 0]
+    S: Variance | SparseVariance
+    if form.rank <= EXACT_UP_TO:
+        meat = form.meat(residuals)
+        S, exact = Variance(meat[0, :, 0]), exact_critical_value(meat)
+    else:
+        S, exact = form.variance(residuals[:, 0]), math.nan
+    wald = lm = math.nan
+    if not _too_few_clusters(form, form.rank):
+        wald = S.wald(coefficients)
+        lm = form.variance(form.rows[0][:, 0]).wald(coefficients)
+    row = _row(form, np.ones(1), S, wald)
+    row |= {
+        "exact_critical_value": exact,
+        "conditional_f": row["robust_f"],
+        "shea_r2": row["partial_r2"],
+    }
+    return [row], _Joint(row["f"], row["robust_f"], lm)
+
+
+def _several_regressors(form: ReducedForm) -> tuple[list[dict[str, float]], _Joint]:
+    """The table's rows, and the joint statistics.
+
+    A combination of the regressors is a direction in the orthonormal basis of `ReducedForm`.
+    """
+    explained, meat = form.explained[:, :-1], form.meat(_residuals(form)[:, :-1])
+    rank, count = explained.shape
+    regressors = form.triangle[:-1, :-1] / np.linalg.norm(form.triangle[:-1, :-1], axis=0)
+
+    def wald(direction: Array) -> float:
+        if _too_few_clusters(form, rank):
+            return math.nan
+        return wald_on_range(explained @ direction, along(meat, direction))
+
+    rows = []
+    for j, own in enumerate(regressors.T):
+        others = np.delete(regressors, j, axis=1)
+        left_by_tsls = own - others @ np.linalg.lstsq(explained @ others, explained @ own)[0]
+        left_by_ols = own - others @ np.linalg.lstsq(others, own)[0]
+        row = _row(form, own, Variance(along(meat, own)), wald(own))
+        row["exact_critical_value"] = math.nan
+        row["conditional_f"] = wald(left_by_tsls) / (rank - count + 1)
+        row["shea_r2"] = ((explained @ left_by_tsls) ** 2).sum() / (left_by_ols @ left_by_ols)
+        rows.append(row)
+
+    # Kleibergen and Paap test the part of the coefficients that a rank of count - 1 leaves over.
+    left, _, right = np.linalg.svd(explained)
+    spare, weakest = left[:, count - 1 :], right[-1]
+    leftover = spare.T @ explained @ weakest
+    under_null = form.meat(form.rows[0][:, :-1] @ weakest[:, None])[0, :, 0]
+    return rows, _Joint(
+        cragg_donald=f_ratio(form, np.r_[weakest, 0.0]) / rank,
+        kleibergen_paap=wald_on_range(leftover, spare.T @ along(meat, weakest) @ spare) / rank,
+        lm=wald_on_range(leftover, spare.T @ under_null @ spare),
+    )
+
+
+def _row(
+    form: ReducedForm, direction: Array, S: Variance | SparseVariance, wald: float
+) -> dict[str, float]:
+    """The statistics of one regressor by itself, given its coefficients' S and Wald statistic."""
+    coefficients = form.explained[:, :-1] @ direction
+    if isinstance(S, Variance):
+        repaired = form.covariance.repaired(S.matrix)
+        S = S if repaired is None else Variance(repaired)
+    effective_f = critical_value = math.nan
+    if S.trace() > 0:
+        effective_f = float(coefficients @ coefficients) / S.trace()
+        critical_value = simplified_critical_value(S)
+    return {
+        "partial_r2": float(coefficients @ coefficients),
+        "f": f_ratio(form, np.r_[direction, 0.0]) / form.rank,
+        "robust_f": wald / form.rank,
+        "pvalue": _pvalue(form, wald, coefficients),
+        "effective_f": effective_f,
+        "critical_value": critical_value,
+    }
+
+
+def _too_few_clusters(form: ReducedForm, moments: int) -> bool:
+    return form.covariance.groups is not None and form.covariance.groups <= moments
+
+
+def _underidentification(form: ReducedForm, lm: float) -> TestResult:
+    df = form.rank - len(form.model.endog_names) + 1
+    if _too_few_clusters(form, df):
+        lm = math.nan
+    pvalue = float(chdtrc(df, lm * form.covariance.shrinkage))
+    return TestResult("Underidentification LM test", lm, pvalue, df)
+
+
+def _deciding_statistic(
+    form: ReducedForm, table: pd.DataFrame, joint: _Joint
+) -> tuple[str, float, float]:
+    """The name, value and critical value of the best statistic that could be computed."""
+    if len(table) == 1:
+        effective_f, critical = table["effective_f"].iloc[0], table["critical_value"].iloc[0]
+        if effective_f > 0:
+            return "effective F", float(effective_f), float(critical)
+    critical = homoskedastic_critical_value(form.rank)
+    if math.isnan(joint.kleibergen_paap):
+        return "Cragg-Donald F", joint.cragg_donald, critical
+    return "Kleibergen-Paap F", joint.kleibergen_paap, critical
+
+
+def _notes(form: ReducedForm, table: pd.DataFrame, joint: _Joint) -> list[str]:
+    """What the summary says about the covariance."""
+    covariance = form.covariance
+    notes = [f"Covariance: {covariance.label}, with a degrees-of-freedom factor.", *form.doubts()]
+    if form.reliance <= VOID:
+        if covariance.groups:
+            notes.append("P-values are Hotelling's, for the effective number of clusters.")
+        elif covariance.hotelling(1.0, form.rank) is not None:
+            notes.append(
+                "For so many instruments the covariance is noisy: p-values are Hotelling's."
+            )
+    if table["robust_f"].isna().any() or math.isnan(joint.kleibergen_paap):
+        notes.append(
+            "A NaN marks a singular covariance: too few clusters, or instruments that vary in too "
+            "few rows. The effective F does not invert it."
+        )
+    return notes
+
+
 def _remedy(form: ReducedForm) -> str:
     """The test that suits these instruments and this covariance."""
     name, options = recommended(form.sample, form.covariance)
-    if len(names := form.model.endog_names) > 1:
+    names = form.model.endog_names
+    if len(names) > 1:
         options["on"] = names[0]
     call = ", ".join(["model", *(f"{key}={value!r}" for key, value in options.items())])
     title = {"clr": "CLR", "jackknife_ar": "jackknife AR"}.get(name, "Anderson-Rubin")
-    estimate = ", and estimate by hful or ujive" * (form.rank >= MANY_INSTRUMENTS)
-    return f"Rely on the {title} test, {name}({call}){estimate}."
+    if form.rank >= MANY_INSTRUMENTS:
+        return f"Rely on the {title} test, {name}({call}), and estimate by hful or ujive."
+    return f"Rely on the {title} test, {name}({call})."
+
+
+def _jackknife_verdict(f: float) -> str:
+    if f > JACKKNIFE_CUTOFF:
+        return (
+            f"The jackknife F is above {JACKKNIFE_CUTOFF}, so t tests on jackknife estimators are "
+            "safe enough."
+        )
+    return f"The jackknife F is not above {JACKKNIFE_CUTOFF}, so rely on jackknife_ar."
 
 
 def _jackknife_f(form: ReducedForm) -> float:
     """Mikusheva and Sun's pretest."""
-    if form.covariance.kind in ("clustered", "hac") or len(form.triangle) > 2:
-        what = "several endogenous regressors" * (len(form.triangle) > 2)
+    several = len(form.model.endog_names) > 1
+    if several or form.covariance.kind in ("clustered", "hac"):
+        what = "several endogenous regressors" if several else f"cov={form.covariance.kind!r}"
         raise IVError(
-            f"first_stage(many=True) does not support {what or f'cov={form.covariance.kind!r}'}: "
+            f"first_stage(many=True) does not support {what}: "
             "the pretest is for one regressor and independent rows. Use jackknife_ar, which needs "
             "no pretest."
         )
@@ -259,90 +396,14 @@ def _jackknife_f(form: ReducedForm) -> float:
     return float(total / math.sqrt(variance)) if variance > 0 else math.nan
 
 
-def _regressor(form: ReducedForm, meat: Array, j: int) -> dict[str, float]:
-    """One row of the table."""
-    covariance, rank, explained = form.covariance, form.rank, form.explained[:, :-1]
-    columns = form.triangle[:-1, :-1] / np.linalg.norm(form.triangle[:-1, :-1], axis=0)
-    direction, others = columns[:, j], np.delete(columns, j, axis=1)
-    coefficients, variance = explained @ direction, along(meat, direction)
-    few = (covariance.groups or math.inf) <= rank
-    wald = conditional = math.nan if few else _wald(coefficients, variance)
-    residual = alone = direction
-    if others.size:  # what the other regressors leave of this one, by 2SLS and by OLS
-        residual = direction - others @ np.linalg.lstsq(explained @ others, coefficients)[0]
-        alone = direction - others @ np.linalg.lstsq(others, direction)[0]
-        conditional = math.nan if few else _wald(explained @ residual, along(meat, residual))
-    if covariance.two_way and (repaired := covariance.repaired(variance)) is not None:
-        variance = repaired
-    usable = (spread := variance.trace()) > 0
-    return {
-        "partial_r2": float(coefficients @ coefficients),
-        "f": f_ratio(form, np.r_[direction, 0.0]) / rank,
-        "robust_f": wald / rank,
-        "pvalue": _pvalue(form, wald, coefficients),
-        "effective_f": float(coefficients @ coefficients / spread) if usable else math.nan,
-        "critical_value": _critical_value(variance) if usable else math.nan,
-        "exact_critical_value": math.nan,
-        "conditional_f": conditional / (rank - others.shape[1]),
-        "shea_r2": float(((explained @ residual) ** 2).sum() / (alone @ alone)),
-    }
-
-
 def _pvalue(form: ReducedForm, wald: float, coefficients: Array) -> float:
     """Of a robust F: by Hotelling's law, where the covariance is too noisy for chi-squared."""
     covariance, rank = form.covariance, form.rank
     if covariance.kind == "unadjusted":
         return float(fdtrc(rank, form.dof, wald / rank))
     if covariance.groups and wald > 0:  # unequal clusters count for fewer
-        fitted = form.projection.columns.times(form.to_basis @ coefficients)
+        fitted = form.fitted(coefficients)
         dof = max((1 - rank / covariance.groups) * covariance.effective_units(fitted), 1)
         return float(fdtrc(rank, dof, wald / rank * dof / (dof + rank - 1)))
     pvalue = covariance.hotelling(wald, rank)
     return float(chdtrc(rank, wald)) if pvalue is None else pvalue
-
-
-def _wald(values: Array, variance: Array, basis: Array | None = None) -> float:
-    """The Wald statistic of `values`, or of their coordinates on `basis`."""
-    if basis is not None:
-        values, variance = basis.T @ values, basis.T @ variance @ basis
-    factor, solution, failed = dposv(variance, values)
-    if failed or not dpocon(factor, variance.diagonal().max())[0] > SINGULAR / len(values):
-        return math.nan
-    return float(values @ solution)
-
-
-def _critical_value(variance: Array, worst: float = 1.0) -> float:
-    """For the effective F, if `worst` bounds the bias of 2SLS against its benchmark."""
-    if len(variance) <= EXACT_UP_TO:
-        largest = np.linalg.eigvalsh(variance)[-1]
-    else:
-        from scipy.sparse.linalg import eigsh
-
-        largest = eigsh(variance, 1, which="LA", v0=np.cos(np.arange(len(variance))), tol=1e-9)[0][
-            0
-        ]
-    total, threshold = variance.trace(), worst / TOLERATED_BIAS
-    squares = np.vdot(variance, variance) + 2 * threshold * total * largest
-    return _noncentral((1 + 2 * threshold) * total**2 / squares, threshold)
-
-
-def _noncentral(df: float, threshold: float) -> float:
-    """A quantile of noncentral chi-squared over its effective degrees of freedom."""
-    return float(chndtrix(PRETEST_LEVEL, df, threshold * df) / df)
-
-
-def _exact_critical_value(meat: Array) -> float:
-    """Montiel Olea and Pflueger's, whose bound on the bias is a supremum over the coefficient."""
-    own, cross = meat[0, :, 0], (meat[1, :, 0] + meat[0, :, 1]) / 2
-    traces = np.einsum("aibi->ab", meat)
-    if not (traces[0, 0] > 0 and np.linalg.det(traces) > 1e-12 * traces[0, 0] ** 2):
-        return math.nan
-    # Each angle is an error, a mixture of the two residuals, whose covariance has trace one.
-    mixtures, centre, width = np.linalg.inv(np.linalg.cholesky(traces)), 0.0, np.pi / 2
-    for _ in range(5):
-        angles = centre + np.linspace(-width, width, 25)
-        a = np.column_stack([np.cos(angles), np.sin(angles)]) @ mixtures
-        values = np.linalg.eigvalsh(a[:, :1, None] * own + a[:, 1:, None] * cross)
-        bias = np.abs(values.sum(axis=1, keepdims=True) - 2 * values[:, [0, -1]]).max(axis=1)
-        centre, width = angles[bias.argmax()], width / 12
-    return _critical_value(own, bias.max() / math.sqrt(traces[0, 0]))

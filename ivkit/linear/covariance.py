@@ -20,6 +20,7 @@ from .two_way import is_indefinite
 
 KINDS = ("robust", "unadjusted", "clustered", "hac")
 FEW_CLUSTERS = 20
+FEW_MOMENTS = 8  # up to which the scores are formed row by row, even from sparse columns
 MANY_CONTROLS = 0.1  # of the observations, beyond which residuals are visibly too small
 OVERSIZED = 0.10  # the true size at which a 5% test is said to fail
 
@@ -92,11 +93,11 @@ class Covariance:
         width, rows = count * size, columns.rows
         by_rows = self.kind == "hac" and not self.ways
         held = 4 * rows * by_rows + sum(int(codes.max()) for _, codes in self.ways)
-        through_sums = isinstance(columns, SparseColumns) and not by_rows
+        through_sums = isinstance(columns, SparseColumns) and not by_rows and width > FEW_MOMENTS
         if isinstance(columns, SparseColumns) and not self.ways:  # which squares the columns
             through_sums = through_sums and columns.keeps_digits(weights)
         products = held + count * columns.width if through_sums else rows
-        if rows * (width + columns.width) > 100_000:
+        if width > FEW_MOMENTS and rows * (width + columns.width) > 100_000:
             check_cost(
                 f"The {self.kind} covariance of {width:,} moments on {rows:,} rows",
                 seconds=products * width * (width + 2 * columns.width / count) / 3e10,

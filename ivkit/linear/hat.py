@@ -86,10 +86,7 @@ def _sparse_factors(
 
     # `raw` holds the sparse columns, the effects' dummies and the dense columns. Times `fold`, it
     # gives the used columns with the effects taken out.
-    identity = sparse.eye_array(columns.width, format="csr")
-    of_sparse, of_dense = identity[columns.at_sparse], identity[columns.at_dense]
-    of_effects = -sparse.csr_array(columns.lift) @ of_sparse
-    fold = sparse.vstack([of_sparse, of_effects, of_dense], "csr")[:, used]
+    fold = columns.fold()[:, used]
     filled = np.diff(fold.indptr)
     live = np.flatnonzero(filled)
 
