@@ -175,7 +175,11 @@ def fuller(
     0.0667
     """
     c = check_number("c", c, 0)
-    return _fit(model, "fuller", lambda s: _liml_kappa(s) - c / s.dof, cov, lags, small, sandwich)
+
+    def kappa(sample: Sample) -> float:
+        return _liml_kappa(sample) - c / sample.dof
+
+    return _fit(model, "fuller", kappa, cov, lags, small, sandwich)
 
 
 @refittable
@@ -202,24 +206,28 @@ def b2sls(
     >>> print(f"{ivkit.b2sls(model).params['educ']:.4f}")
     0.0664
     """
-    return _fit(model, "b2sls", _nagar_kappa, cov, lags, small, sandwich)
+
+    def kappa(sample: Sample) -> float:
+        return 1 / (1 - (sample.rank - len(model.endog_names) - 1) / sample.nobs)
+
+    return _fit(model, "b2sls", kappa, cov, lags, small, sandwich)
 
 
 def tsls_residuals(sample: Sample) -> Array:
     """The weighted residuals of 2SLS, for what starts from them."""
-    explained = sample.projection.rotation[: sample.projection.rank]
-    theta = solve_shifted(explained.T @ explained, 0.0, "tsls")[0]
+    theta = solve_shifted(_explained(sample), 0.0, "tsls")[0]
     return sample.residuals(theta)
 
 
-def _nagar_kappa(sample: Sample) -> float:
-    return 1 / (1 - (sample.rank - len(sample.data.names["endog"]) - 1) / sample.nobs)
+def _explained(sample: Sample) -> Array:
+    """U'PU, for U = [X, y] made orthonormal and P the projection on controls and instruments."""
+    projection = sample.projection
+    coordinates = projection.rotation[: projection.rank]  # Q'U, where P = QQ'
+    return coordinates.T @ coordinates
 
 
 def _liml_kappa(sample: Sample) -> float:
-    projection = sample.projection
-    explained = projection.rotation[: projection.rank]
-    lam = max(least_eigenvalue(explained.T @ explained), 0.0)
+    lam = max(least_eigenvalue(_explained(sample)), 0.0)
     if lam > 1 - 1e-12:
         raise IVError("The instruments fit y and the regressors exactly. Use fewer instruments.")
     return 1 / (1 - lam)
@@ -234,34 +242,44 @@ def _fit(
     small: bool,
     sandwich: str,
 ) -> Result:
+    """Solve X'(kappa P + (1 - kappa) I)e = 0, with [X, y] made orthonormal as in `Frame`."""
     check_choice("sandwich", sandwich, ("kclass", "tsls"))
     sample, covariance = prepare(model, method, cov, lags, small)
-    projection, frame = project(sample, method), sample.projected_frame
-    kappa, k, rank = choose_kappa(sample), projection.controls, projection.rank
-    explained = projection.rotation[:rank]
-    theta, bread = solve_shifted(kappa * (explained.T @ explained), kappa - 1, method)
+    projection = project(sample, method)
+    kappa = choose_kappa(sample)
+    theta, bread = solve_shifted(kappa * _explained(sample), kappa - 1, method)
     resids = sample.residuals(theta)
-    notes = [*projection.notes, *([] if kappa == 1 else [f"kappa = {kappa:.6f}."])]
-    mix = kappa if sandwich == "kclass" else 1.0
-    if cov != "unadjusted" and mix != kappa:
-        notes.append("The sandwich is built from PX.")
+    meat_kappa = kappa if sandwich == "kclass" else 1.0
 
     def variance(covariance: Covariance) -> Array:
         if cov == "unadjusted":
-            return np.asarray(bread * ((1 + theta @ theta) / sample.nobs))
-        instrument = mix * projection.combine(explained[:, :-1])
-        if mix != 1:
-            instrument[projection.regressor_columns[:-1]] += (1 - mix) * frame.to_u
-        errors = resids[:, None] / (frame.scale or 1.0)
-        meat = covariance.of_products(projection.columns, instrument, errors, k)
-        return np.asarray(bread @ meat @ bread)
+            sum_of_squares = 1 + theta @ theta  # of the residuals, as the columns are orthonormal
+            return np.asarray(bread * (sum_of_squares / sample.nobs))
+        return np.asarray(bread @ _meat(sample, covariance, meat_kappa, resids) @ bread)
 
+    notes = list(projection.notes)
+    if kappa != 1:
+        notes.append(f"kappa = {kappa:.6f}.")
+    if cov != "unadjusted" and meat_kappa != kappa:
+        notes.append("The sandwich is built from PX.")
     return Result(
         method,
-        *frame.restore_lazily(theta, variance),
+        *sample.projected_frame.restore_lazily(theta, variance),
         resids,
         model=model,
         covariance=covariance,
         notes=notes,
         details={"kappa": kappa, **projection.details},
     )
+
+
+def _meat(sample: Sample, covariance: Covariance, kappa: float, resids: Array) -> Array:
+    """The estimated variance of G'e, for the instrument G = kappa PX + (1 - kappa) X.
+
+    G is never formed. It is held as weights on the columns of the data, which may be sparse.
+    """
+    projection, frame = sample.projection, sample.projected_frame
+    to_instrument = kappa * projection.combine(projection.rotation[: projection.rank, :-1])
+    to_instrument[projection.regressor_columns[:-1]] += (1 - kappa) * frame.to_u
+    e = resids[:, None] / (frame.scale or 1.0)
+    return covariance.of_products(projection.columns, to_instrument, e, projection.controls)
