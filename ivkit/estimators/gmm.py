@@ -3,8 +3,9 @@
 from functools import cached_property
 
 import numpy as np
+from scipy.linalg import block_diag
 
-from ..algebra.linalg import whitener
+from ..algebra.linalg import SINGULAR, whitener
 from ..core.arrays import Array
 from ..core.errors import IVError
 from ..linear.basis import Basis
@@ -55,7 +56,8 @@ def cue(model: Model, *, cov: str = ROBUST, lags: int | None = None, small: bool
     which ``details["criterion"]`` holds. The covariance is that of `gmm` with S at the minimum.
     It is less biased than `gmm` and has heavier tails; with ``cov="unadjusted"`` its coefficients
     are LIML's. Absorbed effects are held at their least-squares values, so under another
-    covariance the estimate differs a little from that with dummies. Options as in `kclass`.
+    covariance the estimate differs a little from that with dummies. Dummies whose moments have no
+    variance, such as one for each cluster, are held in the same way. Options as in `kclass`.
 
     Examples
     --------
@@ -90,8 +92,10 @@ class _Moments:
         return self.covariance.of_products(self.projection.columns, self.to_basis, errors)
 
     def inverse(self, variance: Array) -> Array:
+        """The inverse of a block of S, or a refusal that blames the instruments."""
         self.covariance.refuse_few_clusters(len(variance), self.method)
-        if (whiten := whitener(variance)) is None:
+        whiten = whitener(variance)
+        if whiten is None:
             raise self.covariance.singular(self.method)
         return whiten.T @ whiten
 
@@ -107,16 +111,54 @@ class _Moments:
         influence[:k] = self.explained[:k, :k].T @ own
         return influence @ self.explained[:, -1], influence @ variance @ influence.T
 
-    def criterion(self, theta: Array) -> tuple[float, Array]:
-        """The continuously updated criterion, and its gradient."""
-        a = np.append(-theta, 1.0)
-        weighted = self.inverse(self.variance(theta)) @ (self.explained @ a)
-        if self.covariance.kind == "unadjusted":
-            spread = weighted @ weighted / self.sample.nobs * a
+
+class _Criterion:
+    """The continuously updated criterion, without the controls' moments that have no variance.
+
+    A dummy for each cluster has such a moment at its least-squares coefficient, as the residuals
+    then add up to zero in every cluster. Those coefficients stay as they are in `start`.
+
+    Attributes
+    ----------
+    free : an orthonormal basis of the directions in which the coefficients may move.
+    """
+
+    def __init__(self, moments: _Moments, start: Array) -> None:
+        self._moments, k = moments, moments.projection.controls
+        variance = moments.variance(start)
+        values, vectors = np.linalg.eigh(variance[:k, :k])
+        varies = np.abs(values) > SINGULAR * np.abs(variance).max()
+        self._used, self.free = np.eye(len(variance)), np.eye(len(start))
+        if not varies.all():
+            self._used = block_diag(vectors[:, varies], self._used[k:, k:])
+            controls = moments.explained[:k, :k].T @ vectors[:, varies]
+            self.free = block_diag(controls, self.free[k:, k:])
+        self._weight(variance)
+
+    def __call__(self, theta: Array) -> tuple[float, Array]:
+        """Its value and its gradient."""
+        moments, a = self._moments, np.append(-theta, 1.0)
+        means = moments.explained @ a
+        weighted = self._weight(moments.variance(theta)) @ means
+        if moments.covariance.kind == "unadjusted":
+            spread = weighted @ weighted / moments.sample.nobs * a
         else:
-            scores = self.u * self.projection.expand(weighted)[:, None]
-            spread = self.covariance.of_scores([scores]) @ a
-        return float(weighted @ self.explained @ a), 2 * (spread - self.explained.T @ weighted)[:-1]
+            scores = moments.u * moments.projection.expand(weighted)[:, None]
+            spread = moments.covariance.of_scores([scores]) @ a
+        return float(weighted @ means), 2 * (spread - moments.explained.T @ weighted)[:-1]
+
+    def _weight(self, variance: Array) -> Array:
+        """The inverse of S on the moments that are used."""
+        covariance, used = self._moments.covariance, self._used
+        whiten = whitener(used.T @ variance @ used)
+        if whiten is None or used.shape[1] >= (covariance.groups or np.inf):
+            raise IVError(
+                f"cue weighs the moments of all {self._moments.projection.controls} controls as "
+                f"well as the instruments', and cannot invert their {covariance.label} covariance. "
+                "Absorb the controls that are dummies, use fewer, or use gmm, which need not."
+            )
+        whiten = whiten @ used.T
+        return np.asarray(whiten.T @ whiten)
 
 
 def _fit(model: Model, method: str, cov: str, lags: int | None, small: bool) -> Result:
@@ -143,14 +185,14 @@ def _descend(moments: _Moments, start: Array, variance: Array) -> tuple[Array, f
     """Minimise in units of the two-step standard errors, where the criterion is nearly round."""
     from scipy.optimize import minimize
 
-    moments.inverse(moments.variance(start))  # refuses a singular S before it is factored
-    root = np.linalg.cholesky(variance)
+    criterion = _Criterion(moments, start)
+    root = criterion.free @ np.linalg.cholesky(criterion.free.T @ variance @ criterion.free)
 
     def scaled(step: Array) -> tuple[float, Array]:
-        value, gradient = moments.criterion(start + root @ step)
+        value, gradient = criterion(start + root @ step)
         return value / 2, root.T @ gradient / 2
 
-    found = minimize(scaled, np.zeros(len(start)), jac=True, options={"gtol": 1e-9})
+    found = minimize(scaled, np.zeros(root.shape[1]), jac=True, options={"gtol": 1e-9})
     if np.abs(found.jac).max() > CONVERGED * max(found.fun, 1) or np.abs(found.x).max() > 1e4:
         raise IVError(
             "cue did not converge: its criterion keeps falling as the coefficients grow, as it "
