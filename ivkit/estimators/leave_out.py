@@ -10,6 +10,7 @@ from ..linear.frame import SINGULAR
 from ..linear.leave_out import LeaveOutMatrix
 from ..linear.operator import groups_of
 from ..model.abilities import ROBUST
+from ..model.influence import thin_leave_out
 from ..model.leave_out import (
     check_first_stage,
     first_stage_residuals,
@@ -156,6 +157,8 @@ def _fit(model: Model, method: str, cov: str, effects: str) -> Result:
     variance = basis.variance(scores @ bread.T, e, G.groups)
     label = f"{covariance.label}, for {effects} treatment effects"
     variance, label = unshrunk(variance, label, covariance.shrinkage)
+    if thin := thin_leave_out(leave_out.sample, covariance, z):
+        warnings.append(thin)
     for warning in warnings:
         warn(warning)
     return Result(

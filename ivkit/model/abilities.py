@@ -27,6 +27,7 @@ class Ability:
     several : whether there may be several endogenous regressors.
     options : the keywords besides `cov` that `analyze` may pass on or vary.
     estimator : whether it fits a `Result` from the model alone.
+    projects : whether it always factorises the instruments, however many they are.
     """
 
     covs: tuple[str, ...] = ANY
@@ -37,19 +38,21 @@ class Ability:
     several: bool = True
     options: tuple[str, ...] = ("lags", "small")
     estimator: bool = True
+    projects: bool = True
 
 
 _LINEAR = Ability()
 _TEST = Ability(options=("lags",), estimator=False)
 _LEAVE_OUT = Ability(("robust", "clustered"), two_way=False, repeats=True, options=())
-_KERNEL = Ability(repeats=True, options=("lags", "small", "standardize"))
+_KERNEL = Ability(repeats=True, options=("lags", "small", "standardize"), projects=False)
 _GAUSSIAN = replace(_KERNEL, covs=("robust", "hac"), two_way=False, effects=False)
 _RESIDUAL = replace(_TEST, covs=("robust", "clustered", "hac"), two_way=False, effects=False)
 
 ABILITIES = {
     **dict.fromkeys(["ols", "tsls", "liml", "fuller", "b2sls", "gmm", "cue"], _LINEAR),
     **dict.fromkeys(["kclass", "reduced_form"], replace(_LINEAR, estimator=False)),
-    **dict.fromkeys(["jive", "hlim", "hful", "ujive", "ijive"], _LEAVE_OUT),
+    **dict.fromkeys(["jive", "hlim", "hful"], _LEAVE_OUT),
+    **dict.fromkeys(["ujive", "ijive"], replace(_LEAVE_OUT, projects=False)),
     "hybrid": replace(_LEAVE_OUT, options=("seed",)),
     **dict.fromkeys(["wciv", "wcivf"], replace(_KERNEL, covs=("robust", "clustered", "hac"))),
     **dict.fromkeys(["md", "wmd", "wmdf"], _GAUSSIAN),

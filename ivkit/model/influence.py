@@ -8,15 +8,20 @@ import numpy as np
 from ..core.arrays import Array
 from ..linear.covariance import Covariance
 from ..linear.design import REGRESSION
+from .abilities import ABILITIES
 from .identification import is_narrow
 from .sample import Sample
 
 HANDFUL = 4
 
 
-def thin_first_stage(sample: Sample, covariance: Covariance) -> str:
-    """A warning's words if the instruments move the regressors in a handful alone; else nothing."""
-    if covariance.kind == "unadjusted" or not ("projection" in vars(sample) or is_narrow(sample)):
+def thin_first_stage(sample: Sample, covariance: Covariance, method: str) -> str:
+    """A warning's words if the instruments move the regressors in a handful alone; else nothing.
+
+    A `method` that does not project on the instruments is examined only where that is cheap.
+    """
+    projects = method in ABILITIES and ABILITIES[method].projects
+    if covariance.kind == "unadjusted" or not (projects or is_narrow(sample)):
         return ""
 
     def count() -> float:
@@ -28,7 +33,18 @@ def thin_first_stage(sample: Sample, covariance: Covariance) -> str:
         fitted = projection.expand(excluded).T
         return min((covariance.effective_units(x) for x in fitted if x.any()), default=np.inf)
 
-    if (units := sample.cached(("units", covariance.label), count)) >= HANDFUL:
+    return _thin_instruments(sample.cached(("units", covariance.label), count), covariance)
+
+
+def thin_leave_out(sample: Sample, covariance: Covariance, instrument: Array) -> str:
+    """The same from a leave-out `instrument`, where `thin_first_stage` does not look."""
+    if is_narrow(sample):
+        return ""
+    return _thin_instruments(min(map(covariance.effective_units, instrument.T)), covariance)
+
+
+def _thin_instruments(units: float, covariance: Covariance) -> str:
+    if units >= HANDFUL:
         return ""
     return (
         f"The instruments' variation rests on the equivalent of {units:.1f} {_units(covariance)}, "

@@ -293,7 +293,7 @@ class Result(MaketablesPlugIn):
                 )
                 warn(self.notes[-1])
         sample = self._sample if self.method != "ols" else None
-        if sample and (doubt := thin_first_stage(sample, covariance)):
+        if sample and (doubt := thin_first_stage(sample, covariance, self.method)):
             self.notes.append(doubt)
             warn(doubt)
         if covariance.two_way and callable(given) and is_indefinite(cov):
