@@ -294,3 +294,25 @@ def test_repeated_rows_of_the_design_are_summed_once():
     assert instrument_hat(model.sample, None).features.shape[0] < 380
     assert_fit(ivkit.hful(model, cov="robust"), dense.jackknife(1))
     assert_fit(ivkit.ujive(model, cov="robust"), dense.leave_out("ujive", True))
+
+
+@pytest.mark.usefixtures("either_route")
+@pytest.mark.parametrize("name", ["ujive", "ijive"])
+@pytest.mark.parametrize("effects", [1, 2])
+def test_clusters_with_effects_and_no_other_control(name, effects):
+    data = judges.draw(effects=effects, kind="one-hot")
+    data["clusters"], data["exog"] = data["absorb"][:, 0], np.empty((240, 0))
+    fit = getattr(ivkit, name)(ivkit.Model(**data | {"exog": None}), cov="clustered")
+    assert_fit(fit, judges.Dense(data, "clustered").leave_out(name, True))
+
+
+@pytest.mark.parametrize("endog", [1, 2])
+def test_the_instrument_is_given_by_row_in_the_regressor_s_units(endog):
+    data = judges.draw(effects=1, endog=endog, weights=True)
+    dense, root = judges.Dense(data, "robust"), np.sqrt(data["weights"])[:, None]
+    G = dense.M - (dense.M.diagonal() / dense.R.diagonal())[:, None] * dense.R
+    labels = pd.Index(np.arange(240)[::-1] * 2)
+    model = ivkit.Model(**data | {"y": pd.Series(data["y"], labels)})
+    instrument = ivkit.ujive(model, cov="robust").details["instrument"]
+    assert instrument.index.equals(labels) and instrument.ndim == endog
+    assert_allclose(pd.DataFrame(instrument), G @ dense.x / root, atol=1e-9)
