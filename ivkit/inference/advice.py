@@ -25,7 +25,7 @@ def recommended(sample: Sample, covariance: Covariance) -> tuple[str, dict[str, 
     options: dict[str, Any] = {"cov": cov} | ({"lags": covariance.lags} if cov == "hac" else {})
     if cov == "unadjusted":
         return "clr", options
-    if len(sample.data.names["endog"]) > 1:
+    if len(sample.names["endog"]) > 1:
         return "anderson_rubin", options
     if cov != "hac" and not covariance.two_way:
         crowded = (groups or sample.nobs) < ROOM * rank or rank > CLR_UP_TO

@@ -41,7 +41,7 @@ class WildBootstrap(RobustTest):
         covariance = form.covariance
         draws, seed = check_count("bootstrap", draws, 19), check_count("seed", seed)
         super().__init__(form, covariance.shrinkage_notes, on)
-        counted = covariance.kind == "robust" and covariance.data.frequencies is not None
+        counted = covariance.kind == "robust" and form.sample.has_frequencies
         for refused, what, remedy in (
             (covariance.kind in ("unadjusted", "hac"), f"cov={covariance.kind!r}", "Use clusters"),
             (covariance.two_way, "two-way clusters", "Cluster on the variable with fewer levels"),

@@ -159,7 +159,7 @@ class ReducedForm:
     @property
     def notes(self) -> list[str]:
         """What any test's summary should say about the data and the instruments."""
-        return [*self.model.sample.data.describe(), *self.projection.notes]
+        return [*self.model.sample.notes, *self.projection.notes]
 
 
 def along(meat: Array, direction: Array) -> Array:

@@ -3,24 +3,20 @@
 from typing import Any
 
 import numpy as np
-import pandas as pd
 from scipy.linalg import solve_triangular
 from scipy.special import chdtrc, chdtri
 
 from .._kernels.rows import sum_by_cell
 from ..core.arrays import Array, Codes
 from ..core.errors import IVError, quoted, warn
-from ..core.limits import check_cost
-from ..formula.columns import align
 from ..linear.covariance import FEW_CLUSTERS
-from ..model.inputs import as_columns, as_dense, as_labels
 from ..model.model import Model
-from ..model.observations import Observations
 from ..model.sample import Sample
+from ..model.shares import centred_instrument, matched_shares
 from ..results.result import Result
 from .confidence_set import ConfidenceSet
 from .inversion import RobustTest, in_powers
-from .reduced_form import FLOPS, ReducedForm
+from .reduced_form import ReducedForm
 
 COLLINEAR = 1e-6  # what earlier sectors leave of a sector's shares, against its norm
 FOREIGN = 0.25  # the share of the instrument's variance that the shares may leave unexplained
@@ -77,9 +73,7 @@ def shift_share(model: Model, shares: Any, sector_clusters: Any = None) -> Shift
     """
     form = ReducedForm(model, "shift_share", "robust")
     form.refuse_several_instruments()
-    exposure, names, codes = _matched(form.sample.data, shares, sector_clusters)
-    if form.sample.root is not None:
-        exposure *= form.sample.root[:, None]
+    exposure, names, codes = matched_shares(form.sample, shares, sector_clusters)
     shocks, notes = _shocks(form, exposure, names)
     products = shocks[:, None] * (exposure.T @ form.rows[0])
     scores = sum_by_cell(products, codes, codes.max(initial=0) + 1)
@@ -87,7 +81,7 @@ def shift_share(model: Model, shares: Any, sector_clusters: Any = None) -> Shift
         raise IVError("shift_share has a single sector, or cluster of sectors. It needs many.")
     instrument = form.projection.columns.times(form.to_basis)[:, 0]
     notes += _few_shocks(form.sample, exposure, shocks, codes)
-    if form.sample.data.clusters:
+    if form.sample.has_clusters:
         notes.append(
             "shift_share ignores the model's clusters: its errors come from the sectors. Group "
             "those with sector_clusters=, and build the model without clusters."
@@ -181,7 +175,7 @@ def _uncontrolled_sum(
         "is not random even if the shocks are, and may bias the estimate. Add shares.sum(axis=1) "
         "to the controls."
     )
-    ones = np.ones(len(total)) if sample.root is None else sample.root
+    ones = sample.ones
     variation = total @ total - (ones @ total) ** 2 / (ones @ ones)
     error = np.linalg.norm(np.bincount(codes, shocks * (exposure.T @ left)))
     if r2 > SUM_R2 or (left @ left > variation / 2 and abs(product) > SUM_T * error):
@@ -189,56 +183,12 @@ def _uncontrolled_sum(
     return [note]
 
 
-def _matched(data: Observations, shares: Any, clusters: Any) -> tuple[Array, list[str], Codes]:
-    """The shares of the rows used, and the names and clusters of the sectors found in them."""
-    labels, kept, _ = data.source
-    labelled = isinstance(shares, pd.DataFrame) and labels is not None and shares.index.is_unique
-    if labelled and len(shares) > data.rows and data.index.isin(shares.index).all():
-        shares = shares.loc[data.index]
-    if np.shape(shares)[:1] == (data.rows,) and data.rows < len(kept):
-        labels, kept = None if labels is None else data.index, kept[kept]
-    rows = kept if labels is None else pd.Series(kept, labels)
-    shares = align({"the model's data": rows, "shares": shares})[0].get("shares", rows[:0])
-    values, names = as_columns("shares", shares)
-    if np.ndim(shares) != 2:
-        raise IVError(
-            "shares must be a matrix, with a row per observation and a column per sector."
-        )
-    values = values[np.flatnonzero(kept)]
-    present = np.flatnonzero(np.ravel((values != 0).sum(axis=0)))
-    if len(present) >= data.rows:
-        raise IVError(
-            f"shares has {len(present)} sector(s) for {data.rows} rows, and shift_share needs "
-            "fewer sectors than rows to recover the shocks. Merge sectors."
-        )
-    cells, what = data.rows * len(names), f"shift_share with {len(names):,} sectors"
-    check_cost(what, seconds=2 * cells * len(names) / FLOPS, gigabytes=32e-9 * cells)
-    values = as_dense("shares", values)
-    if len(bad := np.argwhere(~np.isfinite(values))):
-        raise IVError(
-            f"shares is missing or infinite in row {data.index[bad[0, 0]]}, sector "
-            f"{names[bad[0, 1]]!r}. Set it to zero if the sector is absent, or drop the row."
-        )
-    codes = [np.arange(len(names))]
-    if clusters is not None:
-        sectors = shares.columns.to_series() if isinstance(shares, pd.DataFrame) else codes[0]
-        given = align({"the columns of shares": sectors, "sector_clusters": clusters})[0]
-        codes = list(as_labels("sector_clusters", given["sector_clusters"]).values())
-    if len(codes) != 1 or codes[0].min() < 0:
-        raise IVError("sector_clusters must hold one label for each sector, with none missing.")
-    return values[:, present], [names[j] for j in present], pd.factorize(codes[0][present])[0]
-
-
 def _shocks(form: ReducedForm, exposure: Array, names: list[str]) -> tuple[Array, list[str]]:
     """The coefficients of the partialled instrument on the shares, and any doubt about them."""
     (rows, count), sample = exposure.shape, form.sample
-    root = np.ones(rows) if sample.root is None else sample.root
-    z, partialled = (
-        root * sample.raw("instruments")[:, 0],
-        form.projection.columns.times(form.to_basis),
-    )
-    z -= root * (root @ z) / (root @ root)
-    factor = np.asarray(np.linalg.qr(np.column_stack([exposure, partialled, root, z]), mode="r"))
+    z, partialled = centred_instrument(sample), form.projection.columns.times(form.to_basis)
+    columns = np.column_stack([exposure, partialled, sample.ones, z])
+    factor = np.asarray(np.linalg.qr(columns, mode="r"))
     spanned = np.abs(factor.diagonal()[:count]) <= COLLINEAR * np.linalg.norm(exposure, axis=0)
     if spanned.any():
         found = quoted([names[j] for j in np.flatnonzero(spanned)], 3)

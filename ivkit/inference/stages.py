@@ -5,7 +5,7 @@ from ..formula.columns import Block
 from ..model.abilities import ROBUST
 from ..model.identification import project
 from ..model.model import Model, prepare
-from ..model.rebuilt import regression_on_instruments
+from ..model.rebuilt import stage
 from ..results.result import Result
 
 
@@ -29,23 +29,16 @@ def reduced_form(
     0.2620
     """
     prepare(model, "reduced_form", cov, lags, small)
-    regression = _regression(model, Block(model.y[:, None], [model.y_name]))
+    project(model.sample, "reduced_form")
+    regression = stage(model, Block(model.y[:, None], [model.y_name]))
     return ols(regression, cov=str(cov), lags=lags, small=small)
 
 
 def first_stage_fits(model: Model, cov: str, lags: int | None, small: bool) -> dict[str, Result]:
     """The same regression for each endogenous regressor, by its name."""
+    project(model.sample, "reduced_form")
     fits = {}
     for j, name in enumerate(model.endog_names):
-        regression = _regression(model, Block(model.endog[:, [j]], [name]))
+        regression = stage(model, Block(model.endog[:, [j]], [name]))
         fits[name] = ols(regression, cov=str(cov), lags=lags, small=small)
     return fits
-
-
-def _regression(model: Model, outcome: Block) -> Model:
-    """The model of `outcome` on the controls and instruments, whose design is built once."""
-    project(model.sample, "reduced_form")
-    design = model.sample.shared("stages", lambda: regression_on_instruments(model))
-    regression = design.replace(y=outcome)
-    regression.sample.data.variable_labels = model.sample.data.variable_labels
-    return regression

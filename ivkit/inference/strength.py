@@ -385,7 +385,7 @@ def _jackknife_f(form: ReducedForm) -> float:
             "the pretest is for one regressor and independent rows. Use jackknife_ar, which needs "
             "no pretest."
         )
-    if form.sample.data.frequencies is not None:
+    if form.sample.has_frequencies:
         form = ReducedForm(form.model, "first_stage", "robust", like="jackknife_ar")
     weights = CrossFit(form.sample, with_controls=False)
     x, removed = form.rows[0][:, 0], weights.instrument_leverage

@@ -67,7 +67,7 @@ class _Form:
 
     @property
     def notes(self) -> list[str]:
-        return self.model.sample.data.describe()
+        return self.model.sample.notes
 
     def refuse_exact_fit(self) -> None:
         if self.triangle[-1, -1] <= EXACT_FIT * np.linalg.norm(self.model.sample.y):

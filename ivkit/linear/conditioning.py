@@ -68,7 +68,9 @@ class Conditioning:
                 f"{spreads.max() / spreads.min():,.0f}, so the widest dominate every distance. Use "
                 "standardize=True unless these units are deliberate."
             )
-        self.values = x * complete.scales[kept] if complete else x
+        if complete:
+            x *= complete.scales[kept]
+        self.values = x
 
 
 def _centred(sample: Design) -> tuple[Array, Codes | None, Array]:

@@ -51,6 +51,15 @@ def _products(left: Array, right: Array) -> Array:
     return (left[:, :, None] * right[:, None, :]).reshape(len(left), -1)
 
 
+def _gram(f: Array, weights: Array) -> Array:
+    """F' diag(weights) F, as the difference of two symmetric products, which take half the work."""
+    roots, is_positive = np.sqrt(np.abs(weights))[:, None], weights > 0
+    positive, negative = f[is_positive], f[~is_positive]
+    positive *= roots[is_positive]
+    negative *= roots[~is_positive]
+    return positive.T @ positive - negative.T @ negative
+
+
 def _all_pairs_of_rows(A: LowRank, v: Array) -> Array:
     """Sum (F B F')_ij^2 v_i v_j' over all the cells i and j, by the cheapest route."""
     f, width = A.features, v.shape[1]
@@ -65,7 +74,7 @@ def _all_pairs_of_rows(A: LowRank, v: Array) -> Array:
     check_cost("The jackknife variance", seconds=min(by_pairs, by_traces) * 2 / DENSE)
     blocks = [slice(start, start + BLOCK) for start in range(0, cells, BLOCK)]
     if by_pairs >= by_traces:
-        return _traces(A, [sum((f[i].T * column[i]) @ f[i] for i in blocks) for column in v.T])
+        return _traces(A, [sum(_gram(f[i], column[i]) for i in blocks) for column in v.T])
     if cells <= HELD_SQUARES:
         return np.asarray(v.T @ (A.squares @ v))
     return np.asarray(sum(v[i].T @ ((f[i] @ f[j].T) ** 2 @ v[j]) for i in blocks for j in blocks))
@@ -102,8 +111,8 @@ def _streamed_pairs(A: Streamed, left: Array, right: Array) -> Array:
     own: Any = 0.0
     for rows, part in A.parts():
         if part.groups is None:
-            f = part.features
-            grams += np.array([(f.T * v) @ f for v in _products(left[rows], right[rows]).T])
+            products = _products(left[rows], right[rows])
+            grams += np.array([_gram(part.features, column) for column in products.T])
         else:
             lefts = [part.group_sums(column) for column in left[rows].T]
             rights = [part.group_sums(column) for column in right[rows].T]

@@ -20,6 +20,7 @@ from .operator import Operator
 
 TOLERANCE = 1e-11  # of conjugate gradients, against the right-hand side
 ROUNDING = 1e-13  # what a product with a residual maker may leave of a column that it removes
+SMALL_BLOCK, HELD_BLOCKS = 32, 1 << 19  # rows in a cluster, and entries in all, to hold blocks
 USUAL_STEPS, MAX_STEPS = 100, 2000  # of conjugate gradients, for a whole fit and for one column
 
 
@@ -40,13 +41,33 @@ class ResidualMaker(Operator):
         """The diagonal, or the clusters' blocks, times `values`."""
         if self.groups is None:
             return (1 - np.reshape(self.leverage, (-1, 1))) * values
-        return values - sum(hat.own(values) for hat in self._block_hats)
+        if self._small_blocks is not None:
+            return np.asarray(self._small_blocks @ values)
+        return self._blocks_times(values)
 
     @cached_property
     def leverage(self) -> Array:
         """Each row's leverage in all that is removed. It is one zero if nothing is."""
         of_effects = self.effects.leverage if self.effects else np.zeros(1)
         return sum((hat.diagonal for hat in self.hats), of_effects)
+
+    def _blocks_times(self, values: Array) -> Array:
+        return values - sum(hat.own(values) for hat in self._block_hats)
+
+    @cached_property
+    def _small_blocks(self) -> sparse.csr_array | None:
+        """The clusters' blocks as one sparse matrix, if they are small enough to hold."""
+        assert self.groups is not None
+        groups, rows, sizes = self.groups, len(self.groups), np.bincount(self.groups)
+        if sizes.max() > SMALL_BLOCK or rows * sizes.max() > HELD_BLOCKS:
+            return None
+        # A column that marks the j-th row of every cluster gives the j-th column of every block.
+        order, starts = np.argsort(groups, kind="stable"), sizes.cumsum() - sizes
+        marks = np.zeros((rows, sizes.max()))
+        marks[order, np.arange(rows) - starts[groups[order]]] = 1
+        row, place = np.nonzero(np.arange(sizes.max()) < sizes[groups, None])
+        column = order[starts[groups[row]] + place]
+        return sparse.csr_array((self._blocks_times(marks)[row, place], (row, column)))
 
     @cached_property
     def _block_hats(self) -> list[LowRank]:

@@ -32,6 +32,14 @@ def clustered_by(model: Model, clusters: np.ndarray | None) -> Model:
     return Model(**_inputs(model, np.arange(model.sample.rows)) | {"clusters": clusters})
 
 
+def stage(model: Model, outcome: Block) -> Model:
+    """The model of `outcome` on the controls and instruments, whose design is built once."""
+    design = model.sample.shared("stages", lambda: regression_on_instruments(model))
+    regression = design.replace(y=outcome)
+    regression.sample.data.variable_labels = model.sample.data.variable_labels
+    return regression
+
+
 def regression_on_instruments(model: Model) -> Model:
     """The model of y in which the instruments join the controls, and nothing is endogenous.
 

@@ -153,6 +153,34 @@ class Sample:
     # What the package's own estimators share besides.
 
     @property
+    def names(self) -> dict[str, list[str]]:
+        """The names of the columns, by role. Do not write to them."""
+        return self.data.names
+
+    @property
+    def notes(self) -> list[str]:
+        """What a summary should say about the weights, the effects and the dropped columns."""
+        return self.data.describe()
+
+    @property
+    def ones(self) -> Array:
+        """A constant column, weighted as the others are."""
+        return np.ones(self.rows) if self.root is None else self.root
+
+    @property
+    def is_weighted(self) -> bool:
+        return self.root is not None
+
+    @property
+    def has_frequencies(self) -> bool:
+        """Whether a row stands for several observations."""
+        return self.data.frequencies is not None
+
+    @property
+    def has_clusters(self) -> bool:
+        return bool(self.data.clusters)
+
+    @property
     def origin(self) -> Sample:
         """The sample of the model that `replace` started from, or else this one."""
         return self._origin or self

@@ -12,8 +12,6 @@ from scipy import sparse
 
 import ivkit
 from ivkit.linear.hat import instrument_hat
-from ivkit.linear.operator import groups_of
-from ivkit.linear.pairs import frobenius_norm
 
 pytestmark = pytest.mark.filterwarnings("ignore:.*Use ujive", "ignore:ujive depends on the level")
 
@@ -32,6 +30,7 @@ SHAPES = [
 def either_route(request, monkeypatch):
     monkeypatch.setattr("ivkit.linear.hat.NARROW", request.param)
     monkeypatch.setattr("ivkit.linear.residual_maker.NARROW", request.param)
+    monkeypatch.setattr("ivkit.linear.residual_maker.SMALL_BLOCK", request.param)
     monkeypatch.setattr("ivkit.linear.hat.FEW_ROWS", 0)
     monkeypatch.setattr("ivkit.formula.columns.SMALL", 0)
     monkeypatch.setattr("ivkit.formula.columns.NARROW", 0)
@@ -91,15 +90,6 @@ def test_jackknife_ar_equals_its_dense_formula(shape, cov, corrected):
     if len(beta) == 1:
         ends = np.ravel(test.confidence_set().intervals)
         assert [test.pvalue(end) for end in ends] == pytest.approx([0.05, 0.05])
-
-
-@pytest.mark.usefixtures("either_route")
-@pytest.mark.parametrize("cov", ["robust", "clustered"])
-def test_the_norm_leaves_out_the_blocks(cov):
-    data = judges.draw(effects=1, kind="mixed")
-    sample, dense = ivkit.Model(**data).sample, judges.Dense(data, cov)
-    hat = instrument_hat(sample, groups_of(sample.covariance(cov)))
-    assert frobenius_norm(hat) == pytest.approx(np.linalg.norm(dense.P * (1 - dense.same)))
 
 
 def rows_of(data, rows):

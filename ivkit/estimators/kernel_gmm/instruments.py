@@ -28,12 +28,12 @@ class Instruments:
     def __init__(self, sample: Sample, standardize: bool, partial_out: bool, method: str) -> None:
         check_flag("standardize", standardize)
         check_flag("partial_out", partial_out)
-        if sample.effects and not partial_out:
+        if sample.absorbed and not partial_out:
             raise IVError(
                 f"{method} with partial_out=False gives each control a moment of its own, which "
                 "absorbed effects do not have. Pass partial_out=True, or write them as C(...)."
             )
-        count = len(sample.data.names["instruments"])
+        count = len(sample.names["instruments"])
         cells = sample.rows * (count + sample.controls)
         check_cost(
             f"{method}, with a dense copy of {count:,} instruments on {sample.rows:,} rows,",
@@ -42,12 +42,12 @@ class Instruments:
         )
         check_identified(sample, method)
         self.u, self.frame = sample.orthonormal
-        self.controls, names, nobs = sample.controls, sample.data.names, sample.nobs
+        self.controls, names, nobs = sample.controls, sample.names, sample.nobs
         self.outside = self.controls if partial_out else 0
         self._options = bool(standardize), bool(partial_out)
 
         kept = sample.projection.kept if is_narrow(sample, 1) else np.arange(count)
-        if self.outside or sample.effects:
+        if self.outside or sample.absorbed:
             z, squares, varies = _partial_out(sample, kept)
             if not varies.all():
                 z, squares, kept = z[:, varies], squares[varies], kept[varies]
@@ -100,7 +100,8 @@ class Instruments:
 
 def _partial_out(sample: Sample, kept: np.ndarray) -> tuple[Array, Array, np.ndarray]:
     """The instruments' residuals on the controls, their sums of squares, and which are not zero."""
-    columns, start = sample.columns("instruments"), int(sample.data.intercept)
+    columns = sample.columns("instruments")
+    start = columns.width - len(sample.names["instruments"])  # past the intercept, if any
     z = columns.take()[:, start:]
     z = z if len(kept) == z.shape[1] else z[:, kept]
     centred = left = _squares(z)
@@ -108,7 +109,7 @@ def _partial_out(sample: Sample, kept: np.ndarray) -> tuple[Array, Array, np.nda
         controls = sample.orthonormal[0][:, : sample.controls]
         z -= controls @ (controls.T @ z)
         left = _squares(z)
-    raw = SPANNED_CENTRED if sample.effects else SPANNED_RAW
+    raw = SPANNED_CENTRED if sample.absorbed else SPANNED_RAW
     return z, left, left > SPANNED_CENTRED**2 * centred + raw**2 * columns.removed[start:][kept]
 
 

@@ -102,7 +102,7 @@ def wid_bc_2sls(
             "The bias correction exceeds what the instruments explain, so the denominator of "
             "wid_bc_2sls is not positive. They are too weak for this estimate to be trusted."
         )
-    elif sample.root is not None:
+    elif sample.is_weighted:
         reach = _uncorrected(diagonal, errors) * np.linalg.norm(endog, axis=1)
         if (reach**2 > variance.diagonal()[z.outside :]).any():
             doubts.append(
