@@ -19,6 +19,7 @@ import numpy as np
 import pandas as pd
 
 import ivkit
+from ivkit.papers.by_hand import largest_gap, reported
 from ivkit.workbook import Section, figure, say, show
 
 section = Section("velasco_wang")
@@ -92,12 +93,14 @@ show(
 
 
 # %%
-def wciv_by_hand(y: np.ndarray, Y: np.ndarray, X: np.ndarray) -> tuple:
+def wciv_by_hand(y: np.ndarray, Y: np.ndarray, X: np.ndarray, C: float = 0) -> tuple:
     """The slope, its standard error, lambda and the instrument, for one regressor."""
     D = -np.linalg.norm(X[:, None] - X, axis=2)
     y, Y = y - y.mean(), Y - Y.mean()
     W = np.column_stack([y, Y])
     lam = np.linalg.eigvals(np.linalg.solve(W.T @ W, W.T @ D @ W)).real.min()
+    step = (1 - lam) * C / len(y)  # zero for WCIV; WCIVF, below, has C = 1
+    lam = (lam - step) / (1 - step)
     g = D @ Y - lam * Y
     g = g - g.mean()
     beta = (g @ y) / (g @ Y)
@@ -107,15 +110,16 @@ def wciv_by_hand(y: np.ndarray, Y: np.ndarray, X: np.ndarray) -> tuple:
 
 
 # %% [markdown]
-# `ivkit` gives the same three numbers. We pass `standardize=False` to leave $X$ in its own units, as the paper does.
+# `ivkit` gives the same numbers. We pass `standardize=False` to leave $X$ in its own units, as the paper does.
 
 # %% tags=["nbval-check-output"]
 beta, std_error, lam, g = wciv_by_hand(y, Y, X)
 
 fit = ivkit.wciv(model, standardize=False)
-theirs = fit.params["endog"], fit.std_errors["endog"], fit.details["lambda"]
-assert np.allclose(theirs, [beta, std_error, lam])
-print(f"beta = {beta:.4f} ({std_error:.4f}), lambda = {lam:.4f}")
+print(f"by hand: beta = {beta:.4f} ({std_error:.4f}), lambda = {lam:.4f}")
+print(
+    "ivkit:   beta = {:.4f} ({:.4f}), lambda = {:.4f}".format(*reported(fit), fit.details["lambda"])
+)
 
 # %% [markdown]
 # The figure shows the instrument that the distances built. Nobody told it about the square.
@@ -143,11 +147,31 @@ show(
 # $\hat\lambda$ a little and so pulls the estimate slightly towards OLS. A constant $C$, here one, sets the size of the step:
 #
 # $$\hat\lambda_F = \frac{\hat\lambda - (1 - \hat\lambda)C/n}{1 - (1 - \hat\lambda)C/n} .$$
+#
+# We now hold `ivkit` to the formula for both estimators. We do so also at its default, which first divides each column of $X$ by its
+# standard deviation. For that to matter, we put one column in other units.
 
-# %%
-lam_f = (lam - (1 - lam) / n) / (1 - (1 - lam) / n)
-M_f = W.T @ D @ W - lam_f * W.T @ W
-assert np.isclose(ivkit.wcivf(model, standardize=False).params["endog"], M_f[1, 0] / M_f[1, 1])
+# %% tags=["show-input"]
+uneven = X * [1, 5]
+pairs = []
+for method, C in ((ivkit.wciv, 0), (ivkit.wcivf, 1)):
+    for standardize, columns in ((False, uneven), (True, uneven / uneven.std(axis=0))):
+        public = method(ivkit.Model(y, Y, uneven), standardize=standardize)
+        pairs.append(
+            ([*reported(public), public.details["lambda"]], wciv_by_hand(y, Y, columns, C)[:3])
+        )
+
+section.claim(
+    "By hand: the estimates and standard errors of wciv and wcivf, raw and standardised, largest relative gap from the formula",
+    largest_gap(pairs),
+    0,
+    within=1e-7,
+    control=largest_gap(
+        [(reported(ivkit.wciv(ivkit.Model(y, Y, uneven))), wciv_by_hand(y, Y, uneven)[:2])]
+    ),
+    control_is="the default against distances in raw units",
+    kind="addition",
+)
 
 # %%
 fits = {

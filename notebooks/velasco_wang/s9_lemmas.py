@@ -211,9 +211,83 @@ section.departure(
     "the order in Lemma 9.6",
     f"""Display (26) says that $n^{{-1}} \\sum_{{j,k}} \\tilde W_j \\tilde f_k \\lVert X_j - X_k \\rVert$ is bounded for an exogenous $W$. It grows
     like $\\sqrt n$: we measure the slope {slope("exogenous", "Lemma 9.6")}. With the error as $W$, this is the sum that gives Theorem 4.2 its normal limit, after
-    division by $\\sqrt n$. Where the proofs of Lemmas 9.8 and 9.9 use (26), the term is still negligible at the right order, so those lemmas and the
-    theorems stand, as [Section 4](s4_theory.ipynb) confirms.""",
+    division by $\\sqrt n$. The proof of Lemma 9.8 divides the term by $\\sqrt n$ and by $R_n$, so there it still vanishes. The proof of Lemma 9.9
+    needs a repair.""",
     confidence="certain",
+    kind="slip",
+)
+
+# %% [markdown]
+# ## A step in the proof of Lemma 9.9
+#
+# That order matters in one place. The regressors are $Y = R_n f(X)/\sqrt n + \eta$, where the matrix $R_n$ holds the strength of each, and
+# $r_n$ is the weakest strength. The proof of Lemma 9.9 expands the objective about the true $\beta$, which leaves the cross term
+#
+# $$2(\beta - b)'\, t_n, \qquad t_n = \frac{\tilde Y' D \tilde\varepsilon}{n r_n^2},$$
+#
+# and cites (26) to say that $t_n$ vanishes. With the right order, $t_n$ is of the size $\lVert R_n \rVert / r_n^2$. That vanishes if all regressors are
+# equally strong. But Assumption 1 lets one have the strength $\sqrt n$ and another $n^{1/6}$, and then $t_n$ grows like $n^{1/6}$.
+#
+# The repair is to move $R_n$ into the scaled error $d = R_n'(b - \beta)/r_n$, which is what the lemma is about. The cross term is
+# $-2 d' (r_n R_n^{-1} t_n)$, and the bracket is of order $1/r_n$ whatever the strengths. We measure both. The control makes the error depend on $X$.
+
+
+# %%
+def cross_terms(rng: np.random.Generator, n: int) -> np.ndarray:
+    """The lengths of t and of its repair (rows), for a valid and an invalid error (columns)."""
+    x = np.sort(rng.standard_normal(n))
+    first, second, noise = rng.standard_normal((3, n))
+    R = np.array([[n ** (1 / 2)], [n ** (1 / 6)]])
+    Y = R * [x, x**2] / np.sqrt(n) + [first, second]
+    error = 0.6 * first + 0.8 * noise
+    errors = np.array([error, error + x**2])
+    errors -= errors.mean(axis=1, keepdims=True)
+    S, T = np.cumsum(errors, axis=1), np.cumsum(x * errors, axis=1)
+    De = 2 * (T - x * S) - T[:, -1:]  # the running sums again; the errors add up to zero
+    t = (Y - Y.mean(axis=1, keepdims=True)) @ De.T / (n * R.min() ** 2)
+    return np.linalg.norm([t, R.min() * t / R], axis=1)
+
+
+long = [500, 8000, 128_000]
+terms = np.array(
+    [
+        replicate(partial(cross_terms, n=n), max(reps // 3, 2), (seed, n, "cross"), jobs=1)
+        for n in long
+    ]
+)
+growth = np.log(terms[-1] / terms[0]) / np.log(long[-1] / long[0])
+
+# %%
+for row, (name, kind) in enumerate(
+    [
+        ("The proof of Lemma 9.9, as printed: the cross term under mixed strengths", "slip"),
+        (
+            "The proof of Lemma 9.9, repaired: the cross term with R absorbed into the error",
+            "corrected",
+        ),
+    ]
+):
+    section.claim(
+        f"{name}, slope in n",
+        mean(growth[:, row, 0]),
+        "below zero",
+        test=lambda slope: slope.value < 0,
+        control=mean(growth[:, row, 1]),
+        control_is="an error that depends on X",
+        should_hold=kind == "corrected",
+        kind=kind,
+    )
+printed, repaired = (
+    ", ".join(f"{value:.2f}" for value in medians) for medians in np.median(terms[..., 0], axis=1).T
+)
+section.departure(
+    "the proof of Lemma 9.9 needs a repair",
+    f"""It uses (26) to drop a cross term, which is in fact of order $\\lVert R_n \\rVert / r_n^2$. That diverges under mixed strengths that
+    Assumption 1 allows. With the strengths $\\sqrt n$ and $n^{{1/6}}$, at $n$ = {long[0]:,}, {long[1]:,} and {long[2]:,}, its median is {printed}. Its slope in $n$ is
+    {mean(growth[:, 0, 0])}, where the theory has one sixth. With $R_n$ absorbed into the scaled error, the medians are {repaired}. The square of
+    the scaled error then outweighs the cross term, and the rest of the proof goes through. So the lemma and the theorems stand, as
+    [Section 4](s4_theory.ipynb) confirms.""",
+    confidence="high",
     kind="slip",
 )
 
@@ -338,7 +412,7 @@ section.claim(
 # %% [markdown]
 # ## The answer, and its limits
 #
-# The lemmas hold, apart from one order and one missing factor, and neither touches a theorem. Lemmas 9.8 to 9.10 are checked
+# The lemmas hold, apart from one order and one missing factor, and neither overturns a theorem, though the order calls for a repair in the proof of Lemma 9.9. Lemmas 9.8 to 9.10 are checked
 # [beside the theorem that they prove](s4_theory.ipynb), and Lemma 9.1 in [Section 3](s3_weighting.ipynb).
 #
 # We used one conditioning variable throughout. For Lemma 9.3 we checked two points of the process, which is less than its

@@ -7,7 +7,6 @@ import numpy as np
 
 from ..._kernels.pairwise import all_pairs
 from ...core.arrays import Array
-from ...estimators.jackknife import Jackknife
 from .designs import ESTIMATORS, Sample
 
 
@@ -18,11 +17,11 @@ def hful_with_both_variances(name: str, sample: Sample) -> dict[str, float]:
     instruments, while the estimate, its residuals and lambda stay the estimator's own.
     """
     fit = ESTIMATORS[name](sample)
-    assert fit.model is not None
-    lam, frame = fit.details["lambda"], fit.model.sample.orthonormal[1]
-    theta = Jackknife.of(fit.model.sample).solve(lam, name)
-    borrowed = Jackknife.of(sample.expanded(9).sample).variance(theta, lam)
-    variance = frame.restore(theta, borrowed)[1][-1, -1]
+    e, A = np.asarray(fit.resids), sample.jackknife
+    R = np.column_stack([np.ones(len(e)), sample.endog])
+    H = R.T @ A @ R - fit.details["lambda"] * R.T @ R
+    v = (R - np.outer(e, e @ R) / (e @ e)) @ np.linalg.inv(H)[-1]
+    variance = np.sum((A @ v * e) ** 2) + (v * e) @ A**2 @ (v * e)
     return {
         "estimate": float(fit.raw.params[-1]),
         "std_error": float(fit.raw.std_errors[-1]),

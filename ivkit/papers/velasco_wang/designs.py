@@ -6,6 +6,7 @@ from functools import cached_property, partial
 
 import numpy as np
 
+from ...algebra.linalg import orthonormalise
 from ...core.arrays import Array
 from ...core.errors import check_choice
 from ...estimators import jackknife, wciv, wmd
@@ -44,6 +45,14 @@ class Sample:
         square = x * x
         powers = [np.ones_like(x[:1]), x, square, square * x, square * square]
         return np.concatenate([*powers, *(x * self.dummies[:, None])]).T
+
+    @cached_property
+    def jackknife(self) -> Array:
+        """The projection on `series`, with its diagonal set to zero."""
+        basis = orthonormalise(self.series)[0]
+        projection = basis @ basis.T
+        np.fill_diagonal(projection, 0)
+        return projection
 
 
 @dataclass(frozen=True)

@@ -1,15 +1,18 @@
 """Simulate the cells of Tables 1 to 6 and 11, and draw them."""
 
-from collections.abc import Sequence
+import itertools
+import warnings
+from collections.abc import Mapping, Sequence
 from typing import Any
 
 import numpy as np
 import pandas as pd
 from scipy.special import ndtri
 
+from ...core.errors import IVWarning
 from ...montecarlo import Estimate, Simulation, rate, replicate, simulate
 from ...montecarlo.engine import Seed
-from .. import parse_design
+from .. import parse_design, tidy
 from .as_printed import BORROWERS
 from .designs import ESTIMATORS, PAPER_REPS, Design
 from .shortcut import all_fits
@@ -28,7 +31,12 @@ def run_design(design: Design, reps: int, seed: Seed) -> Simulation:
 
     A long run takes the shortcut only if it repeats the public estimators on the first samples,
     so the tables always describe those estimators, even after someone edits them.
+    An HFUL with as many instruments as rows is left out.
     """
+    crowded = [f"HFUL{terms}" for terms in (1, 4, 9) if 1 + terms * design.q >= design.n]
+    if crowded:
+        possible = {name: fit for name, fit in ESTIMATORS.items() if name not in crowded}
+        return simulate(design, possible, reps, seed)
     estimators = ESTIMATORS | BORROWERS
     if reps > DIRECT_REPS:
         direct = simulate(design, estimators, 10, seed).draws
@@ -55,31 +63,48 @@ def shortcut_study(design: Design, reps: int, seed: Seed) -> Simulation:
     return Simulation(pd.DataFrame(draws))
 
 
+def run_grid(
+    section: Any, tables: Sequence[int], grid: Mapping[str, Sequence[Any]], reps: int, seed: int
+) -> pd.DataFrame:
+    """Simulate every combination in `grid`, which lists values for fields of `Design`.
+
+    A design that one of `tables` prints is judged in `section`, a workbook Section. Returns a tidy
+    table of the three statistics under the valid variance, and of ``untested``, the share of
+    replications without a standard error.
+    """
+    printed = {}
+    for table in tables:
+        for label in section.designs(table):
+            fields: dict[str, Any] = parse_design(label)
+            printed[Design(**fields)] = table, label
+    rows = []
+    for values in itertools.product(*grid.values()):
+        settings = dict(zip(grid, values, strict=True))
+        design = Design(**settings)
+        own_label = ";".join(f"{name}={value}" for name, value in settings.items())
+        table, label = printed.get(design, (0, own_label))
+        with warnings.catch_warnings():  # the table measures what the estimators would warn of
+            warnings.filterwarnings("ignore", r"\w+ warned in", IVWarning)
+            study = run_design(design, reps, (seed, label))
+        for name, found in study.statistics().items():
+            if table:
+                _judge(section, table, label, name, found, study.draws)
+            kept = {statistic: found[statistic] for statistic in STATISTICS}
+            kept["untested"] = rate(np.arange(reps) >= found["rejection_rate"].reps)
+            rows += tidy.rows(settings, name, kept, printed=bool(table))
+    return pd.DataFrame(rows)
+
+
 def run_table(section: Any, table: int, reps: int, seed: int) -> pd.DataFrame:
-    """Simulate every design of a table and record its cells in `section`, a workbook Section.
+    """Simulate and judge every design of one table.
 
     Returns one row per design and estimator: the design's settings, the three statistics under
     the valid variance, and ``untested``, the replications without a standard error.
     """
-    rows = []
-    for design in section.designs(table):
-        settings: dict[str, Any] = parse_design(design)
-        study = run_design(Design(**settings), reps, (seed, design))
-        for name, found in study.statistics().items():
-            for statistic in STATISTICS:
-                ours = found[statistic]
-                reading: dict[str, Any] = {}
-                if name in BORROWERS and statistic == "rejection_rate":
-                    ours, reading = _borrowed_rate(study.draws, name), {"stated": ours}
-                elif name == "HFUL9":
-                    reading = {"choice": "HFUL9's dummies are shared by all q variables"}
-                elif name.startswith("WMD") and statistic == "rejection_rate":
-                    reading = {"choice": "WMD's variance is the IV sandwich"}
-                section.cell(table, design, name, statistic, ours, paper_reps=PAPER_REPS, **reading)
-            values = {statistic: found[statistic].value for statistic in STATISTICS}
-            untested = reps - found["rejection_rate"].reps
-            rows.append(settings | {"estimator": name, **values, "untested": untested})
-    return pd.DataFrame(rows)
+    designs = pd.DataFrame(map(parse_design, section.designs(table)))
+    grid = {str(name): values.unique().tolist() for name, values in designs.items()}
+    results = tidy.wide(run_grid(section, [table], grid, reps, seed))
+    return results.assign(untested=(reps * results["untested"]).round().astype(int))
 
 
 def draw(axes: Any, results: pd.DataFrame, names: Sequence[str]) -> None:
@@ -97,6 +122,27 @@ def draw(axes: Any, results: pd.DataFrame, names: Sequence[str]) -> None:
     for ax in row:
         ax.set_xlabel("number of variables q")
     ax.figure.legend(*ax.get_legend_handles_labels(), loc="outside upper center", ncols=len(names))
+
+
+def _judge(
+    section: Any,
+    table: int,
+    design: str,
+    name: str,
+    found: Mapping[str, Estimate],
+    draws: pd.DataFrame,
+) -> None:
+    """Record the three printed cells of one design and estimator."""
+    for statistic in STATISTICS:
+        ours = found[statistic]
+        reading: dict[str, Any] = {}
+        if name in BORROWERS and statistic == "rejection_rate":
+            ours, reading = _borrowed_rate(draws, name), {"stated": ours}
+        elif name == "HFUL9":
+            reading = {"choice": "HFUL9's dummies are shared by all q variables"}
+        elif name.startswith("WMD") and statistic == "rejection_rate":
+            reading = {"choice": "WMD's variance is the IV sandwich"}
+        section.cell(table, design, name, statistic, ours, paper_reps=PAPER_REPS, **reading)
 
 
 def _borrowed_rate(draws: pd.DataFrame, name: str) -> Estimate:
