@@ -25,6 +25,7 @@ fits = 80  # paper: 1000
 
 # %%
 import functools
+import itertools
 import warnings
 from collections.abc import Callable
 
@@ -34,6 +35,7 @@ from scipy.stats import norm, sem
 
 import ivkit
 from ivkit import montecarlo as mc
+from ivkit.papers.by_hand import largest_gap, reported
 from ivkit.papers.cho_phillips import designs, limits
 from ivkit.papers.cho_phillips.criteria import describe_rate, distance, law_margin, near_rate
 from ivkit.papers.cho_phillips.designs import AS_IN_PAPER
@@ -58,24 +60,71 @@ section = Section("cho_phillips")
 #
 # The paper gives no standard errors. But wid-2SLS is just-identified IV with the single instrument
 # $ZKP$, so it has IV's usual robust standard error, the *sandwich*.
+#
+# wid-bc-2SLS is IV too, with the instrument $Cx$, where $C = ZWZ'/n - aI$. That instrument shares noise with the errors $e$, so we add to the
+# sandwich a term for the many instruments, $\sum_{t \ne r} C_{tr}^2\, x_t e_t\, x_r e_r$.
+
 
 # %% tags=["nbval-check-output"]
+def wid_instrument(z: np.ndarray, x: np.ndarray) -> np.ndarray:
+    u = np.arange(1, z.shape[1] + 1) / z.shape[1]
+    return z @ (np.minimum.outer(u, u) @ (z.T @ x))
+
+
+def iv(instrument: np.ndarray, x: np.ndarray, y: np.ndarray) -> tuple[float, float]:
+    theta = instrument @ y / (instrument @ x)
+    return theta, np.linalg.norm(instrument * (y - theta * x)) / abs(instrument @ x)
+
+
+def wid_bc(z: np.ndarray, x: np.ndarray, y: np.ndarray, a: float, many: bool = True) -> tuple:
+    C = (z / np.sum(z**2, axis=0)) @ z.T - a * np.eye(len(y))
+    theta, sandwich = iv(C @ x, x, y)
+    v = x * (y - theta * x)
+    pairs = (v @ C**2 @ v - v**2 @ C.diagonal() ** 2) / (x @ C @ x) ** 2
+    return theta, np.sqrt(sandwich**2 + pairs) if many else sandwich
+
+
 model = designs.section6(np.random.default_rng(seed), 400, 500)
 z, x, y = model.instruments, model.endog[:, 0], model.y
-p, c, w = z.T @ x / 400, z.T @ y / 400, 1 / np.mean(z**2, axis=0)
-
 a = 500 / 400 * np.mean(z**2)
-corrected = (p @ (w * c) - a * x @ y / 400) / (p @ (w * p) - a * x @ x / 400)
-assert np.isclose(corrected, ivkit.wid_bc_2sls(model, **AS_IN_PAPER).params["endog"])
+corrected, wid = wid_bc(z, x, y, a), iv(wid_instrument(z, x), x, y)
+print(f"uncorrected {wid_bc(z, x, y, 0)[0]:.3f}, corrected {corrected[0]:.3f}")
+print(f"Brownian motion {wid[0]:.3f}, standard error {wid[1]:.3f}")
 
-u = np.arange(1, 501) / 500
-instrument = z @ np.minimum.outer(u, u) @ p
-wid = instrument @ y / (instrument @ x)
-error = np.linalg.norm(instrument * (y - wid * x)) / (instrument @ x)
-fit = ivkit.wid_2sls(model, **AS_IN_PAPER)
-assert np.allclose([wid, error], [fit.params["endog"], fit.std_errors["endog"]])
-print(f"uncorrected {p @ (w * c) / (p @ (w * p)):.3f}, corrected {corrected:.3f}")
-print(f"Brownian motion {wid:.3f}, standard error {error:.3f}")
+# %% [markdown]
+# `ivkit` should give the same. With an intercept and its defaults, it first centres the data and scales each instrument, and the
+# correction becomes $s/(n - 1)$.
+#
+# For pwid-2SLS we keep three instruments, so that there are only six orders, and each estimate tells which was drawn. Its standard error
+# is the sandwich of the orders' mean instrument, each scaled so that its product with $x$ is one.
+
+# %% tags=["show-input"]
+centred = ivkit.Model(y, x, z)
+zc, xc, yc = (z - z.mean(axis=0)) / z.std(axis=0), x - x.mean(), y - y.mean()
+public = reported(ivkit.wid_bc_2sls(model, **AS_IN_PAPER))
+compared = [
+    (public, corrected),
+    (reported(ivkit.wid_bc_2sls(centred)), wid_bc(zc, xc, yc, 500 / 399)),
+    (reported(ivkit.wid_2sls(model, **AS_IN_PAPER)), wid),
+    (reported(ivkit.wid_2sls(centred)), iv(wid_instrument(zc, xc), xc, yc)),
+]
+
+three = np.column_stack([part.sum(axis=1) for part in np.array_split(z, 3, axis=1)])
+fit = ivkit.pwid_2sls(ivkit.Model(y, x, three, intercept=False), permutations=20, **AS_IN_PAPER)
+six = np.array([wid_instrument(three[:, order], x) for order in itertools.permutations(range(3))])
+six /= (six @ x)[:, None]
+drawn = np.abs(fit.details["permutation_estimates"].to_numpy() - six @ y).argmin(axis=1)
+compared.append((reported(fit), iv(six[drawn].mean(axis=0), x, y)))
+
+section.claim(
+    "By hand: the estimates and standard errors of wid_bc_2sls, wid_2sls and pwid_2sls, largest relative gap from the formula",
+    largest_gap(compared),
+    0,
+    within=1e-7,
+    control=largest_gap([(public, wid_bc(z, x, y, a, many=False))]),
+    control_is="no term for the many instruments",
+    kind="addition",
+)
 
 # %% [markdown]
 # ## The limits

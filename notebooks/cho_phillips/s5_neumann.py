@@ -122,38 +122,68 @@ show(
 )
 
 # %% [markdown]
-# The theorem writes each sum as a double integral over the instruments' positions, which by equation (15) is
-# the matrix form divided by $s^2$. The Hessian and the score are defined with that divisor. The distance is
-# not, so part (i) holds only once its left side is divided by $s^2$ too.
+# The theorem writes each sum as a double integral over the instruments' positions in $[0, 1]$. The Hessian and the score are *defined* as such
+# integrals. The distance is not: equation (1) defines it as the matrix form. So part (i) can be put to a test.
+#
+# We build its right side from the paper's definitions alone. The vector $g$ and the matrix $S$ become step functions $g(u)$ and $\sigma(u, v)$. The
+# first kernel is $1/s$ where $u$ and $v$ share a step, and each later one is the last less its integral against $\sigma$. We integrate on a grid
+# of 200 points, whatever $s$ is, and compare the sum with the distance.
+
 
 # %%
-parts = ["(i), corrected", "(ii)", "(iii)"]
-for part, (name, (i, j)) in zip(parts, forms.items(), strict=True):
+def series_over_distance(size: int, units: float = 1.0) -> float:
+    """The right side of part (i) over its left, for the first `size` instruments."""
+    g, S = vectors[:size, 0], units * covariance[:size, :size]
+    step = (size * (np.arange(200) + 0.5) / 200).astype(int)  # the step that holds each point
+    sigma, first = S[np.ix_(step, step)], (step[:, None] == step) / size
+    term, total = first @ g[step] / 200, 0.0
+    for _ in range(last + 1):
+        total += np.mean(g[step] * term)
+        term = term - sigma @ term / 200
+    return total / (g @ np.linalg.solve(S, g))
+
+
+ratios = {size: series_over_distance(size) for size in (10, 20, s)}
+beyond = series_over_distance(s, units=2.01 * s / eigenvalues[-1])
+
+# %%
+show(
+    pd.DataFrame(
+        {
+            "the distance over the series": {
+                f"s = {size}": 1 / ratio for size, ratio in ratios.items()
+            }
+        }
+    ).T,
+    "As printed, each entry would be one. It is the square of s.",
+    digits=2,
+)
+too_large = "an eigenvalue of S/s above 2"
+for reading, power, kind in [("as printed", 0, "slip"), ("corrected", 2, "corrected")]:
     section.claim(
-        f"Theorem 5{part}: relative error of the {name} at k = {last}",
-        converging[-1, i, j],
+        f"Theorem 5(i), {reading}: relative error of the distance at k = {last}",
+        max(abs(ratio * size**power - 1) for size, ratio in ratios.items()),
         0,
         within=1e-5,
-        control=diverging[-1, i, j],
-        control_is="an eigenvalue of S/s above 2",
-        kind="corrected" if name == "distance" else "result",
+        control=abs(beyond * s**power - 1),
+        control_is=too_large,
+        should_hold=kind == "corrected",
+        kind=kind,
     )
-g = vectors[:, 0]
-integral = g @ partial_sums(covariance, g, last)[-1] / s**2
-section.claim(
-    f"Theorem 5(i), as printed: relative error of the distance at k = {last}",
-    abs(integral / (g @ np.linalg.solve(covariance, g)) - 1),
-    0,
-    within=1e-5,
-    control=diverging[-1, 0, 0],
-    control_is="an eigenvalue of S/s above 2",
-    should_hold=False,
-    kind="slip",
-)
+for part, name in [("(ii)", "Hessian"), ("(iii)", "score")]:
+    section.claim(
+        f"Theorem 5{part}: relative error of the {name} at k = {last}",
+        converging[-1][forms[name]],
+        0,
+        within=1e-5,
+        control=diverging[-1][forms[name]],
+        control_is=too_large,
+    )
 section.departure(
     "The left side of Theorem 5(i) lacks a divisor",
-    """By equation (15), from which it is proved, the series sums to the GMM distance over the squared number
-    of moments. The proof of Lemma 1 has that divisor. No estimate depends on it.""",
+    f"""Equation (15), from which it is proved, says that the series sums to the GMM distance over the squared number
+    of moments, and the proof of Lemma 1 has that divisor too. Integrating the paper's kernels numerically confirms it: with 10, 20 and {s} moments
+    the distance is {1 / ratios[10]:,.0f}, {1 / ratios[20]:,.0f} and {1 / ratios[s]:,.0f} times the series. No estimate depends on it.""",
     confidence="high",
     kind="slip",
 )

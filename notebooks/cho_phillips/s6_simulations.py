@@ -28,10 +28,12 @@ from scipy.stats import iqr, norm
 
 import ivkit
 from ivkit import montecarlo as mc
+from ivkit.papers import parse_design, tidy
 from ivkit.papers.cho_phillips import limits, shortcuts, tables
 from ivkit.papers.cho_phillips.criteria import distance, law_margin
 from ivkit.papers.cho_phillips.designs import AS_IN_PAPER
 from ivkit.workbook import Section, figure, show
+from ivkit.workbook.grids import is_papers_grid, show_grid
 
 section = Section("cho_phillips")
 
@@ -96,11 +98,12 @@ show(fig, "Distribution functions at n = 200. The two routes differ only by simu
 # So we draw a few orders, estimate $w$ from them, and adjust the variance to the paper's $m$.
 
 # %%
+sizes, powers = tidy.counts("sizes", sizes, 3), tidy.counts("powers", powers)
 main = {n: tables.main_study(n, orders, reps, seed) for n in sizes}
 finite = {n: tables.neumann_study(n, powers, max(reps // 5, 2), seed) for n in sizes}
 
 # %%
-rows = {}
+rows = []
 
 
 def record(
@@ -111,7 +114,15 @@ def record(
     paper_reps: int,
     stated: tuple = (None, None),
 ) -> None:
-    rows[design, estimator] = {"bias": bias.value, "variance": variance.value}
+    settings = parse_design(design)
+    n = settings.pop("n")
+    name = " ".join(
+        [estimator, *(f"{key}={settings[key]}" for key in ("k", "m") if key in settings)]
+    )
+    shipped = (bias, variance) if stated[0] is None else stated
+    rows.extend(
+        tidy.rows({"n": n}, name, tables.statistics(*shipped), design in section.designs(1))
+    )
     for table, statistic, ours, text in zip(
         (1, 2), ("scaled_bias", "scaled_variance"), (bias, variance), stated, strict=True
     ):
@@ -144,7 +155,9 @@ for n in sizes:
         shortcuts.variance_of_average(each, permutations),
         15_000,
     )
-section.results(pd.DataFrame(rows).T.rename_axis(["design", "estimator"]))
+results = pd.DataFrame(rows)  # the finite-k rows follow the stated formula, as `wid_bc_2sls` does
+section.results(results)
+as_in_paper = is_papers_grid(section, results, 1, 2)
 section.departure(
     "Tables 1, 2 and A.1 to A.6 are simulated from sufficient statistics and a few orders",
     f"""We draw $Z'x$ and $Z'u$ from their exact law rather than drawing the instruments $Z$. For pwid-2SLS we draw
@@ -153,6 +166,10 @@ section.departure(
     confidence="certain",
     kind="addition",
 )
+
+# %%
+if not as_in_paper:
+    show_grid(results, tables.STATISTICS)
 
 # %% [markdown]
 # ## Tables 1 and 2
@@ -164,15 +181,16 @@ section.departure(
 # Each such cell shows that inferred reading, with the stated formula beneath it.
 
 # %%
-show(
-    tables.side_by_side(section.cells(1), "n"),
-    "Table 1. Mean of √n times the error. Rows give the printed value, ours, its Monte Carlo error, and the stated formula where ours is an inferred reading. ✓ matches; ✗ differs; ~ not compared, because it hangs on a few draws.",
-)
-show(
-    tables.side_by_side(section.cells(2), "n"),
-    "Table 2. Variance of √n times the error, laid out as Table 1.",
-)
-section.show_agreement(1, 2)
+if not section.cells(1).empty:
+    show(
+        tables.side_by_side(section.cells(1), "n"),
+        "Table 1. Mean of √n times the error. Rows give the printed value, ours, its Monte Carlo error, and the stated formula where ours is an inferred reading. ✓ matches; ✗ differs; ~ not compared, because it hangs on a few draws.",
+    )
+    show(
+        tables.side_by_side(section.cells(2), "n"),
+        "Table 2. Variance of √n times the error, laid out as Table 1.",
+    )
+    section.show_agreement(1, 2)
 
 # %% [markdown]
 # One missing term has a large effect, by our own derivation. For $k$ well below $n$, the weight is about $k/n$ times the
@@ -196,36 +214,36 @@ for ax, reading in zip(axes, ["inferred", "stated"], strict=True):
 axes[1].legend(loc="upper left")
 show(
     fig,
-    f"Figure 1. Distribution functions of wid-bc-2SLS at n = {shown}. The paper shows k from 50 up, and describes the drift of the left panel.",
+    f"Figure 1. Distribution functions of wid-bc-2SLS at n = {shown}. The paper shows k from 50 up, and describes a drift under the inferred reading.",
 )
 
 n, short, long = max(sizes), min(powers), max(powers)
 inferred, stated = (
     mc.median(finite[n][reading, short] / n**0.5) for reading in ("inferred", "stated")
 )
-limit = -1 / (short - 2) if short > 2 else np.nan
-section.claim(
-    "Figure 1, inferred reading: distance from N(0, 4) at the largest k",
-    distance(finite[shown]["inferred", long], 4),
-    0,
-    within=law_margin(max(reps // 5, 2), slack=0.05),
-    control=distance(finite[shown]["inferred", short], 4),
-    control_is="the smallest k",
-    kind="corrected",
-)
-section.claim(
-    "Our account of the drift: with one term missing the error tends to -1/(k - 2)",
-    inferred,
-    limit,
-    within=0.005,
-    control=stated,
-    control_is="the stated formula",
-    kind="addition",
-)
+if as_in_paper:
+    section.claim(
+        "Figure 1, inferred reading: distance from N(0, 4) at the largest k",
+        distance(finite[shown]["inferred", long], 4),
+        0,
+        within=law_margin(max(reps // 5, 2), slack=0.05),
+        control=distance(finite[shown]["inferred", short], 4),
+        control_is="the smallest k",
+        kind="corrected",
+    )
+    section.claim(
+        "Our account of the drift: with one term missing the error tends to -1/(k - 2)",
+        inferred,
+        -1 / (short - 2),
+        within=0.005,
+        control=stated,
+        control_is="the stated formula",
+        kind="addition",
+    )
 
 # %%
 key = (1, f"n={n};k={short}", "wid_bc_2sls", "scaled_bias")
-if section.is_printed(*key):
+if as_in_paper:
     options = {
         "expected": section.cells(1).set_index("design").loc[key[1], "published"],
         "within": 4 * finite[n]["inferred", short].std() / 3000**0.5,  # the paper's own error
@@ -239,15 +257,15 @@ if section.is_printed(*key):
     section.claim(name, as_stated, should_hold=False, kind="mismatch", **options)
     name = f"Table 1, with one term fewer: the bias at n = {n} and k = {short}"
     section.claim(name, one_fewer, kind="corrected", **options)
-section.departure(
-    "The formula of Section 6 does not give the finite-k columns of Tables 1 and 2",
-    f"""With n = {n} and a Neumann series of length k = {short}, wid-bc-2SLS as stated has a median error of {stated.value:.3f}; with one
-    term fewer in the weight it is {inferred.value:.3f}, and the tables are reproduced. We infer the
-    cause from the numbers alone. Section 6's findings (ii) to (iv), on choosing k, describe the tables
-    correctly, but would then be about that missing term. `wid_bc_2sls` follows the stated formula.""",
-    confidence="high",
-    kind="mismatch",
-)
+    section.departure(
+        "The formula of Section 6 does not give the finite-k columns of Tables 1 and 2",
+        f"""With n = {n} and a Neumann series of length k = {short}, wid-bc-2SLS as stated has a median error of {stated.value:.3f}; with one
+        term fewer in the weight it is {inferred.value:.3f}, and the tables are reproduced. We infer the
+        cause from the numbers alone. Section 6's findings (ii) to (iv), on choosing k, describe the tables
+        correctly, but would then be about that missing term. `wid_bc_2sls` follows the stated formula.""",
+        confidence="high",
+        kind="mismatch",
+    )
 
 # %% [markdown]
 # ## Heavy tails
@@ -323,10 +341,19 @@ section.show_table("text", "The constants of Section 6.", columns="estimator", f
 # %% [markdown]
 # ## The answer
 #
-# The ranking replicates: the permuted estimator has variance near 1, the Brownian one near 1.2, and the
+# At the paper's sizes the ranking replicates: the permuted estimator has variance near 1, the Brownian one near 1.2, and the
 # bias-corrected one near 4 with heavy tails. The length of the Neumann series hardly matters once the
 # weight and its correction are cut at the same place. Bear in mind that this design is the kernel
 # estimators' best case, since equal coefficients make the plain sum of the instruments optimal.
 
 # %%
-section.close(floor=0.95)
+section.close(floor=0.95 if as_in_paper else 0)
+
+# %% [markdown]
+# ## A question that the paper did not ask
+#
+# The paper begins at 200 rows and as many instruments. How small can the sample be before the kernel estimators lose their limiting variances?
+#
+# ```sh
+# ivkit sweep cho_phillips/s6_simulations --grid sizes=10,25,50,100 -p powers 10 -p reps 15000
+# ```

@@ -19,6 +19,9 @@ sizes = [200, 500, 1000, 1500]
 permuted_sizes = [100, 200, 500, 1000]
 dirac_sizes = [50, 100, 200, 300]
 orders = 8
+kernel_variances = [0.1, 0.01, 0.001]  # s2
+permuted_counts = [1000, 2000]  # m
+dirac_powers = [10, 50, 100, 200]  # k
 
 # %%
 import math
@@ -30,10 +33,12 @@ from scipy.stats import norm
 
 import ivkit
 from ivkit import montecarlo as mc
+from ivkit.papers import tidy
 from ivkit.papers.cho_phillips import designs, limits, shortcuts, tables
 from ivkit.papers.cho_phillips.criteria import distance, law_margin
 from ivkit.papers.cho_phillips.designs import AS_IN_PAPER, KERNELS
 from ivkit.workbook import Section, figure, show
+from ivkit.workbook.grids import is_papers_grid, show_grid
 
 section = Section("cho_phillips")
 
@@ -68,14 +73,21 @@ for s2 in (0.1, 0.01, 0.001):
 # rank one, and its limit variance is $4/3$. We run both.
 
 # %%
-plain = {n: tables.kernel_study(n, reps, seed) for n in sizes}
+sizes = sorted(tidy.counts("sizes", sizes, 3))
+kernels = {"kernel=bmk": ("bmk", None), "kernel=bbk": ("bbk", None)}
+for s2 in tidy.numbers("kernel_variances", kernel_variances, above=0):
+    kernels[f"kernel=sek;s2={s2}"] = "sek", s2
+kernels["kernel=dirac"] = "dirac", None
+
+plain = {n: tables.kernel_study(n, reps, seed, kernels=kernels) for n in sizes}
 theory = {
     design: limits.limit(None if name == "dirac" else limits.surface(name, s2))
     for design, (name, s2) in KERNELS.items()
 }
 
 # %%
-BRIDGE, rows = "kernel=bbk", {}
+BRIDGE = "kernel=bbk"
+LABELS = {name: name.removeprefix("kernel=").replace(";s2=", " ") for name in kernels}
 
 
 def record(
@@ -88,7 +100,6 @@ def record(
     stated: mc.Estimate | None = None,
 ) -> None:
     choice = "a band of one diagonal in the instruments' covariance" if table == "A.5" else ""
-    rows[table, design] = ours.value
     if section.is_printed(table, design, estimator, statistic):
         section.cell(
             table,
@@ -111,7 +122,7 @@ def record_kernels(
     draws: dict,
     paper_reps: int,
 ) -> None:
-    for name in KERNELS:
+    for name in kernels:
         ours, stated = summarise(draws[name]), None
         if name == BRIDGE:
             ours, stated = summarise(draws[tables.RANK_ONE]), ours
@@ -131,32 +142,46 @@ for name, limit in theory.items():
         "A.2", f"n=inf;{name}", "wid_2sls", "asymptotic_variance", limit.variance, note=note
     )
 
-show(
-    tables.side_by_side(section.cells("A.1"), "n"),
-    "Table A.1. Mean of √n times the error of wid-2SLS. Rows give the printed value, ours, its Monte Carlo error, and the stated kernel where ours is the inferred rank-one weight. ✓ matches; ✗ differs.",
-)
+rows = []
+for n, draws in plain.items():
+    for name, label in LABELS.items():
+        found = tables.statistics(mc.mean(draws[name]), mc.variance(draws[name]))
+        in_table = f"n={n};{name}" in section.designs("A.1")
+        rows += tidy.rows({"n": n, "study": "wid-2SLS"}, label, found, in_table)
+plain_results = pd.DataFrame(rows)
+as_in_paper = is_papers_grid(section, plain_results, "A.1")
+
+# %%
+if not as_in_paper:
+    show_grid(plain_results, tables.STATISTICS)
+if not section.cells("A.1").empty:
+    show(
+        tables.side_by_side(section.cells("A.1"), "n"),
+        "Table A.1. Mean of √n times the error of wid-2SLS. Rows give the printed value, ours, its Monte Carlo error, and the stated kernel where ours is the inferred rank-one weight. ✓ matches; ✗ differs.",
+    )
 show(
     tables.side_by_side(section.cells("A.2"), "n"),
     "Table A.2. Its variance, laid out as Table A.1. The last block is the formula of Corollary 5.",
 )
-bridge, rank_one = (
-    np.mean([draws[name].var() for draws in plain.values()]) for name in (BRIDGE, tables.RANK_ONE)
-)
-printed = section.cells("A.2").query("reading == 'inferred'")["published"].mean()
-section.departure(
-    "The Brownian-bridge columns of Tables A.1 to A.4 appear to use a rank-one weight",
-    f"""Averaged over the sample sizes, Table A.2 prints a variance of {printed:.2f}. The bridge gives
-    {bridge:.2f} and the weight $u(1 - v)$, in place of $\\min(u, v) - uv$, gives {rank_one:.2f}; the biases agree in the same way. We infer
-    the cause from the numbers alone. `kernel="bbk"` is the true bridge, which does better than the
-    tables say.""",
-    confidence="high",
-    kind="convention",
-)
+if as_in_paper:
+    bridge, rank_one = (
+        np.mean([draws[name].var() for draws in plain.values()])
+        for name in (BRIDGE, tables.RANK_ONE)
+    )
+    printed = section.cells("A.2").query("reading == 'inferred'")["published"].mean()
+    section.departure(
+        "The Brownian-bridge columns of Tables A.1 to A.4 appear to use a rank-one weight",
+        f"""Averaged over the sample sizes, Table A.2 prints a variance of {printed:.2f}. The bridge gives
+        {bridge:.2f} and the weight $u(1 - v)$, in place of $\\min(u, v) - uv$, gives {rank_one:.2f}; the biases agree in the same way. We infer
+        the cause from the numbers alone. `kernel="bbk"` is the true bridge, which does better than the
+        tables say.""",
+        confidence="high",
+        kind="convention",
+    )
 
 # %%
 fig, axes = figure(1, 2, height=2.8)
-for name in list(KERNELS)[:-1]:
-    label = name.removeprefix("kernel=").replace(";s2=", " ")
+for name, label in list(LABELS.items())[:-1]:
     axes[0].plot(sizes, [plain[n][name].mean() for n in sizes], "o-", label=label)
     axes[1].plot(sizes, [np.mean(plain[n][name] ** 2) for n in sizes], "o-")
 axes[0].set(title="bias", xlabel="n")
@@ -164,10 +189,12 @@ axes[1].set(title="mean squared error", xlabel="n")
 fig.legend(loc="outside upper center", ncols=5)
 show(
     fig,
-    "The continuous kernels, with the true bridge, on the scale of √n times the error. A narrow kernel buys its small variance with bias.",
+    "The continuous kernels, with the true bridge, on the scale of √n times the error.",
 )
 
 # %% [markdown]
+# In the paper's designs, a narrow kernel buys its small variance with bias.
+#
 # ## Tables A.3 and A.4: pwid-2SLS
 #
 # As in Section 6, we draw a few orders per sample and adjust the variance to the paper's $m$. The
@@ -175,12 +202,15 @@ show(
 
 # %%
 permuted = {
-    (m, n): tables.kernel_study(n, max(reps // 3, 2), seed, orders=orders, stream=m)
-    for m in (1000, 2000)
-    for n in permuted_sizes
+    (m, n): tables.kernel_study(
+        n, max(reps // 3, 2), seed, orders=orders, stream=m, kernels=kernels
+    )
+    for m in tidy.counts("permuted_counts", permuted_counts)
+    for n in tidy.counts("permuted_sizes", permuted_sizes, 3)
 }
 
 # %%
+rows = []
 for (m, n), draws in permuted.items():
     design = f"n={n};{{}};m={m}"
     record_kernels(
@@ -201,14 +231,28 @@ for (m, n), draws in permuted.items():
         draws,
         5000,
     )
+    for name, label in LABELS.items():
+        each = draws[name]
+        found = tables.statistics(
+            mc.mean(each.mean(axis=1)), shortcuts.variance_of_average(each, m)
+        )
+        in_table = design.format(name) in section.designs("A.3")
+        rows += tidy.rows({"n": n, "study": f"pwid-2SLS over {m} orders"}, label, found, in_table)
+permuted_results = pd.DataFrame(rows)
+permuted_as_in_paper = is_papers_grid(section, permuted_results, "A.3")
+
+# %%
+if not permuted_as_in_paper:
+    show_grid(permuted_results, tables.STATISTICS)
 section.show_agreement("A.3", "A.4")
 for name, limit in theory.items():
     section.cell("A.4", f"n=inf;{name};m=inf", "pwid_2sls", "asymptotic_variance", limit.covariance)
-show(
-    tables.side_by_side(section.cells("A.3"), "m", "n"),
-    "Table A.3. Mean of √n times the error of pwid-2SLS, laid out as Table A.1.",
-    fold=True,
-)
+if not section.cells("A.3").empty:
+    show(
+        tables.side_by_side(section.cells("A.3"), "m", "n"),
+        "Table A.3. Mean of √n times the error of pwid-2SLS, laid out as Table A.1.",
+        fold=True,
+    )
 show(
     tables.side_by_side(section.cells("A.4"), "m", "n"),
     "Table A.4. Its variance. The last block is the formula of Corollary 6.",
@@ -329,26 +373,37 @@ section.departure(
 # scale of the weight cancels and the length of the series should not matter.
 
 # %%
-powers = [10, 50, 100, 200]
+powers = tidy.counts("dirac_powers", dirac_powers, 0)
 few = max(reps // 5, 2)
 dirac = {
     n: tables.dirac_study(n, powers, few, seed) | tables.dirac_study(n, [math.inf], 4 * few, seed)
-    for n in dirac_sizes
+    for n in tidy.counts("dirac_sizes", dirac_sizes, 3)
 }
 
 # %%
+rows = []
 for n, by_power in dirac.items():
     for k, draws in by_power.items():
         design, paper_reps = f"n={n};kernel=dirac;k={k}", 12_000 if k == math.inf else 3000
         record("A.5", design, "wid_2sls", "recentred_scaled_bias", mc.mean(draws), paper_reps)
         record("A.6", design, "wid_2sls", "scaled_variance", mc.variance(draws), paper_reps)
-section.results(pd.Series(rows, name="value").rename_axis(["table", "design"]).to_frame())
-show(
-    tables.side_by_side(section.cells("A.5"), "n"),
-    "Table A.5. Mean of √n (estimate − θ − 1/3).",
-    fold=True,
-)
-show(tables.side_by_side(section.cells("A.6"), "n"), "Table A.6. Its variance.", fold=True)
+        found = tables.statistics(mc.mean(draws), mc.variance(draws))
+        settings = {"n": n, "study": "Dirac about its own limit"}
+        rows += tidy.rows(settings, f"dirac k={k}", found, design in section.designs("A.5"))
+dirac_results = pd.DataFrame(rows)
+section.results(pd.concat([plain_results, permuted_results, dirac_results]))
+dirac_as_in_paper = is_papers_grid(section, dirac_results, "A.5")
+
+# %%
+if not dirac_as_in_paper:
+    show_grid(dirac_results, tables.STATISTICS)
+if not section.cells("A.5").empty:
+    show(
+        tables.side_by_side(section.cells("A.5"), "n"),
+        "Table A.5. Mean of √n (estimate − θ − 1/3).",
+        fold=True,
+    )
+    show(tables.side_by_side(section.cells("A.6"), "n"), "Table A.6. Its variance.", fold=True)
 
 fig, axes = figure(1, len(dirac), height=2.4, sharey=True, squeeze=False)
 line = np.linspace(-2.5, 2.5, 200)
@@ -362,20 +417,21 @@ show(
     fig,
     "Figure A.2. Distribution functions of √n (estimate − θ − 1/3). The paper's caption lists the panels' values as k; following its text, we read them as n.",
 )
-n = max(dirac)
-section.claim(
-    "Figure A.2: the largest distance from N(0, 1/2)",
-    max(distance(draws, 0.5) for draws in dirac[n].values()),
-    0,
-    within=law_margin(few),
-    control=distance(tables.neumann_study(n, [200], 4 * few, seed)["stated", 200], 0.5),
-    control_is="the bias-corrected estimator, about its own limit",
-)
+if dirac_as_in_paper:
+    n = max(dirac)
+    section.claim(
+        "Figure A.2: the largest distance from N(0, 1/2)",
+        max(distance(draws, 0.5) for draws in dirac[n].values()),
+        0,
+        within=law_margin(few),
+        control=distance(tables.neumann_study(n, [200], 4 * few, seed)["stated", 200], 0.5),
+        control_is="the bias-corrected estimator, about its own limit",
+    )
 
 # %% [markdown]
 # ## The answer
 #
-# In this design a squared exponential with `s2` of 0.1 or 0.01 does best: it has little bias, and a
+# At the paper's sizes a squared exponential with `s2` of 0.1 or 0.01 does best: it has little bias, and a
 # variance close to the bound. The Brownian kernels are well centred and a little noisier, which
 # permuting repairs. A narrower kernel looks efficient in the variance tables only because it is on
 # its way to the Dirac kernel, which is precise about the wrong value.
@@ -385,4 +441,13 @@ section.claim(
 # change when the coefficients have a shape.
 
 # %%
-section.close(floor=0.95)
+section.close(floor=0.95 if as_in_paper and permuted_as_in_paper and dirac_as_in_paper else 0)
+
+# %% [markdown]
+# ## A question that the paper did not ask
+#
+# The paper tries three widths of the squared exponential. At a given size, which one gives the least mean squared error?
+#
+# ```sh
+# ivkit sweep cho_phillips/sa2_kernel_simulations --grid sizes=50,200,800 -p kernel_variances 1,0.3,0.1,0.03,0.01 -p permuted_sizes 100 -p permuted_counts 1000 -p dirac_sizes 50 -p reps 5000
+# ```

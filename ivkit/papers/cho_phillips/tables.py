@@ -1,18 +1,24 @@
 """The simulations behind Tables 1, 2 and A.1 to A.6. Each gives sqrt(n) times the errors."""
 
 import math
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 
 import numpy as np
 import pandas as pd
 
 from ...core.arrays import Array
 from ...estimators.kernel_gmm.kernels import Kernel
+from ...montecarlo import Estimate
 from .. import parse_design
 from . import as_printed, shortcuts
 from .designs import KERNELS, draw_statistics
 
 RANK_ONE = "rank one"
+STATISTICS = {
+    "scaled_bias": "scaled bias",
+    "scaled_variance": "scaled variance",
+    "scaled_mse": "scaled MSE",
+}
 MARKS = {"match": "✓", "differs": "✗", "noise": "~"}
 SPACE = "\N{NO-BREAK SPACE}"
 
@@ -51,11 +57,17 @@ def main_study(nobs: int, orders: int, reps: int, seed: int) -> dict[str, Array]
 
 
 def kernel_study(
-    nobs: int, reps: int, seed: int, *, orders: int = 0, stream: int = 0
+    nobs: int,
+    reps: int,
+    seed: int,
+    *,
+    orders: int = 0,
+    stream: int = 0,
+    kernels: Mapping[str, tuple[str, float | None]] = KERNELS,
 ) -> dict[str, Array]:
-    """wid-2SLS under `KERNELS` and the rank-one weight; with `orders`, one column per order."""
+    """wid-2SLS under `kernels` and the rank-one weight; with `orders`, one column per order."""
     weights: dict[str, Kernel] = {
-        design: shortcuts.kernel(name, nobs, s2) for design, (name, s2) in KERNELS.items()
+        design: shortcuts.kernel(name, nobs, s2) for design, (name, s2) in kernels.items()
     }
     weights |= {name: shortcuts.LowRank(weights[name]) for name in weights if "sek" in name}
     weights[RANK_ONE] = as_printed.RankOne(nobs)
@@ -80,6 +92,13 @@ def dirac_study(nobs: int, powers: Sequence[float], reps: int, seed: int) -> dic
         return {k: math.sqrt(nobs) * (error - 1 / 3) for k, error in errors.items()}
 
     return shortcuts.in_batches(task, reps, (seed, "dirac", nobs, *powers))
+
+
+def statistics(bias: Estimate, variance: Estimate) -> dict[str, Estimate]:
+    """The `STATISTICS`. The error of the third takes those of the first two as independent."""
+    se = math.hypot(variance.se, 2 * bias.value * bias.se)
+    mse = Estimate(bias.value**2 + variance.value, se, bias.reps)
+    return dict(zip(STATISTICS, (bias, variance, mse), strict=True))
 
 
 def side_by_side(cells: pd.DataFrame, *down: str) -> pd.DataFrame:
