@@ -21,6 +21,7 @@ import pandas as pd
 
 import ivkit
 from ivkit.montecarlo import median, replicate
+from ivkit.papers.by_hand import largest_gap, reported
 from ivkit.papers.kuersteiner_okui.designs import BETA, Design
 from ivkit.papers.kuersteiner_okui.theory import weights_on
 from ivkit.workbook import Section, figure, say, show
@@ -91,7 +92,9 @@ show(
 
 
 # %%
-def averaged(y: np.ndarray, x: np.ndarray, Z: np.ndarray, w: np.ndarray, family: str) -> float:
+def instrument_of(
+    y: np.ndarray, x: np.ndarray, Z: np.ndarray, w: np.ndarray, family: str
+) -> np.ndarray:
     N, both = len(y), np.c_[y, x]
     P_W, kappa = np.zeros((N, N)), 0.0
     for m, w_m in enumerate(w, start=1):
@@ -102,7 +105,11 @@ def averaged(y: np.ndarray, x: np.ndarray, Z: np.ndarray, w: np.ndarray, family:
         kappa_m = {"tsls": 0, "liml": root, "fuller": (root - g) / (1 - g), "b2sls": m / N}
         P_W += w_m * P_m
         kappa += w_m * kappa_m[family]
-    instrument = P_W @ x - kappa * x
+    return P_W @ x - kappa * x
+
+
+def averaged(y: np.ndarray, x: np.ndarray, Z: np.ndarray, w: np.ndarray, family: str) -> float:
+    instrument = instrument_of(y, x, Z, w, family)
     return instrument @ y / (instrument @ x)
 
 
@@ -114,10 +121,35 @@ def averaged(y: np.ndarray, x: np.ndarray, Z: np.ndarray, w: np.ndarray, family:
 model = small_design(rng)
 y, x, Z = model.y, model.endog[:, 0], model.instruments
 w = weights_on(M, {3: 0.5, 8: 0.3, 20: 0.2})
-for family in ("tsls", "liml", "fuller", "b2sls"):
+families = ("tsls", "liml", "fuller", "b2sls")
+for family in families:
     fit = ivkit.model_average(model, estimator=family, weight_set=w)
-    assert np.isclose(fit.params.iloc[0], averaged(y, x, Z, w, family), rtol=1e-9)
-    print(f"{family:7}{fit.params.iloc[0]:7.3f}")
+    print(f"{family:7}{fit.params.iloc[0]:7.3f}, by hand {averaged(y, x, Z, w, family):7.3f}")
+
+# %% [markdown]
+# The paper gives no standard error. Ours is that of IV with the instrument $g = P(W)x - \kappa x$ and the residuals $e$. It is
+# $\sqrt{\sum_i g_i^2 e_i^2} \,/\, |g'x|$, or with `cov="unadjusted"` the same with each $e_i^2$ replaced by their mean.
+
+# %% tags=["show-input"]
+formula, public = {}, {}
+for family in families:
+    g, beta = instrument_of(y, x, Z, w, family), averaged(y, x, Z, w, family)
+    squares = (y - beta * x) ** 2
+    for cov, variances in {"robust": squares, "unadjusted": squares.mean()}.items():
+        formula[family, cov] = beta, np.sqrt(np.sum(g**2 * variances)) / abs(g @ x)
+        public[family, cov] = reported(
+            ivkit.model_average(model, estimator=family, weight_set=w, cov=cov)
+        )
+
+section.claim(
+    "By hand: the estimates and standard errors of model_average in four families, largest relative gap from the formula",
+    largest_gap((public[key], formula[key]) for key in formula),
+    0,
+    within=1e-7,
+    control=largest_gap([(public["liml", "robust"], formula["liml", "unadjusted"])]),
+    control_is="the robust error against the homoskedastic formula",
+    kind="addition",
+)
 
 # %% [markdown]
 # One sample cannot rank the families, but it shows that $\kappa$ matters.

@@ -2,12 +2,12 @@
 # # Sections 5.1 and 5.2: does averaging beat selection for 2SLS?
 #
 # The theory says that it does in large samples with known strengths. Tables 1 to 3 ask whether it
-# still does with 100 or 1,000 rows and weak instruments. We rerun all 36 designs.
+# still does with 100 or 1,000 rows and weak instruments. By default we rerun all 36 designs.
 #
 # ## The designs
 #
 # The model is $y = 0.1\,x + \epsilon$ and $x = Z\pi + u$, with no intercept. The instruments are
-# independent standard normals, 20 of them when $N = 100$ and 30 when $N = 1000$. The errors are
+# independent standard normals. The paper has 20 of them when $N = 100$ and 30 when $N = 1000$. The errors are
 # standard normal with correlation $c$ = 0.1, 0.5 or 0.9, and $\pi$ is scaled to a first-stage $R^2$
 # of 0.01 or 0.1.
 #
@@ -25,6 +25,11 @@
 # %% tags=["parameters"]
 seed = 1
 reps = 40  # paper: 1_000
+sizes = [100, 1000]
+models = ["a", "b", "c"]
+rhos = [0.1, 0.5, 0.9]  # c, the correlation of the errors
+strengths = [0.01, 0.1]  # the first stage's R-squared
+instruments = []  # if empty, 20 below 1,000 rows and 30 from there on
 
 # %%
 import numpy as np
@@ -32,10 +37,11 @@ import pandas as pd
 
 import ivkit
 from ivkit.montecarlo import median, replicate
-from ivkit.papers.kuersteiner_okui.designs import BETA, Design
+from ivkit.papers.kuersteiner_okui.designs import BETA, Design, grid
 from ivkit.papers.kuersteiner_okui.figures import across_designs, by_reading
-from ivkit.papers.kuersteiner_okui.study import Sample, Study
+from ivkit.papers.kuersteiner_okui.study import LABELS, Sample, Study
 from ivkit.workbook import Section, figure, say, show
+from ivkit.workbook.grids import is_papers_grid, show_grid
 
 section = Section("kuersteiner_okui")
 
@@ -119,25 +125,35 @@ show(
 # line beats Donald and Newey's rule.
 
 # %%
-study = Study.run("tsls", reps, seed)
+study = Study.run("tsls", reps, seed, grid(sizes, models, rhos, strengths, instruments))
 for cell in study.cells():
     section.cell(**cell)
+results = study.results()
+section.results(results)
+as_in_paper = is_papers_grid(section, results, 1, 2, 3)
+
+# %%
 rmad = study.values("rmad").drop(columns="2SLS-DN")
 
-fig, axes = figure(3, height=2.0, sharex=True, sharey=True)
+fig, axes = figure(
+    results["model"].nunique(), height=2.0 if as_in_paper else 2.8, sharex=True, sharey=True
+)
 across_designs(axes, rmad, "relative MAD")
 show(
     fig,
-    "Median absolute error of each 2SLS estimator, relative to selection (DN), in all 36 designs.",
+    "Median absolute error of each 2SLS estimator, relative to selection (DN), in each design.",
 )
+if not as_in_paper:
+    show_grid(results, LABELS)
 
 # %%
-strong = rmad.xs(0.9, level="c").loc["b"]
-say(f"""2SLS-P beats selection in {(rmad["2SLS-P"] < 1).sum()} of the {len(rmad)} designs, with a median ratio
-of {rmad.loc[["a", "c"], "2SLS-P"].median():.2f} in models (a) and (c), where stopping early throws good
-instruments away. Selection's home ground is model (b) with $c = 0.9$: the order is right and bias is
-costly. There the ratio reaches {strong["2SLS-P"].max():.2f} for P and {strong["2SLS-U"].max():.2f} for U.
-2SLS-Ps is the cautious choice, between {rmad["2SLS-Ps"].min():.2f} and {rmad["2SLS-Ps"].max():.2f}.""")
+if as_in_paper:
+    strong = rmad.xs(0.9, level="c").loc["b"]
+    say(f"""2SLS-P beats selection in {(rmad["2SLS-P"] < 1).sum()} of the {len(rmad)} designs, with a median ratio
+    of {rmad.loc[["a", "c"], "2SLS-P"].median():.2f} in models (a) and (c), where stopping early throws good
+    instruments away. Selection's home ground is model (b) with $c = 0.9$: the order is right and bias is
+    costly. There the ratio reaches {strong["2SLS-P"].max():.2f} for P and {strong["2SLS-U"].max():.2f} for U.
+    2SLS-Ps is the cautious choice, between {rmad["2SLS-Ps"].min():.2f} and {rmad["2SLS-Ps"].max():.2f}.""")
 
 # %% [markdown]
 # ## Against the printed tables
@@ -150,18 +166,19 @@ costly. There the ratio reaches {strong["2SLS-P"].max():.2f} for P and {strong["
 section.show_agreement()
 
 # %%
-gaps = by_reading(section.cells())
-stated = study.values("mad", stated=True)["2SLS-Ps"] / study.values("mad")["2SLS-Ps"]
-section.departure(
-    "The column 2SLS-Ps of Tables 1 to 3 appears to minimise its criterion with a ridge",
-    f"""The criterion (4.2) is seldom convex. We match the column by adding the least multiple of the weights' sum of squares
-    that makes it so (see Section 4), which we infer from the numbers. The median gap from the print
-    is then {gaps.loc["2SLS-Ps", ("median gap", "inferred")]:.1f} Monte Carlo errors, against
-    {gaps.loc["2SLS-Ps", ("median gap", "as described")]:.1f} at the exact minimum, which the report's tables
-    give in brackets. The exact minimum has {stated.min():.2f} to {stated.max():.2f} times the median absolute error.""",
-    confidence="high",
-    kind="convention",
-)
+if as_in_paper:
+    gaps = by_reading(section.cells())
+    stated = study.values("mad", stated=True)["2SLS-Ps"] / study.values("mad")["2SLS-Ps"]
+    section.departure(
+        "The column 2SLS-Ps of Tables 1 to 3 appears to minimise its criterion with a ridge",
+        f"""The criterion (4.2) is seldom convex. We match the column by adding the least multiple of the weights' sum of squares
+        that makes it so (see Section 4), which we infer from the numbers. The median gap from the print
+        is then {gaps.loc["2SLS-Ps", ("median gap", "inferred")]:.1f} Monte Carlo errors, against
+        {gaps.loc["2SLS-Ps", ("median gap", "as described")]:.1f} at the exact minimum, which the report's tables
+        give in brackets. The exact minimum has {stated.min():.2f} to {stated.max():.2f} times the median absolute error.""",
+        confidence="high",
+        kind="convention",
+    )
 section.departure(
     "Details that Section 5 leaves open",
     """We measure the median absolute deviation (MAD) about the true coefficient, since Table 1 prints a MAD equal to the bias beside a
@@ -185,14 +202,19 @@ for table, shape in zip((1, 2, 3), "abc", strict=True):
 # ## The answer
 
 # %%
-bias, iqr, hard = study.values("median_bias"), study.values("iqr"), ("a", 0.9, 1000, 0.1)
-say(f"""Mostly yes, as the paper reports, but the gain is in spread. Across the designs the interquartile
-range of 2SLS-P is typically {(iqr["2SLS-P"] / iqr["2SLS-DN"]).median():.2f} times that of selection.
-Averaging does not remove the bias: in model (a) with $c = 0.9$, $N = 1000$ and $R^2 = 0.1$, 2SLS-P
-has a median bias of {bias.loc[hard, "2SLS-P"]:.2f}, where all the instruments give
-{bias.loc[hard, "2SLS-All"]:.2f}. That suits a point estimate and is bad for an interval. Note too that selection
-is a soft target here: using every instrument also beats it in {(rmad["2SLS-All"] < 1).sum()} designs.""")
-section.close(floor=0.96)
+if as_in_paper:
+    bias, iqr, hard = study.values("median_bias"), study.values("iqr"), ("a", 0.9, 1000, 0.1)
+    say(f"""Mostly yes, as the paper reports, but the gain is in spread. Across the designs the interquartile
+    range of 2SLS-P is typically {(iqr["2SLS-P"] / iqr["2SLS-DN"]).median():.2f} times that of selection.
+    Averaging does not remove the bias: in model (a) with $c = 0.9$, $N = 1000$ and $R^2 = 0.1$, 2SLS-P
+    has a median bias of {bias.loc[hard, "2SLS-P"]:.2f}, where all the instruments give
+    {bias.loc[hard, "2SLS-All"]:.2f}. That suits a point estimate and is bad for an interval. Note too that selection
+    is a soft target here: using every instrument also beats it in {(rmad["2SLS-All"] < 1).sum()} designs.""")
+else:
+    say(
+        "For this grid, see *Who wins where*. The paper's designs get their answer at the default parameters."
+    )
+section.close(floor=0.96 if as_in_paper else 0)
 
 # %% [markdown]
 # ### Exercise 1: stronger instruments
@@ -218,3 +240,12 @@ def summary(r2: float) -> pd.Series:
 
 
 show(pd.DataFrame({f"R2 = {r2}": summary(r2) for r2 in (0.1, 0.5)}).T, "Median bias and mean KW+.")
+
+# %% [markdown]
+# ## A question that the paper did not ask
+#
+# The paper never has more than one instrument to five rows. Does averaging keep its lead over selection as they approach the number of rows?
+#
+# ```sh
+# ivkit sweep kuersteiner_okui/s5_2_tsls --grid instruments=10,20,40,80 -p sizes 100 -p models b -p rhos 0.5 -p strengths 0.1 -p reps 1000
+# ```

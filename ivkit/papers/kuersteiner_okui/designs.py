@@ -4,12 +4,14 @@ import itertools
 import math
 from dataclasses import dataclass
 from functools import cached_property
+from typing import Any
 
 import numpy as np
 
 from ...core.arrays import Array
-from ...core.errors import check_choice
+from ...core.errors import IVError, check_choice
 from ...model.model import Model
+from .. import tidy
 
 BETA = 0.1
 PAPER_REPS = 1000
@@ -78,9 +80,30 @@ class Design:
         return out
 
 
-DESIGNS = [
-    Design(model, c, nobs, instruments, r2)
-    for model, c, (nobs, instruments), r2 in itertools.product(
-        MODELS, (0.1, 0.5, 0.9), ((100, 20), (1000, 30)), (0.01, 0.1)
-    )
-]
+def grid(sizes: Any, models: Any, rhos: Any, strengths: Any, instruments: Any) -> list[Design]:
+    """Every combination of a chapter's parameters: N, the model, c, the R-squared and M.
+
+    With no `instruments`, M is the paper's: 20 below 1,000 rows, and 30 from there on.
+    """
+    given = tidy.counts("instruments", instruments, 2) if np.size(instruments) else []
+    shapes = []
+    for nobs in tidy.counts("sizes", sizes):
+        for count in given or [20 if nobs < 1000 else 30]:
+            if nobs < count + 2:
+                raise IVError(
+                    f"{count} instruments need at least {count + 2} rows, and sizes has {nobs}. "
+                    "Raise sizes, or lower instruments."
+                )
+            shapes.append((nobs, count))
+    return [
+        Design(model, c, nobs, count, r2)
+        for model, c, (nobs, count), r2 in itertools.product(
+            tidy.choices("models", models, list(MODELS)),
+            tidy.numbers("rhos", rhos, above=-1, below=1),
+            shapes,
+            tidy.numbers("strengths", strengths, above=0, below=1),
+        )
+    ]
+
+
+DESIGNS = grid([100, 1000], list(MODELS), [0.1, 0.5, 0.9], [0.01, 0.1], [])

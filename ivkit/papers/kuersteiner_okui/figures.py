@@ -4,7 +4,7 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
-from matplotlib.ticker import FixedLocator
+from matplotlib.ticker import FixedLocator, MaxNLocator
 
 from .designs import MODELS
 
@@ -12,9 +12,10 @@ MARKERS = "osD^vP"
 
 
 def across_designs(axes: Any, values: pd.DataFrame, label: str) -> None:
-    """Draw a frame of ratios from `Study.values` on three axes, one for each model."""
-    for ax, (model, meaning) in zip(axes, MODELS.items(), strict=True):
-        block = values.loc[model]
+    """Draw a frame of ratios from `Study.values` on `axes`, one for each of its models."""
+    axes = np.ravel(axes)
+    for ax, model in zip(axes, values.index.unique("model"), strict=True):
+        block, meaning = values.xs(model, level="model"), MODELS[str(model)]
         designs = np.arange(len(block))
         for j, column in enumerate(block):
             shift = 0.12 * (j - (block.shape[1] - 1) / 2)
@@ -29,7 +30,14 @@ def across_designs(axes: Any, values: pd.DataFrame, label: str) -> None:
         ax.set_yscale("log", base=2)
         ax.yaxis.set_major_formatter("{x:.2g}")
         ax.yaxis.set_major_locator(FixedLocator([0.1, 0.2, 0.3, 0.5, 0.7, 1, 1.5, 2, 3, 5]))
-    axes[-1].set_xlabel("design: c, then N, then the first stage's $R^2$")
+    if max(np.nanmax(values), 1) < 2 * min(
+        np.nanmin(values), 1
+    ):  # a narrow range needs finer ticks
+        for ax in axes:
+            ax.yaxis.set_major_locator(MaxNLocator(4))
+            ax.yaxis.set_major_formatter("{x:.3g}")
+    order = ", then ".join(map(str, values.index.names[1:-1]))
+    axes[-1].set_xlabel(f"design: {order}, then the first stage's $R^2$")
     handles = axes[0].get_legend_handles_labels()
     axes[0].figure.legend(*handles, loc="outside upper center", ncols=values.shape[1])
 

@@ -2,7 +2,7 @@
 
 import functools
 import math
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -14,12 +14,14 @@ from ...core.arrays import Array
 from ...estimators.averaging.fit import NAMES
 from ...estimators.averaging.nested_models import FAMILIES, NestedModels
 from ...montecarlo import Estimate, mean, median, quantile_range, replicate
+from .. import tidy
 from . import as_printed
 from .designs import BETA, DESIGNS, MODELS, PAPER_REPS, Design
 
 SETS: dict[str, tuple[str, ...]] = dict.fromkeys(FAMILIES, ("All", "DN", "U", "C", "P"))
 SETS["tsls"] = ("All", "DN", "KGMM", "U", "C", "P", "Ps")
 RESAMPLES = 200
+LABELS = {"median_bias": "median bias", "iqr": "interquartile range", "mad": "MAD"}
 
 
 class Sample:
@@ -92,9 +94,9 @@ class Study:
     draws: dict[Design, Array]
 
     @classmethod
-    def run(cls, family: str, reps: int, seed: int) -> "Study":
+    def run(cls, family: str, reps: int, seed: int, designs: Sequence[Design] = DESIGNS) -> "Study":
         """Simulate. A design's samples are the same for all four families."""
-        tasks = {design: functools.partial(_replication, design, family) for design in DESIGNS}
+        tasks = {design: functools.partial(_replication, design, family) for design in designs}
         return cls(family, {d: np.array(replicate(tasks[d], reps, (seed, str(d)))) for d in tasks})
 
     @property
@@ -110,16 +112,46 @@ class Study:
         return pd.DataFrame(self.draws[design][:, :, int(stated), 0] - BETA, columns=self.labels)
 
     def values(self, statistic: str, *, stated: bool = False) -> pd.DataFrame:
-        """One statistic by design and column: as the tables have it, or as the text does."""
+        """One statistic by design and column: as the tables have it, or as the text does.
+
+        The index has the level M only where N does not fix the number of instruments.
+        """
         rows = [_values(draws[:, :, int(stated)], statistic) for draws in self.draws.values()]
-        keys = [(d.model, d.c, d.nobs, d.r2) for d in self.draws]
-        index = pd.MultiIndex.from_tuples(keys, names=["model", "c", "N", "R2"])
+        keys = [(d.model, d.c, d.nobs, d.instruments, d.r2) for d in self.draws]
+        index = pd.MultiIndex.from_tuples(keys, names=["model", "c", "N", "M", "R2"])
+        if index.droplevel("M").is_unique:
+            index = index.droplevel("M")
         return pd.DataFrame(rows, index, self.labels)
 
+    def results(self) -> pd.DataFrame:
+        """The tidy table, for the estimators as `model_average` computes them.
+
+        That is with the ridge, but with exact LIML, and with B2SLS as its own preliminary fit.
+        """
+        rows = []
+        for design, (ours, stated) in self._summaries.items():
+            settings = {"model": design.model, "n": design.nobs, "M": design.instruments}
+            settings |= {"c": design.c, "r2": design.r2}
+            for j, weight_set in enumerate(SETS[self.family]):
+                exact = self.family == "b2sls" or weight_set in ("All", "DN")
+                reading = stated if exact else ours
+                found = {name: reading[name][j] for name in LABELS}
+                rows += tidy.rows(settings, self.labels[j], found, design in DESIGNS)
+        return pd.DataFrame(rows)
+
+    @functools.cached_property
+    def _summaries(self) -> dict[Design, list[dict[str, list[Estimate]]]]:
+        """Each design's statistics: as the tables have them, and then as the text does."""
+        return {
+            design: [_estimates(draws[:, :, reading]) for reading in (0, 1)]
+            for design, draws in self.draws.items()
+        }
+
     def cells(self) -> Iterator[dict[str, Any]]:
-        """The arguments of `Section.cell` for every cell of the family's three tables."""
-        for design, draws in self.draws.items():
-            ours, stated = _estimates(draws[:, :, 0]), _estimates(draws[:, :, 1])
+        """The arguments of `Section.cell` for every cell of the designs that the paper prints."""
+        for design, (ours, stated) in self._summaries.items():
+            if design not in DESIGNS:
+                continue
             for statistic, estimates in ours.items():
                 for j, weight_set in enumerate(SETS[self.family]):
                     cause = self._cause(weight_set, statistic)
