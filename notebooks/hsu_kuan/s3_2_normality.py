@@ -28,10 +28,12 @@ import math
 
 import numpy as np
 import pandas as pd
+from numpy.polynomial import Polynomial
 from scipy.special import expit, ndtri
 
 import ivkit
 from ivkit import montecarlo
+from ivkit.papers.by_hand import largest_gap, reported
 from ivkit.papers.hsu_kuan import as_printed, designs, theory
 from ivkit.papers.hsu_kuan.designs import THETA
 from ivkit.workbook import Section, figure, say, show
@@ -42,18 +44,45 @@ sizes = [100, 400, 1600]
 # %% [markdown]
 # ## The sandwich by hand
 #
-# Put sample means for the expectations, and the estimate for the truth.
+# Put sample means for the expectations, and the estimate for the truth. Here the residual is a quadratic in $\theta$, so the objective is a
+# quartic, and the estimate is a root of its derivative. The same lines serve Domínguez and Lobato's estimator, whose instruments are indicators.
+
 
 # %%
-sample = designs.endogenous(np.random.default_rng(seed), 400, rho)
-fit = ivkit.fourier(sample.residual, sample.x, [-4, 0, 4], order=5, standardize=False)
-theta = fit.params["theta"]
+def by_hand(phi: np.ndarray, robust: bool = True) -> tuple[float, float]:
+    """The estimate and its standard error, with the real or complex instruments `phi`."""
+    moments = sample.powers() @ phi / 400  # the coefficients of 1, θ and θ²
+    quartic = sum(Polynomial(c.real) ** 2 + Polynomial(c.imag) ** 2 for c in moments.T)
+    theta = min(quartic.deriv().roots().real, key=quartic)
+    slopes, squares = sample.derivative(theta) @ phi / 400, sample.residual(theta) ** 2
+    F = (phi.conj() @ slopes).real
+    M, Omega = np.sum(np.abs(slopes) ** 2), np.mean((squares if robust else squares.mean()) * F**2)
+    return theta, np.sqrt(Omega / M**2 / 400)
 
-phi = theory.phi(expit(sample.x), 5)  # complex, T x 11
-slopes = sample.derivative(theta) @ phi / 400
-F = (phi.conj() @ slopes).real
-M, Omega = np.sum(np.abs(slopes) ** 2), np.mean((sample.residual(theta) * F) ** 2)
-assert np.isclose(np.sqrt(Omega / M**2 / 400), fit.std_errors["theta"])
+
+sample = designs.endogenous(np.random.default_rng(seed), 400, rho)
+h, x, starts = sample.residual, sample.x, [-4, 0, 4]
+phi = theory.phi(expit(x), 5)  # complex, T x 11
+fit = ivkit.fourier(h, x, starts, order=5, standardize=False)
+pairs = [
+    (reported(fit), by_hand(phi)),
+    (
+        reported(ivkit.fourier(h, x, starts, order=5)),
+        by_hand(theory.phi(expit((x - x.mean()) / x.std()), 5)),
+    ),
+    (reported(ivkit.dominguez_lobato(h, x, starts)), by_hand(1.0 * (x[:, None] <= x))),
+]
+
+# %%
+section.claim(
+    "By hand: the estimates and standard errors of fourier, raw and standardised, and of dominguez_lobato, largest relative gap from the formula",
+    largest_gap(pairs),
+    0,
+    within=1e-6,  # the search stops short of the root
+    control=largest_gap([(reported(fit), by_hand(phi, robust=False))]),
+    control_is="a homoskedastic variance",
+    kind="addition",
+)
 
 # %% [markdown]
 # The population values need only an integral over $X$.

@@ -26,6 +26,7 @@ from scipy.special import chdtrc
 
 import ivkit
 from ivkit import montecarlo
+from ivkit.papers.by_hand import largest_gap, reported
 from ivkit.papers.hsu_kuan import designs, objectives, theory
 from ivkit.papers.hsu_kuan.designs import THETA
 from ivkit.workbook import Section, figure, say, show
@@ -62,8 +63,23 @@ kept = values**2 > 1e-12 * values[0] ** 2
 white = Phi @ directions[kept].T / values[kept]  # instruments whose V is the identity
 
 by_hand = objectives.downhill(objectives.fourier(sample, white), first)
-assert np.isclose(by_hand, fit.params["theta"]) and kept.sum() == fit.details["rank"]
+slopes = white.T @ sample.derivative(by_hand)
+std_error = np.linalg.norm(sample.residual(by_hand) * (white @ slopes)) / (
+    slopes @ slopes
+)  # the sandwich
 fit
+
+# %%
+first_step = ivkit.fourier(sample.residual, sample.x, [-4, 0, 4], standardize=False)
+section.claim(
+    "By hand: the estimate, standard error and rank of the efficient fourier, largest relative gap from the formula",
+    largest_gap([([*reported(fit), fit.details["rank"]], [by_hand, std_error, kept.sum()])]),
+    0,
+    within=1e-5,  # the weight is nearly singular, and magnifies the first search's error
+    control=largest_gap([(reported(first_step), (by_hand, std_error))]),
+    control_is="the first step",
+    kind="addition",
+)
 
 # %% [markdown]
 # ## The bound, and the J test

@@ -16,6 +16,8 @@
 # %% tags=["parameters"]
 seed = 1
 reps = 500  # paper: 5000
+sizes = [50, 100, 200]
+rhos = [0.01, 0.1, 0.3, 0.5, 0.7, 0.9]
 
 # %%
 from functools import partial
@@ -25,10 +27,11 @@ import pandas as pd
 from scipy.special import expit
 
 import ivkit
-from ivkit.papers import published
+from ivkit.papers import published, tidy
 from ivkit.papers.hsu_kuan import designs, objectives, tables, theory
 from ivkit.papers.hsu_kuan.tables import EXACT, LABELS, PAPER_REPS, SEARCH, mse
 from ivkit.workbook import Section, figure, say, show
+from ivkit.workbook.grids import is_papers_grid, show_grid
 
 section = Section("hsu_kuan")
 
@@ -85,7 +88,9 @@ show(
 # starts and also minimised exactly.
 
 # %%
-estimators, rhos, sizes = ["nls", "dl", "fourier"], [0.01, 0.1, 0.3, 0.5, 0.7, 0.9], [50, 100, 200]
+sizes = tidy.counts("sizes", sizes, tables.FEWEST_ROWS)
+rhos = sorted(tidy.numbers("rhos", rhos, above=-1, below=1))
+estimators = ["nls", "dl", "fourier"]
 studies = {
     (rho, nobs): tables.run(
         partial(designs.endogenous, rho=rho), nobs, estimators, reps, (seed, 2, rho, nobs)
@@ -95,9 +100,21 @@ studies = {
 }
 
 # %%
+frames = []
 for (rho, nobs), errors in studies.items():
-    for *cell, exact in tables.cells(f"T={nobs};rho={rho}", errors):
-        section.cell(2, *cell, paper_reps=PAPER_REPS, choice=tables.choice(exact))
+    design = f"T={nobs};rho={rho}"
+    in_table = design in section.designs(2)
+    frames.append(tables.results({"n": nobs, "rho": rho}, errors, in_table))
+    if in_table:
+        for *cell, exact in tables.cells(design, errors):
+            section.cell(2, *cell, paper_reps=PAPER_REPS, choice=tables.choice(exact))
+results = pd.concat(frames, ignore_index=True)
+section.results(results)
+as_in_paper = is_papers_grid(section, results, 2)
+
+# %%
+if not as_in_paper:
+    show_grid(results, tables.STATISTICS)
 section.show_table(
     2,
     "Table 2 under the paper's three-start search, with our choice of starts. SE is the standard deviation across samples.",
@@ -106,24 +123,28 @@ section.show_table(
 )
 section.show_agreement(2)
 
-printed = published("hsu_kuan").loc[("2", "T=50;rho=0.9;K=5", "fourier", "mse"), "value"]
-ours = mse(studies[0.9, 50][EXACT]["fourier"])
-lost = np.concatenate([e[SEARCH]["fourier"][tables.strays(e, "fourier")] for e in studies.values()])
-say(f"""
-    One printed entry stands out: the Fourier mean squared error (MSE) of {printed} at ρ = 0.9 and T = 50, where the global
-    minimum gives {ours:.4f}. A single draw among {PAPER_REPS:,} at a distance of
-    {np.sqrt(PAPER_REPS * max(printed - ours, 0)):.1f} from the truth would account for it.
-    After a pilot run had missed that MSE and its standard deviation, we set both aside. Judged like the rest,
-    {(~section.cells(2).query("verdict == 'noise'")["agrees"]).sum()} of these cells would differ in this run. Our own Fourier searches missed the global minimum in {len(lost)}
-    of {reps * len(studies):,} samples{f", ending about {np.median(np.abs(lost)):.1f} from the truth" if len(lost) else ""}.
-""")
+if as_in_paper:
+    printed = published("hsu_kuan").loc[("2", "T=50;rho=0.9;K=5", "fourier", "mse"), "value"]
+    ours = mse(studies[0.9, 50][EXACT]["fourier"])
+    lost = np.concatenate(
+        [e[SEARCH]["fourier"][tables.strays(e, "fourier")] for e in studies.values()]
+    )
+    say(f"""
+        One printed entry stands out: the Fourier mean squared error (MSE) of {printed} at ρ = 0.9 and T = 50, where the global
+        minimum gives {ours:.4f}. A single draw among {PAPER_REPS:,} at a distance of
+        {np.sqrt(PAPER_REPS * max(printed - ours, 0)):.1f} from the truth would account for it.
+        After a pilot run had missed that MSE and its standard deviation, we set both aside. Judged like the rest,
+        {(~section.cells(2).query("verdict == 'noise'")["agrees"]).sum()} of these cells would differ in this run. Our own Fourier searches missed the global minimum in {len(lost)}
+        of {reps * len(studies):,} samples{f", ending about {np.median(np.abs(lost)):.1f} from the truth" if len(lost) else ""}.
+    """)
 
 # %%
 rmse = tables.side_by_side(studies, ["ρ", "T"], theory.rms)
-fig, axes = figure(1, 3, height=2.7, sharey=True)
+fig, axes = figure(1, len(sizes), height=2.7, sharey=True, squeeze=False)
+axes = axes[0]
 for ax, nobs in zip(axes, sizes, strict=True):
     for colour, name in zip(("C0", "C1", "C2"), map(LABELS.get, estimators), strict=True):
-        ax.plot(rmse.xs(nobs, level="T")[EXACT, name], color=colour, label=name)
+        ax.plot(rmse.xs(nobs, level="T")[EXACT, name], "_-", color=colour, label=name)
         ax.plot(rmse.xs(nobs, level="T")[SEARCH, name], "o", color=colour)
     ax.set(title=f"T = {nobs}", xlabel="ρ")
 axes[0].set(ylabel="root mean squared error", ylim=(0, None))
@@ -133,7 +154,6 @@ show(
     "Lines are the global minimum and dots the three-start search. A dot off its line is the work of a stray search or two.",
 )
 show(rmse, "The same root mean squared errors as a table.", digits=4, fold=True)
-section.results(rmse.stack(0).rename_axis(["rho", "T", "optimiser"]))
 statements = {
     "Fourier has a smaller MSE than DL": lambda e: mse(e["fourier"]) < mse(e["dl"]),
     "Fourier has less bias than NLS": lambda e: abs(e["fourier"].mean()) < abs(e["nls"].mean()),
@@ -144,15 +164,16 @@ show(
     counts,
     f"In how many of the {len(studies)} designs each comparison holds. The paper claims the last only where ρ is not small.",
 )
-exact = rmse[EXACT]
-section.claim(
-    "Section 5.2: Fourier beats DL in every design (largest ratio of RMSEs at the global minimum)",
-    (exact["Fourier"] / exact["DL"]).max(),
-    "below 1",
-    test=lambda ratio: ratio < 1,
-    control=(exact["NLS"] / exact["DL"]).max(),
-    control_is="NLS against DL",
-)
+if as_in_paper:
+    exact = rmse[EXACT]
+    section.claim(
+        "Section 5.2: Fourier beats DL in every design (largest ratio of RMSEs at the global minimum)",
+        (exact["Fourier"] / exact["DL"]).max(),
+        "below 1",
+        test=lambda ratio: ratio < 1,
+        control=(exact["NLS"] / exact["DL"]).max(),
+        control_is="NLS against DL",
+    )
 
 # %% [markdown]
 # ## The gain depends on how X is coded
@@ -191,18 +212,28 @@ section.departure(
     confidence="certain",
     kind="addition",
 )
-say(f"""
-    ## The answer
+if as_in_paper:
+    say(f"""
+        ## The answer
 
-    In this design, yes, and the search has nothing to do with it. At the global minimum Fourier beats
-    DL in {counts.iloc[0, 1]} of {len(studies)} designs, in line with limiting standard deviations of
-    {limits["Fourier"]:.2f} and {limits["DL"]:.2f}. It beats NLS in {counts.iloc[2, 1]}, those in which
-    the bias of NLS outweighs its smaller variance.
+        In this design, yes, and the search has nothing to do with it. At the global minimum Fourier beats
+        DL in {counts.iloc[0, 1]} of {len(studies)} designs, in line with limiting standard deviations of
+        {limits["Fourier"]:.2f} and {limits["DL"]:.2f}. It beats NLS in {counts.iloc[2, 1]}, those in which
+        the bias of NLS outweighs its smaller variance.
 
-    The lesson is narrower than "smooth beats discrete", though. The design puts its information where
-    the exponential puts its weight. Change the sign of X, and Fourier has a standard deviation of
-    {coding.loc["Fourier", "−X"]:.3f} against DL's {coding.loc["DL", "−X"]:.3f}. Standardising does not
-    remove this dependence on the sign; [the efficient step](s4_efficient.ipynb) should, in large
-    samples, since it tends to the optimal instrument under either sign.
-""")
-section.close(floor=0.95)
+        The lesson is narrower than "smooth beats discrete", though. The design puts its information where
+        the exponential puts its weight. Change the sign of X, and Fourier has a standard deviation of
+        {coding.loc["Fourier", "−X"]:.3f} against DL's {coding.loc["DL", "−X"]:.3f}. Standardising does not
+        remove this dependence on the sign; [the efficient step](s4_efficient.ipynb) should, in large
+        samples, since it tends to the optimal instrument under either sign.
+    """)
+section.close(floor=0.95 if as_in_paper else 0)
+
+# %% [markdown]
+# ## A question that the paper did not ask
+#
+# The paper stops at 200 rows. With mild endogeneity, how many does it take for the Fourier estimator to overtake least squares?
+#
+# ```sh
+# ivkit sweep hsu_kuan/s5_2_endogenous --grid sizes=100,400,1600,6400 -p rhos 0.1
+# ```

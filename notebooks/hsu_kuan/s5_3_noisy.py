@@ -16,19 +16,23 @@
 # %% tags=["parameters"]
 seed = 1
 reps = 250  # paper: 5000
+sizes = [50, 100, 200]
+variances = [0.01, 1.0, 4.0, 9.0]  # of the error
 
 # %%
 from functools import partial
 
 import numpy as np
+import pandas as pd
 from numpy.polynomial import Polynomial
 
 import ivkit
-from ivkit.papers import published
+from ivkit.papers import published, tidy
 from ivkit.papers.hsu_kuan import as_printed, designs, objectives, tables, theory
 from ivkit.papers.hsu_kuan.designs import THETA
 from ivkit.papers.hsu_kuan.tables import EXACT, LABELS, PAPER_REPS, SEARCH, mse
 from ivkit.workbook import Section, figure, say, show
+from ivkit.workbook.grids import is_papers_grid, show_grid
 
 section = Section("hsu_kuan")
 
@@ -90,10 +94,12 @@ show(
 # %% [markdown]
 # ## Table 3
 #
-# We run the inferred design, and beside it the design as the text states it.
+# We run the inferred design, and beside it the design as the text states it. A grid of your own is drawn, and handed to `ivkit sweep`, under the first.
 
 # %%
-grid = [(sigma2, nobs) for sigma2 in (0.01, 1, 4, 9) for nobs in (50, 100, 200)]
+sizes = tidy.counts("sizes", sizes, tables.FEWEST_ROWS)
+variances = sorted(tidy.numbers("variances", variances, above=0))
+grid = [(sigma2, nobs) for sigma2 in variances for nobs in sizes]
 
 
 def study(design: designs.Design, **options: bool) -> dict:
@@ -117,11 +123,15 @@ TAILS = (
     "The noisiest design, where the estimate has long tails; ours are longer, for no known reason."
 )
 TIED = "Every root of OPIV's moment is a global minimum, so the value depends on the optimiser."
+frames = []
 for sigma2, nobs in grid:
-    pair = (
-        tables.cells(f"T={nobs};sigma2={sigma2}", found[sigma2, nobs])
-        for found in (studies, stated)
-    )
+    label = f"T={nobs};sigma2={sigma2}"
+    in_table = label in section.designs(3)
+    settings = {"n": nobs, "sigma2": sigma2, "half_width": as_printed.TABLE_3_HALF_WIDTH}
+    frames.append(tables.results(settings, studies[sigma2, nobs], in_table))
+    if not in_table:
+        continue
+    pair = (tables.cells(label, found[sigma2, nobs]) for found in (studies, stated))
     for (*key, ours, exact), (*_, as_stated, _) in zip(*pair, strict=True):
         note = TAILS if key[:2] == ["T=50;sigma2=9;K=5", "fourier"] and key[2] != "bias" else ""
         note = TIED if key[1] == "opiv" else note
@@ -134,6 +144,13 @@ for sigma2, nobs in grid:
             choice=tables.choice(exact),
             note=note,
         )
+results = pd.concat(frames, ignore_index=True)
+section.results(results)
+as_in_paper = is_papers_grid(section, results, 3)
+
+# %%
+if not as_in_paper:
+    show_grid(results, tables.STATISTICS)
 section.show_table(
     3,
     "Table 3 under the three-start search. SE is the standard deviation across samples.",
@@ -141,20 +158,23 @@ section.show_table(
     in_rows="K",
 )
 section.show_agreement(3)
-matched = [(section.cells(3)[column] == "match").sum() for column in ("verdict", "verdict_stated")]
-section.departure(
-    "Table 3 appears to use X ~ U(−0.5, 0.5), mapped by the logistic",
-    f"""Section 5.3 has X uniform on (−1, 1), and the paper applies the logistic map only to unbounded
-    variables. The printed bias and mean squared error of least squares put its false minimum at {implied:.3f}; it lies at {false_minimum(0.5):.3f} for the narrower
-    interval and {false_minimum(1):.3f} for the stated one. The inferred design matches {matched[0]} of
-    {len(section.cells(3))} cells and the stated design {matched[1]}. We also read the text's
-    "σ = 0.01" as σ², as the table has it, and start the efficient step from the first estimate alone.""",
-    confidence="high",
-    kind="convention",
-)
+if as_in_paper:
+    matched = [
+        (section.cells(3)[column] == "match").sum() for column in ("verdict", "verdict_stated")
+    ]
+    section.departure(
+        "Table 3 appears to use X ~ U(−0.5, 0.5), mapped by the logistic",
+        f"""Section 5.3 has X uniform on (−1, 1), and the paper applies the logistic map only to unbounded
+        variables. The printed bias and mean squared error of least squares put its false minimum at {implied:.3f}; it lies at {false_minimum(0.5):.3f} for the narrower
+        interval and {false_minimum(1):.3f} for the stated one. The inferred design matches {matched[0]} of
+        {len(section.cells(3))} cells and the stated design {matched[1]}. We also read the text's
+        "σ = 0.01" as σ², as the table has it, and start the efficient step from the first estimate alone.""",
+        confidence="high",
+        kind="convention",
+    )
 
 # %% [markdown]
-# The cells hardest to match are the Fourier estimator's spread at $\sigma^2 = 9$ and $T = 50$, where ours
+# The printed cells hardest to match are the Fourier estimator's spread at $\sigma^2 = 9$ and $T = 50$, where ours
 # runs a few percent above the printed one. The estimate has long tails there, which a bounded
 # parameter space would trim, but the paper gives no bounds and we have not established the cause. An
 # OPIV cell may differ too, because the optimiser alone chooses among its roots.
@@ -170,14 +190,17 @@ for ax, optimiser in zip(axes, (SEARCH, EXACT), strict=True):
     for name, marker in zip(
         ["NLS", "DL", "Fourier", "efficient"], ["o-", "s-", "^-", "x--"], strict=True
     ):
-        ax.semilogy(errors.xs(200, level="T")[optimiser, name].to_numpy(), marker, label=name)
-    ax.set_xticks(range(4), ["0.01", "1", "4", "9"])
+        ax.semilogy(
+            errors.xs(max(sizes), level="T")[optimiser, name].to_numpy(), marker, label=name
+        )
+    ax.set_xticks(range(len(variances)), map(str, variances))
     ax.set(title=optimiser, xlabel="σ²")
 axes[0].set_ylabel("mean squared error")
 axes[0].legend(loc="lower right")
-show(fig, "T = 200. With little noise, nearly all of the error on the left comes from the search.")
+show(
+    fig, f"T = {max(sizes)}. What the left panel has in excess of the right comes from the search."
+)
 show(errors, "Mean squared errors under the two ways of minimising.", digits=4)
-section.results(errors.stack(0).rename_axis(["sigma2", "T", "optimiser"]))
 
 # %%
 statements = {
@@ -197,17 +220,18 @@ both = counts.join(
 )
 show(
     both,
-    f"In how many of the {len(grid)} designs each comparison holds. The paper claims the first for T = 200 and a few other designs.",
+    f"In how many of the {len(grid)} designs each comparison holds. Of its own designs, the paper claims the first for T = 200 and a few other designs.",
 )
-quiet = errors.loc[0.01, 200]
-section.claim(
-    "Section 5.3: under the paper's search Fourier beats NLS at σ² = 0.01, T = 200 (ratio of MSEs)",
-    quiet[SEARCH, "Fourier"] / quiet[SEARCH, "NLS"],
-    "below 1",
-    test=lambda ratio: ratio < 1,
-    control=quiet[EXACT, "Fourier"] / quiet[EXACT, "NLS"],
-    control_is="both minimised exactly",
-)
+if as_in_paper:
+    quiet = errors.loc[0.01, 200]
+    section.claim(
+        "Section 5.3: under the paper's search Fourier beats NLS at σ² = 0.01, T = 200 (ratio of MSEs)",
+        quiet[SEARCH, "Fourier"] / quiet[SEARCH, "NLS"],
+        "below 1",
+        test=lambda ratio: ratio < 1,
+        control=quiet[EXACT, "Fourier"] / quiet[EXACT, "NLS"],
+        control_is="both minimised exactly",
+    )
 
 
 def careless_step(sigma2: float, rng: np.random.Generator, size: int) -> dict:
@@ -218,47 +242,59 @@ def careless_step(sigma2: float, rng: np.random.Generator, size: int) -> dict:
     return {"error": objectives.downhill(weighted, rng.standard_normal(size)) - THETA}
 
 
-stray = {
-    (sigma2, 200): designs.in_batches(partial(careless_step, sigma2), 250, (seed, "stray"))["error"]
-    for sigma2 in (0.01, 1, 4, 9)
-}
-gain = errors[EXACT, "efficient"] / errors[EXACT, "Fourier"]
-section.claim(
-    "Section 5.3: the efficient step lowers the MSE at the global minimum (mean ratio)",
-    gain.mean(),
-    "below 0.9",
-    test=lambda ratio: ratio < 0.9,
-    control=np.mean([mse(stray[key]) / mse(studies[key][EXACT]["fourier"]) for key in stray]),
-    control_is="the step searched from a random start",
-)
-missed = {name: tables.strays(studies[0.01, 200], name).mean() for name in ("nls", "fourier")}
-section.departure(
-    "In Table 3, the Fourier estimator's lead over least squares comes from the search",
-    f"""What Section 5.3 reports is true under the search that the paper states. In our replication, with error variance 0.01 and 200 observations, a search from three random
-    starts misses the global minimum of nonlinear least squares (NLS) in {missed["nls"]:.1%} of
-    samples and that of Fourier in {missed["fourier"]:.1%}. Under that search the mean squared error
-    is {quiet[SEARCH, "NLS"]:.3f} for NLS and {quiet[SEARCH, "Fourier"]:.3f} for Fourier. At their global minima
-    it is {quiet[EXACT, "NLS"]:.4f} and {quiet[EXACT, "Fourier"]:.4f}.""",
-    confidence="high",
-    kind="caveat",
-    consequence="With an exogenous regressor and a thorough search, expect least squares to be the more accurate; choose the Fourier estimator for endogeneity or identification.",
-)
-wrong = np.mean(studies[1, 100][EXACT]["fourier"] < -THETA)
-say(f"""
-    ## The answer
+if as_in_paper:
+    stray = {
+        (sigma2, 200): designs.in_batches(partial(careless_step, sigma2), 250, (seed, "stray"))[
+            "error"
+        ]
+        for sigma2 in (0.01, 1, 4, 9)
+    }
+    gain = errors[EXACT, "efficient"] / errors[EXACT, "Fourier"]
+    section.claim(
+        "Section 5.3: the efficient step lowers the MSE at the global minimum (mean ratio)",
+        gain.mean(),
+        "below 0.9",
+        test=lambda ratio: ratio < 0.9,
+        control=np.mean([mse(stray[key]) / mse(studies[key][EXACT]["fourier"]) for key in stray]),
+        control_is="the step searched from a random start",
+    )
+    missed = {name: tables.strays(studies[0.01, 200], name).mean() for name in ("nls", "fourier")}
+    section.departure(
+        "In Table 3, the Fourier estimator's lead over least squares comes from the search",
+        f"""What Section 5.3 reports is true under the search that the paper states. In our replication, with error variance 0.01 and 200 observations, a search from three random
+        starts misses the global minimum of nonlinear least squares (NLS) in {missed["nls"]:.1%} of
+        samples and that of Fourier in {missed["fourier"]:.1%}. Under that search the mean squared error
+        is {quiet[SEARCH, "NLS"]:.3f} for NLS and {quiet[SEARCH, "Fourier"]:.3f} for Fourier. At their global minima
+        it is {quiet[EXACT, "NLS"]:.4f} and {quiet[EXACT, "Fourier"]:.4f}.""",
+        confidence="high",
+        kind="caveat",
+        consequence="With an exogenous regressor and a thorough search, expect least squares to be the more accurate; choose the Fourier estimator for endogeneity or identification.",
+    )
+    wrong = np.mean(studies[1, 100][EXACT]["fourier"] < -THETA)
+    say(f"""
+        ## The answer
 
-    Not in mean squared error, once both are computed exactly. Fourier beats NLS in {counts.iloc[0, 0]}
-    of {len(grid)} designs under a three-start search like the paper's and in {counts.iloc[0, 1]} at the global minimum; for
-    the efficient step the counts are {counts.iloc[1, 0]} and {counts.iloc[1, 1]}. What the table does show
-    is that in this design the Fourier objective's true basin is easier to hit, which has practical value.
+        Not in mean squared error, once both are computed exactly. Fourier beats NLS in {counts.iloc[0, 0]}
+        of {len(grid)} designs under a three-start search like the paper's and in {counts.iloc[0, 1]} at the global minimum; for
+        the efficient step the counts are {counts.iloc[1, 0]} and {counts.iloc[1, 1]}. What the table does show
+        is that in this design the Fourier objective's true basin is easier to hit, which has practical value.
 
-    Other conclusions survive exact minimisation, wholly or in part. The efficient step lowers the MSE in
-    {counts.iloc[2, 1]} designs, and Fourier has less bias than NLS in {counts.iloc[4, 1]}. It beats DL
-    in {counts.iloc[3, 1]}, though not when the noise is small. These too depend on the design: with X as the
-    text states it, the efficient step gains in {both.iloc[2, 2]} and Fourier beats DL in {both.iloc[3, 2]}.
+        Other conclusions survive exact minimisation, wholly or in part. The efficient step lowers the MSE in
+        {counts.iloc[2, 1]} designs, and Fourier has less bias than NLS in {counts.iloc[4, 1]}. It beats DL
+        in {counts.iloc[3, 1]}, though not when the noise is small. These too depend on the design: with X as the
+        text states it, the efficient step gains in {both.iloc[2, 2]} and Fourier beats DL in {both.iloc[3, 2]}.
 
-    No search rescues a weak signal. At σ² = 1 and T = 100 the *global* minimum of the Fourier objective
-    has the wrong sign in {wrong:.0%} of samples. When `details["minima"]` shows two minima of similar
-    height, report both.
-""")
-section.close(floor=0.93)
+        No search rescues a weak signal. At σ² = 1 and T = 100 the *global* minimum of the Fourier objective
+        has the wrong sign in {wrong:.0%} of samples. When `details["minima"]` shows two minima of similar
+        height, report both.
+    """)
+section.close(floor=0.93 if as_in_paper else 0)
+
+# %% [markdown]
+# ## A question that the paper did not ask
+#
+# The paper's variance jumps from 0.01 to 1. Between them, where does the noise begin to matter more than the search?
+#
+# ```sh
+# ivkit sweep hsu_kuan/s5_3_noisy --grid variances=0.03,0.1,0.3,1 -p sizes 200 -p reps 2000
+# ```

@@ -12,6 +12,7 @@ from ...core.arrays import Array
 from ...estimators.conditional.fourier_basis import exponential_instruments
 from ...montecarlo import Estimate
 from ...montecarlo.engine import Seed
+from .. import tidy
 from . import as_printed, objectives
 from .designs import THETA, Design, Sample, in_batches
 
@@ -26,6 +27,8 @@ LABELS = {
     "opiv": "OPIV",
     "fourier_efficient": "efficient",
 }
+STATISTICS = {"bias": "bias", "se": "standard deviation", "mse": "MSE"}
+FEWEST_ROWS = 2 * ORDER + 2  # one more than the instruments
 Errors = dict[str, dict[str, Array]]  # estimate less truth, by optimiser and estimator
 Reading = tuple[str, Estimate, float | None]  # a statistic, our value and the global minimum's
 
@@ -106,6 +109,16 @@ def cells(design: str, errors: Errors) -> Iterator[tuple[str, str, *Reading]]:
         key = f"{design};K={ORDER}" if name.startswith("fourier") else design
         for reading in readings(errors, name):
             yield key, name, *reading
+
+
+def results(design: Mapping[str, float], errors: Errors, printed: bool) -> pd.DataFrame:
+    """The tidy table of one design, under both optimisers."""
+    rows = []
+    for optimiser, found in errors.items():
+        for name, draws in found.items():
+            settings = {**design, "optimiser": optimiser}
+            rows += tidy.rows(settings, LABELS.get(name, name), statistics(draws), printed)
+    return pd.DataFrame(rows)
 
 
 def choice(exact: float | None) -> str:
