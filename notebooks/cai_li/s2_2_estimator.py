@@ -30,6 +30,7 @@ import pandas as pd
 
 import ivkit
 from ivkit import montecarlo
+from ivkit.papers.by_hand import largest_gap
 from ivkit.papers.cai_li import designs
 from ivkit.papers.cai_li.designs import GRID, truth
 from ivkit.workbook import Section, figure, say, show
@@ -94,7 +95,6 @@ x_hat = first_stage(x, z1, z2)
 data = pd.DataFrame({"y": y, "x": x, "z1": z1, "z2": z2})
 model = ivkit.Model.from_formula("y ~ z1 + [x ~ z2]", data)
 fit = ivkit.functional_coefficient(model, "z1", grid=GRID)
-assert np.allclose(fit.curves, second_stage(y, x_hat, z1, fit.bandwidth))
 print(f"plug-in bandwidth {fit.bandwidth:.2f}")
 print(f"g1(0) is {truth(0)[1]:.2f}; the estimate is {fit.curves['x'].iloc[25]:.2f}")
 
@@ -119,6 +119,40 @@ show(
 # %% [markdown]
 # The package also gives a 95% band at each point. The second stage's error is $u + g_1 v$, since it regresses on
 # $\hat x$ and not on $x$. So the bands widen where $g_1$ is large.
+#
+# Its standard errors are the robust ones of each window's weighted regression. We hold both the curves and those errors to the formula.
+
+
+# %% tags=["show-input"]
+def std_errors(regressor: np.ndarray, h: float) -> np.ndarray:
+    """Each window's sandwich, with the residuals taken at `regressor`."""
+    found = []
+    for s in GRID:
+        d = (z1 - s) / h
+        weights = 0.75 * np.maximum(1 - d**2, 0)
+        P = np.array([np.ones_like(d), x_hat, d, d * x_hat])
+        influence = np.linalg.solve(P * weights @ P.T, P * weights)
+        a0, a1, b0, b1 = influence @ y
+        residuals = y - (a0 + b0 * d) - (a1 + b1 * d) * regressor
+        found.append(np.linalg.norm(influence[:2] * residuals, axis=1))
+    return np.array(found)
+
+
+curves, errors = fit.curves.to_numpy(), fit.std_errors.to_numpy()
+section.claim(
+    "By hand: the curves and standard errors of functional_coefficient, largest relative gap from the formula",
+    largest_gap(
+        [
+            (curves, second_stage(y, x_hat, z1, fit.bandwidth)),
+            (errors, std_errors(x_hat, fit.bandwidth)),
+        ]
+    ),
+    0,
+    within=1e-6,  # g0 passes through zero, where a relative gap has fewer digits
+    control=largest_gap([(errors, std_errors(x, fit.bandwidth))]),
+    control_is="residuals at x, as linear 2SLS takes them",
+    kind="addition",
+)
 
 # %%
 fig, axes = figure(1, 2)

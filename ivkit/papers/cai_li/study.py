@@ -9,11 +9,15 @@ import pandas as pd
 from scipy.stats import rankdata
 
 from ...core.arrays import Array
-from ...montecarlo import Estimate, replicate
+from ...core.errors import IVError
+from ...montecarlo import Estimate, median, replicate
+from .. import tidy
 from . import as_printed
 from .designs import GRID, Sample, draw, fit, truth
 
 SIZES = (100, 250, 500)
+ALPHAS = (0.2, 0.5, 0.7)
+STATISTICS = {"made_g0": "median MADE of g0", "made_g1": "median MADE of g1"}
 LABELS = ("$g_0$", "$g_1$")
 
 
@@ -46,6 +50,11 @@ class Study:
         for nobs in sizes:
             curves = np.array(replicate(partial(_one, nobs, alpha, rule), reps, (seed, nobs)))
             self.curves[nobs] = curves[~np.isnan(curves).any(axis=(1, 2))]
+            if not len(self.curves[nobs]):
+                raise IVError(
+                    f"With {nobs} rows, every sample has a window with too few rows to fit, under "
+                    f"the rule {rule!r}. Raise sizes."
+                )
             self.singular += reps - len(self.curves[nobs])
         self.made = {n: np.abs(c - truth(GRID)).mean(axis=1) for n, c in self.curves.items()}
 
@@ -53,6 +62,15 @@ class Study:
         """The median MADE, by curve and sample size."""
         frame = pd.DataFrame({n: np.median(made, axis=0) for n, made in self.made.items()})
         return frame.set_axis(["g0", "g1"]).stack().rename_axis(["curve", "n"])
+
+    def results(self, estimator: str) -> pd.DataFrame:
+        """The tidy table of median MADEs, with the rule called `estimator`."""
+        rows = []
+        for nobs, made in self.made.items():
+            found = dict(zip(STATISTICS, map(median, made.T), strict=True))
+            printed = nobs in SIZES and self.alpha in ALPHAS
+            rows += tidy.rows({"n": nobs, "alpha": self.alpha}, estimator, found, printed)
+        return pd.DataFrame(rows)
 
     def improves(self, curve: int) -> Estimate:
         """The chance that the largest sample size has a smaller MADE than the smallest."""
