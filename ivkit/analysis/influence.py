@@ -18,7 +18,8 @@ from ..model.deletion import Deletions
 from ..model.model import Model
 from ..model.rebuilt import clustered_by, without, without_one
 from ..results.hypotheses import positions
-from ..results.result import Result
+from ..results.names import labelled
+from ..results.result import Estimate, Result
 from ..results.style import styled_axes
 from ..results.summary import Summary, percent
 
@@ -90,16 +91,19 @@ class Influence:
             tail = MOST_POINTS // 4
             middle = shown[tail : -tail : len(values) // (2 * tail)]
             shown = np.concatenate([shown[:tail], middle, shown[-tail:]])
+        labels = self.fit.model.sample.data.variable_labels if self.fit.model else {}
+        unit = labelled(self.unit, labels)
         with styled_axes(ax, height=2.8) as ax:
             ax.axhline(whole, color="0.4", linewidth=0.9, label="all the data")
-            ax.plot(shown + 1, heights[shown], "o", markersize=3.5, label=f"one {self.unit} less")
+            ax.plot(shown + 1, heights[shown], "o", markersize=3.5, label=f"without one {unit}")
             named: list[float] = []
             for place in np.argsort(-np.abs(heights - whole))[:NAMED]:
                 if all(abs(heights[place] - other) > 0.05 * np.ptp(heights) for other in named):
                     named.append(heights[place])
                     _name_point(ax, place + 1, heights[place], values.index[place], len(values))
-            ax.set_xlabel(f"{self.unit} left out, in order of the estimate", parse_math=False)
-            ax.set_ylabel(name, parse_math=False)
+            ax.set_xlabel(f"{unit} left out, in order of the estimate", parse_math=False)
+            ax.set_ylabel(labelled(name, labels), parse_math=False)
+            ax.margins(y=0.12)
             ax.xaxis.get_major_locator().set_params(integer=True)
             for text in ax.legend(loc="upper left").get_texts():
                 text.set_parse_math(False)
@@ -126,8 +130,8 @@ def influence(
     With $b_{(g)}$ the estimate without unit g, the jackknife variance is
     $$ \sum_g (b_{(g)} - b)^2, $$
     and its intervals use t(G - 1) for G units. It has no factor (G - 1) / G, and is centred on b.
-    With few or unequal clusters it covers better than the sandwich. It does not allow for weak
-    instruments.
+    With few or unequal clusters it covers better than the sandwich. It is too large where an effect
+    is shared by only a few units, and it does not allow for weak instruments.
 
     The k-class is not refitted: its cross-products are downdated, which gives the same numbers at
     the cost of a few fits. Other estimators are refitted with the options of `fit`, behind a
@@ -161,6 +165,11 @@ def influence(
         raise IVError(
             f"This fit of {fit.method} has no Model, so influence cannot see its rows. Refit it in "
             "a loop over the clusters."
+        )
+    if isinstance(fit, Estimate) and estimator is None:
+        raise IVError(
+            "influence takes the fit that estimate was called on. Apply your function to the "
+            "columns of its estimates."
         )
     refit = estimator or (fit.call.on if fit.call else None)
     if refit is None:
@@ -346,14 +355,14 @@ def _refit(
 
 
 def _name_point(ax: Any, x: int, y: float, label: Any, count: int) -> None:
-    """Write a label beside a point, on the side that faces the middle of the plot."""
+    """Write a label beside a point, on a side that the rising row of points leaves free."""
     left = x > count / 2
     ax.annotate(
         str(label),
         (x, y),
-        xytext=(-6 if left else 6, 0),
+        xytext=(-4, 2) if left else (4, -2),
         textcoords="offset points",
         ha="right" if left else "left",
-        va="center",
+        va="bottom" if left else "top",
         parse_math=False,
     )

@@ -9,18 +9,22 @@ from typing import Any
 from ..core.errors import IVError, check_choice, check_count, check_level, nearest, quoted
 from ..estimators.k_class import ols
 from ..inference.stages import first_stage_fits, reduced_form
+from ..model.abilities import ANY
+from ..model.model import Model
+from ..results.cells import Cell, Panel, Row, decimal_text
 from ..results.comparison import labelled_fits
-from ..results.journal import Cell, Panel, Row, Table, decimal_text
+from ..results.journal import Table
 from ..results.names import labelled, members, spelling
 from ..results.plug_in import method_title
 from ..results.result import Estimate, Result
 from ..results.summary import percent
 from .table_foot import Diagnostics, covariance_options, diagnose, instrumented, set_cell
-from .table_rows import Label, by_column, describe
+from .table_rows import Label, Note, by_column, describe, written
 
 STAGES = ("ols", "first_stage", "reduced_form")
 USUAL_STARS = (0.1, 0.05, 0.01)
 DECIMALS = 3
+MIXED = "Estimates"  # the title of a panel of several estimators
 FEW_INSTRUMENTS = 5  # up to which their coefficients are printed unasked
 Fits = Mapping[str, Result]  # by column; a column that a panel leaves blank is absent
 
@@ -75,6 +79,8 @@ def table(
         raise IVError(f"diagnostics must be True or False, not {diagnostics!r}.")
     if not (isinstance(title, str) and isinstance(notes, str)):
         raise IVError("title and notes must each be one string. Join several sentences yourself.")
+    if isinstance(fits, Model):
+        raise IVError("table takes fits, not a Model. Fit it first, as in [ivkit.tsls(model)].")
     columns = labelled_fits([fits] if isinstance(fits, Result) else fits, "table", numbered=True)
     decimals = None if digits is None else check_count("digits", digits)
     style = _Style(list(columns), _labeller(columns, labels), decimals, _thresholds(stars))
@@ -86,9 +92,9 @@ def table(
     panels = _lettered([panel for panel in panels + more if panel.rows])
     rows, described = describe(columns, names, style.label)
     panels.append(Panel("", rows))
-    remarks = [notes] if notes else []
-    if len({fit.method for fit in columns.values()}) == 1 and not panels[0].title:
-        remarks.append(f"Estimated by {_main_title(columns)}.")
+    remarks: list[Note] = [((), notes)] if notes else []
+    if _main_title(columns) != MIXED and not panels[0].title:
+        remarks.append(((), f"Estimated by {_main_title(columns)}."))
     remarks += described + stage_notes
     if diagnostics:
         rows, foot_notes = _foot(columns, style, level, seed)
@@ -96,9 +102,9 @@ def table(
         remarks += foot_notes
     if style.thresholds:
         marks = [f"{'*' * count} p < {p:g}" for count, p in enumerate(style.thresholds, 1)]
-        remarks.append(f"{', '.join(marks)}, by Wald tests.")
+        remarks.append(((), f"Stars are from Wald tests: {', '.join(marks)}."))
     outcomes = [style.label(fit.model.y_name) if fit.model else "" for fit in columns.values()]
-    return Table(title, list(columns), outcomes, panels, remarks)
+    return Table(title, list(columns), outcomes, panels, written(remarks))
 
 
 @dataclass(frozen=True)
@@ -207,8 +213,8 @@ def _usual(fits: Fits) -> list[str]:
 
 
 def _main_title(fits: Fits) -> str:
-    methods = {fit.method for fit in fits.values()}
-    return method_title(methods.pop()) if len(methods) == 1 else "Estimates"
+    methods = {method_title(fit.method) for fit in fits.values()}
+    return methods.pop() if len(methods) == 1 else MIXED
 
 
 def _lettered(panels: list[Panel]) -> list[Panel]:
@@ -233,13 +239,16 @@ def _stage_names(stages: Any, fits: Fits) -> list[str]:
 
 def _stages(
     fits: Fits, stages: list[str], names: list[str], kept: list[str], style: _Style
-) -> tuple[list[Panel], list[str]]:
+) -> tuple[list[Panel], list[Note]]:
     """The panels of OLS, the first stages and the reduced form, and notes on what they omit."""
     least_squares, reduced, first = {}, {}, dict[str, dict[str, Result]]()
     instruments, omitted = list(kept), {}
     for column, fit in fits.items():
         model = instrumented(fit)
-        if model is None:
+        if model is None or not stages:
+            continue
+        if fit.cov_type not in ANY:
+            omitted[column] = ["The other panels have no such errors, and are blank."]
             continue
         options = covariance_options(fit) | {"small": fit.df_resid is not None}
         if "ols" in stages and not isinstance(fit, Estimate):
@@ -271,23 +280,25 @@ def _stages(
     return [panel for stage in stages for panel in panels[stage]], by_column(omitted, fits)
 
 
-def _foot(fits: Fits, style: _Style, level: float, seed: int) -> tuple[list[Row], list[str]]:
+def _foot(fits: Fits, style: _Style, level: float, seed: int) -> tuple[list[Row], list[Note]]:
     """The rows of F statistics and confidence sets, and the notes that explain them."""
     found: dict[str, Diagnostics] = {}
     computed: dict[tuple[Any, ...], Diagnostics] = {}  # estimators of one model share theirs
     for column, fit in fits.items():
         if model := instrumented(fit):
-            key = id(model), fit.cov_type, fit.lags
+            asked = fit.call.options.get("lags") if fit.call else id(fit)
+            key = id(model), fit.cov_type, asked
             found[column] = computed[key] = computed.get(key) or diagnose(fit, model, level, seed)
 
     strengths, sets = dict[str, dict[str, Cell]](), dict[str, dict[str, Cell]]()
     regressors = {name for each in found.values() for name in each.sets}
+    ambiguous = len(regressors) > 1 or any(isinstance(fit, Estimate) for fit in fits.values())
     for column, each in found.items():
         for title, value in _f_statistics(each, style.label).items():
             strengths.setdefault(title, {})[column] = Cell(decimal_text(value, 1), value)
         for name, confidence_set in each.sets.items():
             title = f"{percent(level)} robust set"
-            title += f": {style.label(name)}" if len(regressors) > 1 else ""
+            title += f": {style.label(name)}" if ambiguous else ""
             errors = [fit.std_errors[name] for fit in fits.values() if name in fit.raw.names]
             sets.setdefault(title, {})[column] = set_cell(confidence_set, style.decimals(errors))
     rows = [

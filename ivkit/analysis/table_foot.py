@@ -8,10 +8,11 @@ from ..core.errors import IVError, warn
 from ..core.limits import patience
 from ..inference.ar import anderson_rubin
 from ..inference.confidence_set import ConfidenceSet
+from ..inference.shift_share import ShiftShare
 from ..inference.strength import FirstStage, first_stage
 from ..model.model import Model
+from ..results.cells import Cell, decimal_text
 from ..results.export import latex_cell
-from ..results.journal import Cell, decimal_text
 from ..results.result import Estimate, Result
 from .recommended import recommended_test
 from .standard import LEADING, PATIENCE
@@ -48,14 +49,16 @@ def covariance_options(fit: Result) -> dict[str, Any]:
 def diagnose(fit: Result, model: Model, level: float, seed: int) -> Diagnostics:
     """What `analyze` would report on the fit's rows and covariance. A refusal is a warning."""
     found, options = Diagnostics(), covariance_options(fit)
+    source = fit.parent if isinstance(fit, Estimate) else fit
+    if isinstance(source, ShiftShare):  # no other method has its kind of covariance
+        return Diagnostics(sets={model.endog_names[0]: source.confidence_set(level)})
     remedy = "To wait for it, set the environment variable IVKIT_MAX_HOURS=1."
     with patience(PATIENCE * LEADING, remedy):
         try:
             found.strength = first_stage(model, **options)
         except IVError as error:
             found.reasons.append(f"There is no first-stage F. {error}")
-        call = (fit.parent if isinstance(fit, Estimate) else fit).call
-        if call and call.options.get("lags") is None:
+        if source.call and source.call.options.get("lags") is None:
             options["lags"] = None  # the test may choose more than the fit's rule did
         try:
             _add_sets(found, model, options, level, seed)

@@ -2,22 +2,23 @@
 
 from collections.abc import Callable, Iterable, Mapping
 
-from ..results.journal import Cell, Row
+from ..results.cells import Cell, Row
 from ..results.names import is_category, term_of
 from ..results.plug_in import method_title
 from ..results.result import Result
 
 Label = Callable[[str], str]
+Note = tuple[tuple[str, ...], str]  # the columns that a sentence is about, or none for all; and it
 SHORT = 24  # characters, up to which a row names its controls itself
 LISTED = 12  # controls that a note lists
 
 
 def describe(
     fits: Mapping[str, Result], shown: list[str], label: Label
-) -> tuple[list[Row], list[str]]:
+) -> tuple[list[Row], list[Note]]:
     """The rows that say what each column holds besides the `shown` coefficients, and notes."""
     results, rows = list(fits.values()), []
-    if len({fit.method for fit in results}) > 1:
+    if len({method_title(fit.method) for fit in results}) > 1:
         rows.append(Row("Estimator", [Cell(method_title(fit.method)) for fit in results]))
     effects, controls = zip(*(_terms(fit, shown, label) for fit in results), strict=True)
     for name in _distinct(effects):
@@ -31,16 +32,30 @@ def describe(
     rows.append(Row("Observations", [Cell(f"{fit.nobs:,}", int(fit.nobs)) for fit in results]))
     errors = {column: [_errors(fit, label)] for column, fit in fits.items()}
     weights = {column: _weights(fit, label) for column, fit in fits.items()}
-    return rows, [*by_column(errors, fits), *by_column(weights, fits), *notes]
+    return rows, [*by_column(errors, fits), *by_column(weights, fits), *(((), n) for n in notes)]
 
 
-def by_column(sentences: Mapping[str, list[str]], columns: Iterable[str]) -> list[str]:
-    """Each sentence once, after the columns that it is about, unless those are all `columns`."""
-    everywhere, notes = list(columns), []
+def by_column(sentences: Mapping[str, list[str]], columns: Iterable[str]) -> list[Note]:
+    """Each sentence once, with the columns that it is about, unless those are all `columns`."""
+    everywhere, notes = tuple(columns), []
     for sentence in _distinct(sentences.values()):
-        owners = [column for column, own in sentences.items() if sentence in own]
-        notes.append(sentence if owners == everywhere else f"{', '.join(owners)}: {sentence}")
+        owners = tuple(column for column, own in sentences.items() if sentence in own)
+        notes.append((() if owners == everywhere else owners, sentence))
     return notes
+
+
+def written(notes: Iterable[Note]) -> list[str]:
+    """The sentences about all columns, and then those about some, after their names."""
+    groups: dict[tuple[str, ...], list[str]] = {(): []}
+    for owners, sentence in notes:
+        groups.setdefault(owners, []).append(sentence)
+    general = groups.pop(())
+    for owners, sentences in groups.items():
+        names = ", ".join(name if name.startswith("(") else f"({name})" for name in owners)
+        general.append(
+            f"{'Column' if len(owners) == 1 else 'Columns'} {names}: {' '.join(sentences)}"
+        )
+    return general
 
 
 def _distinct(lists: Iterable[Iterable[str]]) -> list[str]:
@@ -94,6 +109,8 @@ def _errors(fit: Result, label: Label) -> str:
         kind = f"clustered by {' and '.join(map(label, fit.model.sample.data.clusters))}"
     elif fit.cov_type == "unadjusted":
         kind = "unadjusted for heteroskedasticity"
+    elif fit.cov_type == "hac" and fit.covariance and fit.covariance.groups is None:
+        kind = f"Newey and West's, with {fit.lags} lags"
     small = "" if fit.df_resid is None else ", with a small-sample factor"
     return f"Standard errors, in parentheses, are {kind}{small}."
 

@@ -1,67 +1,27 @@
 """A journal's table once its cells are known: panels, a foot and notes, in four formats."""
 
-import math
 import re
 import textwrap
-from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
-from typing import Any, NamedTuple
+from itertools import zip_longest
+from typing import Any
 
 import pandas as pd
 
 from ..core.errors import IVError
+from .cells import Cell, Panel
 from .export import (
     NO_MATHS,
     Target,
     csv_table,
     html_text,
-    latex_cell,
-    latex_text,
     markdown_text,
     save,
 )
+from .journal_latex import floating, tabular
 from .summary import printable, wrapped
 
-# LaTeX's sizes of type, each with the characters that then fit across an article's text.
-SIZES = {"small": 72, "footnotesize": 84, "scriptsize": 100}
-LABEL_WIDTH, HEAD_WIDTH = 34, 13  # characters, beyond which LaTeX wraps a row's or a column's name
-
-
-class Cell(NamedTuple):
-    """A printed number or word, with what each format needs besides.
-
-    `value` goes into CSV. `stars` follow the text. `maths` is the cell as lines of LaTeX's
-    mathematics, and `symbols` as Unicode, if they differ from the text.
-    """
-
-    text: str = ""
-    value: Any = None
-    stars: int = 0
-    maths: tuple[str, ...] = ()
-    symbols: str = ""
-
-
-class Row(NamedTuple):
-    """A label and a cell for each column. A `statistic` of "pvalue" appears only in CSV."""
-
-    label: str
-    cells: list[Cell]
-    statistic: str = ""
-
-    @property
-    def printed_label(self) -> str:
-        return "" if self.statistic == "std_error" else self.label
-
-
-class Panel(NamedTuple):
-    """Rows between two rules, under a title if it is not empty."""
-
-    title: str
-    rows: list[Row]
-
-    @property
-    def printed_rows(self) -> list[Row]:
-        return [row for row in self.rows if row.statistic != "pvalue"]
+HEAD_WIDTH = 16  # characters, beyond which plain text wraps a column's name
 
 
 @dataclass(frozen=True, repr=False, eq=False)
@@ -101,38 +61,8 @@ class Table:
         """A floating table, which needs only booktabs. `label` is the key for references to it."""
         if label is not None and not (isinstance(label, str) and re.fullmatch(r"[\w:.-]+", label)):
             raise IVError(f"label must be a key such as 'tab:main', not {label!r}.")
-        count = len(self.columns)
-        size, first_column = self._latex_layout()
-        lines = [r"\toprule"]
-        if self._common_outcome:
-            outcome = _stacked(self._common_outcome, HEAD_WIDTH * count + 4)
-            lines += [rf" & \multicolumn{{{count}}}{{c}}{{{outcome}}} \\"]
-            lines += [rf"\cmidrule(l){{2-{count + 1}}}"]
-        for head in self._heads:
-            lines.append(" & ".join(["", *(_stacked(name, HEAD_WIDTH) for name in head)]) + r" \\")
-        for panel in self.panels:
-            lines.append(r"\midrule")
-            if panel.title:
-                title = _stacked(panel.title, LABEL_WIDTH + 8 * count, "l")
-                lines.append(rf"\multicolumn{{{count + 1}}}{{l}}{{\itshape {title}}} \\")
-            for row in panel.printed_rows:
-                cells = [latex_text(row.printed_label), *map(_latex, row.cells)]
-                lines.append(" & ".join(cells) + r" \\")
-        notes = latex_text(" ".join(self.notes))
-        document = [
-            r"\begin{table}[htbp]",
-            r"\centering",
-            rf"\caption{{{latex_text(self.title)}}}" + (rf"\label{{{label}}}" if label else ""),
-            rf"\smallskip\{size}\setlength{{\tabcolsep}}{{4pt}}",
-            # A table that is wider than the text stands out into both margins alike.
-            rf"\leavevmode\hbox to\linewidth{{\hss\begin{{tabular}}{{{first_column}{'c' * count}}}",
-            *lines,
-            r"\bottomrule",
-            r"\end{tabular}\hss}",
-            rf"\par\medskip\parbox{{\linewidth}}{{\footnotesize {notes}}}",
-            "\\end{table}\n",
-        ]
-        return save("\n".join(document), path)
+        body = tabular(self._common_outcome, self._heads, self.panels)
+        return save(floating(body, self.title, label, " ".join(self.notes)), path)
 
     def to_html(self, path: Target = None) -> str:
         """An HTML fragment, which carries its own styles."""
@@ -185,7 +115,10 @@ class Table:
         return save("\n\n".join([*parts, markdown_text(" ".join(self.notes))]) + "\n", path)
 
     def __repr__(self) -> str:
-        heads = [["", *map(printable, head)] for head in self._heads]
+        heads = []
+        for head in self._heads:
+            names = [textwrap.wrap(printable(n), HEAD_WIDTH, break_long_words=False) for n in head]
+            heads += [["", *line] for line in zip_longest(*names, fillvalue="")]
         bodies = [
             [[printable(row.printed_label), *map(_plain, row.cells)] for row in panel.printed_rows]
             for panel in self.panels
@@ -219,28 +152,6 @@ class Table:
         """The rows of the head that have a cell for each column."""
         return [self.outcomes, self.columns] if len(set(self.outcomes)) > 1 else [self.columns]
 
-    def _latex_layout(self) -> tuple[str, str]:
-        """The largest type in which the table fits the text, and the first column's format."""
-        rows = [row for panel in self.panels for row in panel.printed_rows]
-        labels = max(len(row.label) for row in rows)
-        needed = min(labels, LABEL_WIDTH)
-        for j in range(len(self.columns)):
-            heads = (line for head in self._heads for line in _wrap(head[j], HEAD_WIDTH))
-            cells = (piece for row in rows for piece in _pieces(row.cells[j]))
-            needed += 2 + max(map(len, [*heads, *cells]))
-        size = next((name for name, room in SIZES.items() if needed <= room), "scriptsize")
-        return size, "l" if labels <= LABEL_WIDTH else f"p{{{LABEL_WIDTH / 2:g}em}}"
-
-
-def decimal_text(value: float, decimals: int) -> str:
-    """A number to so many decimals, or in scientific notation where they would be too many."""
-    if not math.isfinite(value):
-        return "NaN" if math.isnan(value) else str(value)
-    if value != 0 and (abs(value) >= 1e9 or (decimals > 7 and abs(value) < 1e-4)):
-        power = math.floor(math.log10(abs(value)))
-        return f"{value:.{3 if power > 0 else max(decimals + power, 1)}e}"
-    return f"{value:z.{decimals}f}"
-
 
 _ROW_NAME = "text-align:left;font-weight:normal;white-space:normal"
 
@@ -259,35 +170,3 @@ def _plain(cell: Cell, symbols: bool = False) -> str:
 def _html(cell: Cell) -> str:
     stars = f"<sup>{'*' * cell.stars}</sup>" if cell.stars else ""
     return html_text(cell.symbols or cell.text) + stars
-
-
-def _latex(cell: Cell) -> str:
-    if cell.maths:
-        return _lines([f"${line}$" for line in cell.maths], "c", "t")
-    if cell.value is None:
-        return _lines(list(map(latex_text, _wrap(cell.text, HEAD_WIDTH))), "c", "t")
-    return latex_cell(cell.text) + (f"$^{{{'*' * cell.stars}}}$" if cell.stars else "")
-
-
-def _pieces(cell: Cell) -> Iterator[str]:
-    """The lines that a cell takes in LaTeX, as plain text."""
-    if cell.maths:
-        yield from cell.text.split(" U ")
-    else:
-        yield from _wrap(_plain(cell), HEAD_WIDTH)
-
-
-def _wrap(text: str, width: int) -> list[str]:
-    return textwrap.wrap(text, width, break_long_words=False) or [""]
-
-
-def _stacked(text: str, width: int, alignment: str = "c") -> str:
-    """Text for a head, on as many lines as it needs."""
-    return _lines(list(map(latex_text, _wrap(text, width))), alignment, "b")
-
-
-def _lines(lines: Sequence[str], alignment: str, anchor: str) -> str:
-    if len(lines) == 1:
-        return lines[0]
-    body = r"\\".join(lines)
-    return rf"\begin{{tabular}}[{anchor}]{{@{{}}{alignment}@{{}}}}{body}\end{{tabular}}"

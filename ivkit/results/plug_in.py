@@ -21,7 +21,7 @@ STATISTICS = {
 }
 DIAGNOSTICS = ("effective_f", "conditional_f", "robust_set", "robust_test")
 _METHODS = {"tsls": "2SLS", "fuller": "Fuller", "kclass": "k-class", "hybrid": "Hybrid"}
-_METHODS |= {"model_average": "Model average", "fourier": "Fourier"}
+_METHODS |= {"model_average": "Model average", "fourier": "Fourier", "shift_share": "2SLS"}
 _METHODS |= {"dominguez_lobato": "Domínguez-Lobato"}
 
 

@@ -33,6 +33,7 @@ last_day = "2008-12-31"  # paper: "2013-12-31"
 # %%
 import tempfile
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -43,7 +44,13 @@ import ivkit
 from ivkit.workbook import Section, figure, say, show
 
 section = Section("guide")
-DEMOGRAPHICS = "l_sh_popedu_c l_sh_popfborn l_sh_empl_f l_sh_routine33 l_task_outsource".split()
+DEMOGRAPHICS = [
+    "l_sh_popedu_c",
+    "l_sh_popfborn",
+    "l_sh_empl_f",
+    "l_sh_routine33",
+    "l_task_outsource",
+]
 
 # %% [markdown]
 # Both studies need a download. Without it, these two functions stand in for them, with the same names of columns.
@@ -208,7 +215,7 @@ assert np.isclose(sectors.weight @ sectors.estimate, fit.params["shock"], rtol=1
 
 # %%
 largest = sectors.nlargest(5, "weight")
-heavy = sectors[sectors.weight.abs() > 0.003]
+heavy = sectors[sectors.weight.abs() > 0.005]
 fig, ax = figure(height=2.8)
 ax.axhline(fit.params["shock"], color="0.4", lw=0.9, label="2SLS")
 ax.plot(heavy.weight, heavy.estimate, "o", alpha=0.7, label="a sector in a period")
@@ -216,7 +223,7 @@ for (_, sic), sector in largest.head(3).iterrows():
     ax.annotate(sic, tuple(sector), xytext=(0, 6), textcoords="offset points", ha="center")
 ax.set(xlabel="Rotemberg weight", ylabel="the sector's own estimate")
 ax.legend()
-show(fig, "The sectors with a weight beyond 0.003, and the SIC codes of the three heaviest.")
+show(fig, "The sectors with a weight beyond 0.005, and the SIC codes of the three heaviest.")
 say(f"""
 Five of the {len(sectors)} sectors by period hold {largest.weight.sum():.0%} of the weight, with estimates from {largest.estimate.min():.2f} to {largest.estimate.max():.2f}.
 If the case for the instrument is that the *shares* are exogenous, theirs are the shares to defend. The negative weights
@@ -254,7 +261,7 @@ errors of Adão, Kolesár and Morales (2019).
 
 
 # %%
-def allowing(gamma: float):
+def allowing(gamma: float) -> Any:
     """The Anderson-Rubin test, if the instrument's direct effect is `gamma`."""
     cleaned = china.replace(y=china.y - gamma * china.instruments[:, 0])
     return ivkit.anderson_rubin(cleaned, cov="clustered")
@@ -393,26 +400,27 @@ finer subgroups, such as by the charge, make a harder test.
 # judges, that mean sorts a judge's rows by their own treatment, and the pattern in the bins is an artefact.
 
 # %%
-convicts = ivkit.reduced_form(bail, cov="clustered").table().filter(like="judge_pre", axis=0)
-detains = ivkit.first_stage(bail, cov="clustered").fits["jail3"].table().loc[convicts.index]
+sample = bail.sample
+net = cases.loc[bail.index, ["judge_pre", "shift"]]  # the rest is net of the date and the controls
+net["detained"] = sample.to_rows(sample.partial(sample.endog))[:, 0]
+net["convicted"] = sample.to_rows(sample.partial(sample.y))
+judges = net.groupby("judge_pre")[["detained", "convicted"]].mean()
 
-# 2SLS is the slope through those points, by generalised least squares.
-dummies = bail.sample.partial(bail.sample.instruments)
-dummies = dummies[:, np.isin(bail.instrument_names, convicts.index)]
-weighted = dummies.T @ dummies @ detains.estimate
-assert np.isclose(
-    weighted @ convicts.estimate / (weighted @ detains.estimate), tsls.params["jail3"]
-)
+# 2SLS is a slope through those points, weighted by caseloads and the first stage's coefficients.
+first = ivkit.first_stage(bail, cov="clustered").fits["jail3"].params
+leniency = [first.get(f"C(judge_pre)[{judge}]", 0) for judge in judges.index]
+weights = leniency * net.groupby("judge_pre").size()
+assert np.isclose(weights @ judges.convicted / (weights @ judges.detained), tsls.params["jail3"])
 
 # %%
+by_shift = net.groupby(["judge_pre", "shift"]).convicted.sum()
+errors = np.sqrt((by_shift**2).groupby("judge_pre").sum()) / net.groupby("judge_pre").size()
 fig, ax = figure(height=3.0)
-ax.errorbar(detains.estimate, convicts.estimate, 1.96 * convicts.std_error, fmt="o", lw=0.8)
-ax.plot(0, 0, "o", color="C0", mfc="white")
-centre = np.r_[0, detains.estimate].mean(), np.r_[0, convicts.estimate].mean()
-ax.axline(centre, slope=tsls.params["jail3"], color="C1", lw=1, label="the slope of 2SLS")
+ax.errorbar(judges.detained, judges.convicted, 1.96 * errors, fmt="o", lw=0.8)
+ax.axline((0, 0), slope=tsls.params["jail3"], color="C1", lw=1, label="the slope of 2SLS")
 ax.set(xlabel="first stage: rate of detention", ylabel="reduced form: rate of conviction")
-ax.legend()
-show(fig, "Each magistrate against the one with the hollow mark, with 95% intervals.")
+ax.legend(loc="upper left")
+show(fig, "Each magistrate's rates, net of the date and the controls, with 95% intervals.")
 
 # %% [markdown]
 # ## The answer, and its limits

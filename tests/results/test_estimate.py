@@ -19,7 +19,7 @@ def fitted(formula):
     return ivkit.tsls(Model.from_formula(formula, CARD, clusters="exper"), **OPTIONS)
 
 
-FIT = ivkit.ols(Model.from_formula("lwage ~ educ + exper + expersq + np.log(id)", CARD))
+FIT = ivkit.ols(Model.from_formula("lwage ~ educ + exper + expersq + np.log(KWW)", CARD))
 
 
 def test_a_sum_is_a_coefficient_of_the_same_model_recoded():
@@ -46,7 +46,7 @@ def test_several_functions_keep_their_joint_covariance():
     both = FIT.estimate({"sum": "educ + exper", "gap": lambda b: b["educ"] - b["exper"]})
     joint = both.wald_test("sum = 0, gap = 0").statistic
     assert joint == pytest.approx(FIT.wald_test("educ, exper").statistic)
-    assert FIT.estimate("2 * np.log(id)").params.item() == 2 * FIT.params["np.log(id)"]
+    assert FIT.estimate("2 * np.log(KWW)").params.item() == 2 * FIT.params["np.log(KWW)"]
 
 
 def test_a_denominator_that_may_be_zero_gives_a_warning():

@@ -38,7 +38,14 @@ TOPICS = {
     "Writing notebooks": ("workbook",),
 }
 # Other pages of the manual come at 0, by name.
-PLACES = {"interface": -3, "your-data": -2, "inference": -1, "adding-a-paper": 1, "development": 2}
+PLACES = {
+    "interface": -3,
+    "your-data": -2,
+    "inference": -1,
+    "tables": -1,
+    "adding-a-paper": 1,
+    "development": 2,
+}
 
 
 def pages() -> dict[str, str]:
