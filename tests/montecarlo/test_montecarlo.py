@@ -2,9 +2,11 @@ import math
 import os
 import subprocess
 import sys
+import warnings
 
 import numpy as np
 import pytest
+from matplotlib.figure import Figure
 from pandas.testing import assert_frame_equal
 
 import ivkit
@@ -87,3 +89,52 @@ def test_a_worker_that_starts_after_its_parent_died_stops():
     code = f"from ivkit.montecarlo import workers as w; w._die_with({parent.pid}); w.time.sleep(20)"
     done = subprocess.run([sys.executable, "-c", code], capture_output=True)
     assert (done.returncode, done.stderr) == (1, b"")
+
+
+def six_clusters(rng):
+    z, u = rng.normal(size=(2, 60))
+    return ivkit.Model(u, 2 * z + u / 2, z, clusters=np.arange(60) % 6)
+
+
+@pytest.mark.filterwarnings("ignore::ivkit.IVWarning")
+def test_a_study_rejects_as_its_fits_do():
+    def fit(model):
+        return ivkit.tsls(model, cov="clustered", small=True)
+
+    methods = {"fit": fit, "pvalue": lambda model: fit(model).pvalues.iloc[-1]}
+    study = ivkit.simulate(six_clusters, methods, 100, 1, jobs=1)
+    for level in (0.8, 0.95):
+        row = study.summary(level=level).loc["fit"]
+        assert row["rejection_rate"] == (study.wide()["pvalue"] < 1 - level).mean()
+        assert row["coverage"] == pytest.approx(1 - row["rejection_rate"])
+
+
+def test_the_estimators_warnings_are_counted_and_reported_once():
+    def doubtful(x):
+        if x[0] > 0:
+            warnings.warn("too large", ivkit.IVWarning, stacklevel=1)
+        return x[0]
+
+    with pytest.warns(ivkit.IVWarning) as caught:
+        study = ivkit.simulate(design, {"doubtful": doubtful, "median": np.median}, 50, 0)
+    count = (study.wide()["doubtful"] > 0).sum()
+    assert list(study.summary()["warned"]) == [count, 0]
+    assert [str(item.message) for item in caught] == [
+        f"doubtful warned in {count} of 50 replications; first: too large"
+    ]
+
+
+def test_the_truth_is_the_designs_unless_one_is_given():
+    shifted = ivkit.designs.Design(lambda rng: 3 + design(rng), truth=3)
+    study = ivkit.simulate(shifted, ESTIMATORS, 400, 0, jobs=1)
+    row = study.summary().loc["mean"]
+    assert abs(row["rmse"] - 0.2) < 4 * row["rmse_se"] < 0.04
+    assert study.summary(truth=0).loc["mean", "mean_bias"] == pytest.approx(3 + row["mean_bias"])
+    errors, coverage = study.plot(Figure().subplots(1, 2))
+    assert [label.get_text() for label in errors.get_yticklabels()] == list(ESTIMATORS)
+    assert [text.get_text() for text in coverage.texts] == [f"{row['coverage']:.0%}"]
+
+
+def test_a_test_needs_a_design_that_knows_its_truth():
+    with pytest.raises(ivkit.IVError, match="knows its truth"):
+        ivkit.simulate(six_clusters, {"AR": ivkit.anderson_rubin}, 2, 0)
