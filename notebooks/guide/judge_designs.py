@@ -10,10 +10,27 @@
 # This essay shows why 2SLS and a ready-made measure of leniency mislead in such a design, what leaving
 # out repairs, and when to cluster. It ends by running the book's estimators on a study that played no part
 # in their papers.
+#
+# To do the same with your own file of cases, run
+#
+# ```sh
+# ivkit fit cases.dta "convicted ~ age + [detained ~ C(judge)]" --absorb court:year --clusters sitting
+# ```
+#
+# or, in Python,
+#
+# ```python
+# cases = ivkit.data.read("cases.dta")
+# formula = "convicted ~ age + [detained ~ C(judge)]"
+# ivkit.analyze(ivkit.Model.from_formula(formula, cases, absorb="court:year", clusters="sitting"))
+# ```
+#
+# **Do not leave out `C()`.** It makes a dummy for each judge; without it, the judges' numeric codes would be one meaningless
+# instrument. Absorb the cells within which cases are assigned at random, and leave out the clusters if cases are assigned one by one.
 
 # %% tags=["parameters"]
 seed = 1
-reps = 8  # paper: 300
+reps = 8  # paper: 240
 factorise_examiners = False  # paper: True
 
 # %%
@@ -27,6 +44,7 @@ from IPython.display import display
 import ivkit
 from ivkit.core.limits import patience
 from ivkit.model.abilities import ESTIMATORS
+from ivkit.montecarlo import replicate
 from ivkit.workbook import Section, figure, say, show
 
 section = Section("guide")
@@ -132,9 +150,10 @@ def apply(models: tuple, name: str, which: int = 0, cov: str = "") -> ivkit.Resu
     cov = cov or ("robust" if model.clusters is None else "clustered")
     with warnings.catch_warnings(action="ignore", category=ivkit.IVWarning):
         found = getattr(ivkit, name)(model, cov=cov)
-    return found.pvalue(0) if name == "jackknife_ar" else found
+    return found.pvalue(0) if name in tests else found
 
 
+tests = ("jackknife_ar", "ujive_score")
 designs = {
     "judges": judge_models,
     "unequal": partial(judge_models, unequal=True),
@@ -146,7 +165,7 @@ studies = {}
 for title, design in designs.items():
     methods = {
         name: partial(apply, name=name)
-        for name in ("ols", "tsls", "ijive", "ujive", "hful", "jackknife_ar")
+        for name in ("ols", "tsls", "ijive", "ujive", "hful", *tests)
     }
     if "panel" not in title:
         methods["leniency"] = partial(apply, name="tsls", which=1)
@@ -160,9 +179,9 @@ bias = summary["median_bias"].unstack("design")[list(designs)]
 bias = bias.loc[order] / bias.loc["ols"]
 coverage = 1 - summary["rejection_rate"].unstack("design").loc[order, list(designs)]
 for title, study in studies.items():
-    coverage.loc["jackknife_ar", title] = (
-        study.draws.query("estimator == 'jackknife_ar'").estimate > 0.05
-    ).mean()
+    for name in tests:
+        pvalues = study.draws.estimate[study.draws.estimator == name]
+        coverage.loc[name, title] = (pvalues > 0.05).mean()
 
 # %%
 fig, axes = figure(1, 2, height=3.4, sharey=True)
@@ -191,7 +210,7 @@ say(f"""
 With independent cases 2SLS keeps {bias.loc["tsls", "judges"]:.0%} of the bias of OLS, and the leniency measure overshoots to
 {bias.loc["leniency", "judges"]:.0%}. Over all five designs the bias of `ujive` and `hful` is at most {bias.loc[good].abs().max(axis=None):.0%} of that of OLS, and
 their intervals cover {coverage.loc[good].min(axis=None):.0%} to {coverage.loc[good].max(axis=None):.0%} of the time, give or take {np.sqrt(0.95 * 0.05 / reps):.1%}.
-The jackknife Anderson-Rubin set covers at least {coverage.loc["jackknife_ar"].min():.0%}. `ijive` subtracts the courts' means once more after leaving
+The jackknife Anderson-Rubin set covers at least {coverage.loc["jackknife_ar"].min():.0%}, and that of `ujive_score`, which comes below, {coverage.loc["ujive_score"].min():.0%}. `ijive` subtracts the courts' means once more after leaving
 out, which lets a little of each case back in: in sittings its bias is {bias.loc["ijive", "sittings"]:.0%}.
 
 ## When to cluster
@@ -217,6 +236,45 @@ except ivkit.IVError as error:
 # `jackknife_ar` with clusters or absorbed effects, are our extensions. Simulations like these are all that
 # stands behind them.
 #
+# ## When the effect differs between judges
+#
+# So far the treatment did the same to everybody. But a strict judge's marginal case is not a lenient judge's, and each pair of
+# judges finds the effect for the cases between them. `ujive` estimates a weighted average of those effects. An Anderson-Rubin test
+# asks more, that *one* coefficient fit every judge, and rejects them all when none does.
+#
+# To ask about the average alone, test the one moment that `ujive` sets to zero. With $u = y - xb$,
+#
+# $$T = \frac{(z'u)^2}{\sum_i [z_i (Mu)_i + (G'u)_i (Rx)_i]^2}$$
+#
+# is about $\chi^2(1)$ at the true average. It is zero at the estimate, so its set is never empty.
+
+# %%
+x, u = cases.x.to_numpy(), cases.y.to_numpy()  # at b = 0; G and z are still those of UJIVE
+T = (z @ u) ** 2 / np.sum((z * (M @ u) + (G.T @ u) * (R @ x)) ** 2)
+assert np.isclose(T, ivkit.ujive_score(model).statistic(0))
+
+differing = ivkit.designs.courts()  # jail's effect is 0.5 in five courts, and -0.1 in five
+
+
+def both_sets(rng: np.random.Generator) -> list:
+    """For the jackknife AR set and the UJIVE score's: is it empty, and does it hold the average?"""
+    sample = differing(rng)
+    pair = ivkit.jackknife_ar(sample, reference="chi2"), ivkit.ujive_score(sample)
+    sets = [test.confidence_set() for test in pair]
+    return [[not found.intervals, differing.truth in found] for found in sets]
+
+
+count = max(reps // 2, 8)
+(empty, covered), (_, average) = np.mean(replicate(both_sets, count, (seed, "differing")), axis=0)
+say(f"""
+Take 60 valid judges in ten courts, where the effect is 0.5 in half the courts and -0.1 in the rest. In {count} samples the jackknife
+Anderson-Rubin set is empty {empty:.0%} of the time, and holds the average effect of {differing.truth:g} in {covered:.0%}. The set of `ujive_score` holds it in {average:.0%}.
+Its variance counts the noise of the first stage twice, so it is too wide when judges differ little. Here is what `ivkit.analyze` says of one sample.
+""")
+one = differing(np.random.default_rng(seed))
+say("\n".join(f"> {line}\n>" for line in ivkit.analyze(one, ["ujive"]).advice()))
+
+# %% [markdown]
 # ## Patents: thousands of examiners, a few cases each
 #
 # Farre-Mensa, Hegde and Ljungqvist (2020) ask what the approval of a startup's first patent does to its later
@@ -284,14 +342,15 @@ There are {details["instrument_rank"]:,} instruments, and the median examiner ha
 the standard error of `ujive` is {se["ujive"] / se["2SLS on the examiners"]:.1f} times that of 2SLS, whose first stage is mostly each case predicting itself. The mean of the other
 cases gives {b["mean of the other cases"]:.2f}. The ready-made `lenience` gives {b["the data's lenience"]:.2f} ({se["the data's lenience"]:.2f}), with a first-stage F of {apparent:,.0f}. A measure
 built from cases outside the sample can be that much more precise, but nothing in the regression shows whether it was, and an F
-for one instrument does not count the thousands of means behind it.
+for one instrument does not count the thousands of means behind it. The set to report, that of `ujive_score`, is
+{ivkit.ujive_score(examiners).confidence_set().to_text()}.
 """)
     if factorise_examiners:
         test = ivkit.overidentification(fits["hful"])
         say(f"""
 The jackknife test of over-identification has the statistic {test.statistic:,.0f} on {test.df:,} degrees of freedom, and a p-value of {test.pvalue:.1g}. The
 jackknife Anderson-Rubin set is {ivkit.jackknife_ar(examiners).confidence_set().to_text()}. Both assume one effect for all startups. A rejection means that effects differ, or that
-examiners matter in other ways than by approving, such as by their speed. The default error of `ujive` allows the first. Nothing allows the second.
+examiners matter in other ways than by approving, such as by their speed. `ujive_score` and the default error of `ujive` allow the first. Nothing allows the second.
 """)
 
 # %% [markdown]
@@ -330,14 +389,14 @@ if bail is not None:
 if bail is not None:
     b, se = found.estimate, found.std_error
     unclustered = b[[name for name in b.index if name in ESTIMATORS and name != "ols"]]
-    robust_set = ivkit.jackknife_ar(hearings, cov="clustered", reference="chi2").confidence_set()
+    robust_set = ivkit.ujive_score(hearings, cov="clustered").confidence_set()
     say(f"""
 OLS gives {b["ols"]:.3f}. The {len(unclustered)} IV estimators run from {unclustered.min():.2f} to {unclustered.max():.2f}, a range of
 {np.ptp(unclustered) / se["ujive"]:.1f} standard errors. With {len(bail) // bail.judge_pre.nunique():,} cases to a magistrate, a case's share of its own instrument is too small to matter, and
 so is the choice among them. ({", ".join(doubted)} warn of their own weak spots.)
 
 The {bail["shift"].nunique():,} shifts matter more. Leaving them out, `ujive` goes from {b["ujive"]:.3f} ({se["ujive"]:.3f}) to {b["ujive, by shift"]:.3f} ({se["ujive, by shift"]:.3f}), and the
-clustered jackknife Anderson-Rubin set is {robust_set.to_text()}. This is a bare specification, without the defendant's record or the charge, and no
+clustered set of `ujive_score` is {robust_set.to_text()}. This is a bare specification, without the defendant's record or the charge, and no
 replication of Stevenson's own.
 """)
 
@@ -358,7 +417,8 @@ assert np.allclose(instruments["2SLS"].diagonal(), 1 / 6 - 1 / 18)
 # ## The answer, and its limits
 #
 # Give the judges' dummies to `ujive`, absorb the effects within which assignment is random, and cluster on what is
-# assigned together. If you believe in one effect for everybody, report `hful` and `jackknife_ar` as well, above all
+# assigned together. Report the set of `ujive_score` beside it, as `ivkit.analyze` advises. If the J test rejects, the effect differs between
+# judges or some are invalid. If you believe in one effect for everybody, `hful` and `jackknife_ar` can be tighter, above all
 # when judges differ little. Do not build a leniency measure by hand: it hides the number of instruments, and the controls bias it.
 #
 # None of this tests the design. If judges affect the outcome in other ways, or a judge who is strict with some is lenient

@@ -5,10 +5,27 @@
 # weak they are, but each assumes something else: equal variances, many clusters, or few instruments. This notebook breaks those
 # assumptions one at a time, counts how often each test rejects the truth and how often a falsehood, and ends with a rule. Then it
 # applies the rule to three well-known studies.
+#
+# To apply the rule to your own file, and see the set that it picks beside the others, run
+#
+# ```sh
+# ivkit fit wages.dta "lwage ~ exper + C(region) + [educ ~ nearc2 + nearc4]" --clusters state
+# ```
+#
+# or, in Python,
+#
+# ```python
+# data = ivkit.data.read("wages.dta")
+# formula = "lwage ~ exper + C(region) + [educ ~ nearc2 + nearc4]"
+# ivkit.analyze(ivkit.Model.from_formula(formula, data, clusters="state"))
+# ```
+#
+# `C(region)` makes a dummy for each region. Without `C()`, a column of numeric codes enters as one number. Leave out the clusters if
+# the rows are independent, and for a time series give `--time COLUMN --cov hac`.
 
 # %% tags=["parameters"]
 seed = 1
-reps = 40  # paper: 1_200
+reps = 30  # paper: 800
 
 # %%
 from functools import partial
@@ -18,6 +35,7 @@ import pandas as pd
 from matplotlib.axes import Axes
 
 import ivkit
+from ivkit.analysis import findings
 from ivkit.inference import advice
 from ivkit.inference.t_ratio import critical_value
 from ivkit.montecarlo import Estimate, replicate
@@ -97,6 +115,7 @@ def draw(
     clusters: int = 0,
     sectors: int = 0,
     rows: int = 250,
+    curved: bool = False,
 ) -> tuple:
     """`strength` is roughly the concentration parameter, which is what instruments add to k F."""
     noise, labels, shares = rng.standard_normal((rows, k + 2)), None, None
@@ -111,7 +130,8 @@ def draw(
         noise = noise * [0, 0.5, 0.5] + 1.5 * shares @ rng.standard_normal((sectors, 3))
     z, v = noise[:, :k], noise[:, k]
     spread = 1 if cov == "unadjusted" or sectors else np.sqrt(0.5 + 0.5 * z[:, 0] ** 2)
-    x = z.sum(axis=1) * np.sqrt(strength / rows / k) + v
+    signal = (z[:, 0] ** 2 - 1) / np.sqrt(2) if curved else z.sum(axis=1) / np.sqrt(k)
+    x = signal * np.sqrt(strength / rows) + v
     return ivkit.Model((0.8 * v + 0.6 * noise[:, -1]) * spread, x, z, clusters=labels), shares
 
 
@@ -151,7 +171,9 @@ def verdicts(rng: np.random.Generator, design: dict, guesses: np.ndarray) -> dic
         tests["bootstrap AR"] = ivkit.anderson_rubin(model, cov=cov, **signs)
         tests["jackknife AR"] = ivkit.jackknife_ar(model, cov=cov)
         tests["jackknife AR, chi2"] = ivkit.jackknife_ar(model, cov=cov, reference="chi2")
-    found = {name: [test.pvalue(b) < 0.05 for b in guesses] for name, test in tests.items()}
+        tests["UJIVE score"] = ivkit.ujive_score(model, cov=cov)
+        tests["hybrid AR"] = ivkit.hybrid_ar(model, cov=cov, draws=99, seed=signs["seed"])
+    found = {name: [test.pvalue(b) <= 0.05 for b in guesses] for name, test in tests.items()}
     for name, fit in fits.items():
         found[name] = np.abs(fit.raw.params[-1] - guesses) > 1.96 * fit.raw.std_errors[-1]
     if design["k"] == 1 and shares is None:
@@ -168,14 +190,14 @@ def rates(name: str, guesses: list, count: int) -> pd.DataFrame:
 
 
 order = ["2SLS t", "classical AR", "classical CLR", "AR", "K", "CLR", "tF", "bootstrap AR"]
-order += ["jackknife AR", "jackknife AR, chi2", "AKM", "AKM0"]
+order += ["jackknife AR", "jackknife AR, chi2", "UJIVE score", "hybrid AR", "AKM", "AKM0"]
 size = pd.DataFrame({name: rates(name, [0.0], reps).iloc[0] for name in designs}).loc[order]
 
 # %%
 chosen = ["classical CLR", "CLR", "AR", "CLR", "bootstrap AR", "bootstrap AR"]
 chosen = dict(zip(designs, [*chosen, "jackknife AR, chi2", "CLR", "AKM0"], strict=True))
 side = 1.0 * (size > 0.075) - 1.0 * (size < 0.03)
-fig, ax = figure(height=4.2)
+fig, ax = figure(height=4.7)
 ax.imshow(side, cmap="PuOr_r", vmin=-3, vmax=3, aspect="auto")
 for (i, j), value in np.ndenumerate(size):
     box = {"fill": False, "lw": 0.8} if chosen[size.columns[j]] == order[i] else None
@@ -209,7 +231,8 @@ say(
 # way. They build $S$ from the very errors that they test, so a large $g$ inflates $S$, and with $G$ clusters $AR$ can never
 # exceed $G$. That makes them timid when clusters are few or instruments many for the rows. The wild bootstrap repairs the first: it gives each
 # cluster's part of $g$ a random sign, and so finds the law that $AR$ has in this sample. The jackknife repairs the second, by
-# leaving out each row's product with itself.
+# leaving out each row's product with itself. The UJIVE score is timid on purpose: it also allows effects that differ, which
+# [the chapter on judges](judge_designs.ipynb) needs. The hybrid AR test is for a curved first stage, and has its own section below.
 #
 # ## Power: how often is a falsehood rejected?
 
@@ -260,6 +283,71 @@ section.claim(
     pooled[0],
     0.05,
     within=0.01,
+    control=pooled[1],
+    control_is="the t test of 2SLS",
+)
+
+# %% [markdown]
+# ## When the first stage is curved
+#
+# All those tests look at $Z'e$, so they learn nothing from an instrument that moves $x$ through its square. WCIV and `hybrid` do, but
+# they have only Wald intervals. `hybrid_ar` is our own remedy, and rests on simulation. Let $P$ project on the instruments, and let $N$
+# hold minus the distances between the rows' instruments, with the linear part taken out. It compares
+#
+# $$T = \frac{e'Ae}{e'e}, \qquad A = P + \frac{\|P\|}{\|N\|} N,$$
+#
+# with what $T$ becomes when each error gets a random sign. `ivkit` approximates $N$ from 100 landmarks, so that its time is linear in the
+# rows. With every row a landmark it is exact.
+
+# %%
+small = draw(np.random.default_rng(seed), k=1, strength=30, rows=80, curved=True)[0]
+e, z = small.sample.partial(small.y), small.sample.partial(small.instruments)
+P = z @ z.T / (z.T @ z)
+R = np.eye(80) - 1 / 80 - P
+N = -R @ np.abs(z - z.T) @ R
+A = P + np.linalg.norm(P) / np.linalg.norm(N) * N
+assert np.isclose(ivkit.hybrid_ar(small).statistic(0), e @ A @ e / (e @ e))
+
+
+def curved_verdicts(rng: np.random.Generator, design: dict) -> list:
+    """Whether the hybrid and the plain AR test reject the truth, and then a coefficient of -1."""
+    model = draw(rng, strength=30, **design)[0]
+    hybrid = ivkit.hybrid_ar(model, draws=99, seed=int(rng.integers(2**31)))
+    tests = hybrid, ivkit.anderson_rubin(model)
+    return [test.pvalue(b) <= 0.05 for b in (0, -1) for test in tests]
+
+
+shapes = {
+    "linear, 3 instruments": {"k": 3},
+    "the square of 1 instrument": {"k": 1, "curved": True},
+    "the square of 1 among 5": {"k": 5, "curved": True},
+}
+count = max(reps // 2, 20)
+curves = pd.DataFrame(
+    [
+        np.mean(replicate(partial(curved_verdicts, design=design), count, (seed, name)), axis=0)
+        for name, design in shapes.items()
+    ],
+    index=list(shapes),
+    columns=pd.MultiIndex.from_product([["size", "power"], ["hybrid AR", "AR"]]),
+)
+show(100 * curves, f"Rejections of the truth and of -1, in percent of {count} samples.", digits=0)
+(linear, square, among), sizes = curves["power"].to_numpy(), size.loc["hybrid AR"].dropna()
+say(f"""
+Where the instrument works through its square, the hybrid test rejects the false value in {square[0]:.0%} of samples, and AR in {square[1]:.0%}. With four idle
+instruments beside it the figures are {among[0]:.0%} and {among[1]:.0%}. Where the first stage is linear they are {linear[0]:.0%} and {linear[1]:.0%}. On the designs of the
+first table its size runs from {sizes.min():.1%} to {sizes.max():.1%}. It refuses time series, knows nothing of shares, and warns when controls number over a tenth of the rows.
+Like WCIV, it assumes that no function of the instruments predicts the error.
+""")
+pooled = [
+    Estimate(rate, np.sqrt(rate * (1 - rate) / (reps * len(sizes))), reps)
+    for rate in (sizes.mean(), size.loc["2SLS t", sizes.index].mean())
+]
+section.claim(
+    "The hybrid AR test rejects the truth 3% to 7.5% of the time, on average over the designs",
+    pooled[0],
+    0.0525,
+    within=0.0225,
     control=pooled[1],
     control_is="the t test of 2SLS",
 )
@@ -384,19 +472,23 @@ if (zones := section.load(ivkit.data.autor_dorn_hanson)) is not None:
 
 # %%
 say(f"""
-Take the first line that fits. `ivkit.analyze` and the warning of `first_stage` follow the same rule, but know nothing of shares.
+Take the first line that fits. `ivkit.analyze` follows this rule, but knows nothing of shares. The warning of `first_stage` looks only at
+the design, and passes over the lines for `ujive_score` and `hybrid_ar`. Those two need independent rows or one-way clusters.
 
 | model | report |
 |---|---|
 | a shift-share instrument | `shift_share(model, shares).confidence_set()` |
+| {findings.JUDGES} or more instruments that stand for judges or sites | `ujive_score(model, cov=...)` |
+| curvature that explains more of the regressor than the instruments do | `hybrid_ar(model, cov=...)` |
+| a J test that rejects, or an empty set below | `ujive_score(model, cov=...)` |
 | errors known to have equal variances | `clr(model)` |
 | several endogenous regressors | `anderson_rubin(model, cov=..., on=...)` |
-| {advice.MANY_INSTRUMENTS} instruments or more with under {advice.ROOM} rows (or one-way clusters) each, or over {advice.CLR_UP_TO} instruments; not HAC | `jackknife_ar(model, cov=..., reference="chi2")` |
-| up to {advice.BOOTSTRAP_UP_TO} one-way clusters, or few for the instruments | `anderson_rubin(model, cov="clustered", bootstrap=9999)` |
+| {advice.MANY_INSTRUMENTS} instruments or more with under {advice.ROOM} rows (or one-way clusters) each, or over {advice.CLR_UP_TO} instruments; not HAC | `jackknife_ar(model, cov=..., reference="chi2")`, or `ujive_score` if they are strong |
+| up to {advice.BOOTSTRAP_UP_TO} one-way clusters, few for the instruments, or worth under {advice.UNEQUAL} equal ones | `anderson_rubin(model, cov="clustered", bootstrap=9999)` |
 | one instrument | `anderson_rubin(model, cov=...)` |
 | anything else | `clr(model, cov=...)` |
 """)
-for name, design in list(designs.items())[:-1]:  # the boxes in the figure are that rule
+for name, design in list(designs.items())[:-1]:  # the boxes in the figure are the design's rule
     sample = draw(np.random.default_rng(seed), **design)[0].sample
     function, options = advice.recommended(sample, sample.covariance(design.get("cov", "robust")))
     assert (function == "clr") == chosen[name].endswith("CLR")
@@ -404,10 +496,11 @@ for name, design in list(designs.items())[:-1]:  # the boxes in the figure are t
     assert ("bootstrap" in options) == chosen[name].startswith("bootstrap")
 
 # %% [markdown]
-# Choose before you look at the first stage: switching tests on the strength of F changes their size. The thresholds are round
-# numbers between designs that we tried, not theorems. Our clusters are equal in size, our errors are normal but for their scale,
-# and we did not simulate two-way clusters or several regressors. Every test here takes the instruments to be valid. An empty AR
-# set is evidence that they are not, and CLR, which is never empty, will not give that alarm.
+# Some lines look at the data, and switching tests on what one sees changes their size. `guide/your_design` therefore simulates the
+# rule as a whole, on designs that applied work meets. With `cov="hac"` and persistent scores, `analyze` also takes more lags than the rule of
+# thumb. The thresholds are round numbers between designs that we tried, not theorems. Here the clusters are equal in size and the errors normal
+# but for their scale, and we did not simulate two-way clusters or several regressors. Every test takes the instruments to be valid. An empty AR
+# set is evidence that they are not, or that effects differ. CLR and the UJIVE score, which are never empty, will not give that alarm.
 #
 # ### Exercise 1: too few clusters to reject
 #
