@@ -128,6 +128,11 @@ def save(text: str, path: Target, *, spreadsheet: bool = False) -> str:
     encoding = "utf-8-sig" if spreadsheet and not text.isascii() else "utf-8"
     try:
         Path(path).expanduser().write_text(text, encoding=encoding, newline="")
+    except PermissionError as error:  # on Windows, also while Excel shows the file
+        raise IVError(
+            f"Cannot write {path}: {error.strerror}. If another program has it open, close it. "
+            "Otherwise choose another path."
+        ) from error
     except OSError as error:
         raise IVError(f"Cannot write {path}: {error.strerror}. Choose another path.") from error
     return text
