@@ -10,6 +10,11 @@
 # %% tags=["parameters"]
 seed = 1
 reps = 100  # paper: 10_000
+sizes = [250]
+models = ["M1", "M2", "M3"]
+variables = [3, 10, 15]  # q
+strengths = [10.0]  # c
+phis = [0.0, 0.5]
 
 # %%
 import warnings
@@ -17,20 +22,22 @@ from collections.abc import Callable
 from functools import partial
 
 import numpy as np
-import pandas as pd
 
 import ivkit
+from ivkit.papers import tidy
+from ivkit.papers.by_hand import largest_gap, reported
 from ivkit.papers.velasco_wang import tables
 from ivkit.papers.velasco_wang.designs import PAPER_REPS, Design
 from ivkit.workbook import Section, figure, say, show
+from ivkit.workbook.grids import is_papers_grid, show_grid
 
 section = Section("velasco_wang")
 
 # %% [markdown]
 # ## The designs
 #
-# There are $n = 250$ observations on $y = \alpha + \beta Y + \varepsilon$, with $\alpha = \beta = 0$. The $q$
-# exogenous variables $X_j$ are standard normal with correlation one half. With $a = \sqrt{10 / (qn)}$ and a
+# The paper has $n = 250$ observations on $y = \alpha + \beta Y + \varepsilon$, with $\alpha = \beta = 0$. The $q$
+# exogenous variables $X_j$ are standard normal with correlation one half. With the strength $c = 10$, $a = \sqrt{c / (qn)}$ and a
 # standard normal $\eta$, the regressor is
 #
 # $$
@@ -44,13 +51,13 @@ section = Section("velasco_wang")
 #
 # HFUL gets $L$ instruments for each variable: $X_j$ alone
 # ($L = 1$), its first four powers ($L = 4$), or those and five copies of $X_j$ that are switched off at random
-# ($L = 9$). The tables call these HFUL1, HFUL4 and HFUL9.
+# ($L = 9$). The tables call these HFUL1, HFUL4 and HFUL9. On a grid of your own, one that has as many instruments as rows is left out.
 #
 # Here is one sample from M2, with HFUL written out. It is WCIVF's formula with a matrix $P_0$ in place of the distances.
 # $P_0$ is the projection on the instruments with its diagonal removed, so that no observation helps to predict its own regressor.
 #
 # Fourth powers give a few extreme rows most of the first stage, and `hful` can then warn about its standard errors.
-# We compare only the estimate here, so we silence that warning.
+# We only check the formulas here, so we silence that warning.
 
 # %% tags=["nbval-check-output"]
 sample = Design("M2", q=3)(np.random.default_rng(seed))
@@ -67,9 +74,31 @@ by_hand = np.linalg.solve(M[1:, 1:], M[1:, 0])
 
 with warnings.catch_warnings(action="ignore", category=ivkit.IVWarning):
     fit = ivkit.hful(sample.expanded(4))
-assert np.allclose(fit.params, by_hand)
 print(f"HFUL4: {fit.params['endog']:.3f} ({fit.std_errors['endog']:.3f})")
 print(f"WCIV:  {ivkit.wciv(sample.model, standardize=False).params['endog']:.3f}")
+
+# %% [markdown]
+# HFUL's variance is a sandwich $H^{-1} S H^{-1}$, where $H$ is the matrix that we have just inverted. Let $v$ be the regressors less their
+# projection on the residuals $e$. Then $S$ has the usual term, and a second one for the many instruments:
+#
+# $$S = \sum_j e_j^2\, (P_0 v)_j (P_0 v)_j' + \sum_{j \ne k} P_{0,jk}^2\, (v_j e_j)(v_k e_k)' .$$
+
+# %% tags=["show-input"]
+e = sample.y - W[:, 1:] @ by_hand
+v = W[:, 1:] - np.outer(e, e @ W[:, 1:]) / (e @ e)
+scores, products, bread = (P0 @ v) * e[:, None], v * e[:, None], np.linalg.inv(M[1:, 1:])
+usual, many = scores.T @ scores, products.T @ P0**2 @ products
+both_terms, first_term = (np.sqrt((bread @ S @ bread)[1, 1]) for S in (usual + many, usual))
+
+section.claim(
+    "By hand: the estimate and standard error of hful, largest relative gap from the formula",
+    largest_gap([(reported(fit), (by_hand[1], both_terms))]),
+    0,
+    within=1e-7,
+    control=largest_gap([(reported(fit), (by_hand[1], first_term))]),
+    control_is="no term for the many instruments",
+    kind="addition",
+)
 
 # %% [markdown]
 # ## One cell of a table
@@ -96,38 +125,54 @@ print(f"median bias {bias:.2f}, range {width:.2f}, size {size:.2f}")
 # %% [markdown]
 # ## What the simulations show
 #
-# `run_table` does the same for every design and estimator, and compares each number with the printed one. In a long run it fits the
+# `run_grid` does the same for every estimator and every combination of the parameters at the top, and compares each number that the paper prints. In a long run it fits the
 # seven estimators of a sample together, after checking on a few samples that this gives the same numbers.
 #
-# The figure leaves out WCIVF and WMDF, the Fuller variants, which stay close to WCIV and WMD.
+# On the paper's grid, the figure leaves out WCIVF and WMDF, the Fuller variants, which stay close to WCIV and WMD.
 
 # %%
-results = pd.concat([tables.run_table(section, table, reps, seed) for table in (1, 2, 3)])
-
-fig, axes = figure(3, 3, height=2.1)
-tables.draw(axes, results[results["phi"] == 0.5], ["WCIV", "WMD", "HFUL1", "HFUL4", "HFUL9"])
-show(fig, f"The heteroskedastic designs, {reps:,} replications each. Tests use valid variances.")
+grid = {
+    "model": tidy.choices("models", models, ["M1", "M2", "M3"]),
+    "n": tidy.counts("sizes", sizes, 10),
+    "c": tidy.numbers("strengths", strengths, above=0),
+    "phi": tidy.numbers("phis", phis),
+    "q": tidy.counts("variables", variables),
+}
+found = tables.run_grid(section, [1, 2, 3], grid, reps, seed)
+section.results(found)
+results, as_in_paper = tidy.wide(found), is_papers_grid(section, found, 1, 2, 3)
 
 # %%
-spread = results.pivot(index=["model", "phi", "q"], columns="estimator", values="range_05_95")
-relative = spread.div(spread["WCIV"], axis=0)
-wciv = results[results["estimator"] == "WCIV"]
-best_hful = relative[["HFUL1", "HFUL4", "HFUL9"]].min(axis=1)
-linear_in_m2 = results.query("model == 'M2' and estimator == 'HFUL1'")
-say(f"""
-WCIV's median bias never exceeds {wciv["median_bias"].abs().max():.3f}, and its test rejects between
-{wciv["rejection_rate"].min():.1%} and {wciv["rejection_rate"].max():.1%} of the time. Its range is narrower than that of the best of
-the three HFULs, chosen with hindsight, in {(best_hful > 1).sum()} of the {len(spread)} designs; at worst it is {1 / best_hful.min():.2f} times as
-wide.
+if as_in_paper:
+    fig, axes = figure(3, 3, height=2.1)
+    tables.draw(axes, results[results["phi"] == 0.5], ["WCIV", "WMD", "HFUL1", "HFUL4", "HFUL9"])
+    show(
+        fig, f"The heteroskedastic designs, {reps:,} replications each. Tests use valid variances."
+    )
+else:
+    show_grid(found, tables.LABELS)
 
-Choosing HFUL's instruments badly costs far more. In M2 no linear function of $X$ predicts $Y$, and
-HFUL1's median bias is {linear_in_m2["median_bias"].mean():.2f} on average. In M1 the needless instruments of HFUL9 make its range
-{relative.loc["M1", "HFUL9"].median():.1f} times WCIV's in the median design.
+# %%
+if as_in_paper:
+    spread = results.pivot(index=["model", "phi", "q"], columns="estimator", values="range_05_95")
+    relative = spread.div(spread["WCIV"], axis=0)
+    wciv = results[results["estimator"] == "WCIV"]
+    best_hful = relative[["HFUL1", "HFUL4", "HFUL9"]].min(axis=1)
+    linear_in_m2 = results.query("model == 'M2' and estimator == 'HFUL1'")
+    say(f"""
+    WCIV's median bias never exceeds {wciv["median_bias"].abs().max():.3f}, and its test rejects between
+    {wciv["rejection_rate"].min():.1%} and {wciv["rejection_rate"].max():.1%} of the time. Its range is narrower than that of the best of
+    the three HFULs, chosen with hindsight, in {(best_hful > 1).sum()} of the {len(spread)} designs; at worst it is {1 / best_hful.min():.2f} times as
+    wide.
 
-Do not read the fall in the ranges as a reward for adding variables. Because the $X_j$ are correlated,
-the *concentration parameter* of M1, the first stage's explained sum of squares over its error variance, is $10(q + 1)/2$. So a larger $q$ means stronger instruments.
-[Section 9.2](s9_2_independent_variables.ipynb) removes that help.
-""")
+    Choosing HFUL's instruments badly costs far more. In M2 no linear function of $X$ predicts $Y$, and
+    HFUL1's median bias is {linear_in_m2["median_bias"].mean():.2f} on average. In M1 the needless instruments of HFUL9 make its range
+    {relative.loc["M1", "HFUL9"].median():.1f} times WCIV's in the median design.
+
+    Do not read the fall in the ranges as a reward for adding variables. Because the $X_j$ are correlated,
+    the *concentration parameter* of M1, the first stage's explained sum of squares over its error variance, is $10(q + 1)/2$. So a larger $q$ means stronger instruments.
+    [Section 9.2](s9_2_independent_variables.ipynb) removes that help.
+    """)
 
 # %% [markdown]
 # ## Two variances for HFUL
@@ -137,29 +182,31 @@ the *concentration parameter* of M1, the first stage's explained sum of squares 
 # projection on the $L = 9$ instruments, while the estimate and residuals stay their own.
 
 # %%
-borrowed = section.cells().query("reading == 'inferred'")
-fig, axes = figure(1, 2, sharex=True, sharey=True)
-panels = {"ours_stated": "Valid variance", "ours": "Variance from the L = 9 projection"}
-for ax, (column, title) in zip(axes, panels.items(), strict=True):
-    ax.axline((0, 0), slope=1, color="C7", linewidth=0.8)
-    for (name, cells), marker in zip(borrowed.groupby("estimator"), "os", strict=True):
-        ax.plot(cells["published"], cells[column], marker, label=name, alpha=0.8)
-    ax.set(title=title, xlabel="printed rejection rate")
-axes[0].set_ylabel("our rejection rate")
-axes[0].legend()
-show(fig, "The printed rejection rates of HFUL1 and HFUL4 against ours, under each variance.")
+if as_in_paper:
+    borrowed = section.cells().query("reading == 'inferred'")
+    fig, axes = figure(1, 2, sharex=True, sharey=True)
+    panels = {"ours_stated": "Valid variance", "ours": "Variance from the L = 9 projection"}
+    for ax, (column, title) in zip(axes, panels.items(), strict=True):
+        ax.axline((0, 0), slope=1, color="C7", linewidth=0.8)
+        for (name, cells), marker in zip(borrowed.groupby("estimator"), "os", strict=True):
+            ax.plot(cells["published"], cells[column], marker, label=name, alpha=0.8)
+        ax.set(title=title, xlabel="printed rejection rate")
+    axes[0].set_ylabel("our rejection rate")
+    axes[0].legend()
+    show(fig, "The printed rejection rates of HFUL1 and HFUL4 against ours, under each variance.")
 
 # %%
-gaps = borrowed[["ours_stated", "ours"]].sub(borrowed["published"], axis=0).abs().mean()
-section.departure(
-    "the rejection rates of HFUL1 and HFUL4",
-    f"""Over the {len(borrowed)} such cells of Tables 1 to 3, the valid variance misses the printed rate by
-    {gaps["ours_stated"]:.3f} on average, and a variance built from the $L = 9$ projection by {gaps["ours"]:.3f}. We infer that the
-    tables used the second. If so, HFUL1's very low rates in M1 and M3 and its very high ones in M2 come from that
-    variance and not from the estimator. `ivkit.hful` always uses the valid one; the scorecard holds both.""",
-    confidence="high",
-    kind="convention",
-)
+if as_in_paper:
+    gaps = borrowed[["ours_stated", "ours"]].sub(borrowed["published"], axis=0).abs().mean()
+    section.departure(
+        "the rejection rates of HFUL1 and HFUL4",
+        f"""Over the {len(borrowed)} such cells of Tables 1 to 3, the valid variance misses the printed rate by
+        {gaps["ours_stated"]:.3f} on average, and a variance built from the $L = 9$ projection by {gaps["ours"]:.3f}. We infer that the
+        tables used the second. If so, HFUL1's very low rates in M1 and M3 and its very high ones in M2 come from that
+        variance and not from the estimator. `ivkit.hful` always uses the valid one; the scorecard holds both.""",
+        confidence="high",
+        kind="convention",
+    )
 section.departure(
     "details of the simulations that the text leaves open",
     r"""We take $\eta$ as standard normal, leave $X$ unstandardised, give WMD the sandwich variance with the
@@ -182,14 +229,14 @@ section.show_table(1, "Table 1: the linear first stage M1.", fold=True)
 section.show_table(2, "Table 2: the quadratic first stage M2.", fold=True)
 section.show_table(3, "Table 3: the binary regressor M3.", fold=True)
 say(f"""
-In {results["untested"].sum():,} of {len(results) * reps:,} fits a negative variance estimate left no standard error. Those fits count in
+In {results["untested"].sum() * reps:,.0f} of {len(results) * reps:,} fits there was no standard error, as when a variance estimate is negative. Their estimates count in
 the medians and ranges, and not in the rejection rates.
 """)
 
 # %% [markdown]
 # ## The answer, and its limits
 #
-# In these designs, using all functions of $X$ costs little when a linear first stage would have been right,
+# In the paper's designs, using all functions of $X$ costs little when a linear first stage would have been right,
 # and gains much when it would have been wrong.
 #
 # But the designs suit WCIV: every variable is relevant, all
@@ -211,4 +258,14 @@ for x in ("correlated", "independent"):
     say(f"With {x} variables the range is {width:.2f}.")
 
 # %%
-section.close(floor=0.98 if reps >= PAPER_REPS else 0.95)
+floor = 0.98 if reps >= PAPER_REPS else 0.95
+section.close(floor=floor if as_in_paper else 0)
+
+# %% [markdown]
+# ## A question that the paper did not ask
+#
+# The paper keeps the strength at ten. How weak can a quadratic first stage get before WCIV's test loses its size?
+#
+# ```sh
+# ivkit sweep velasco_wang/s6_1_setup_1 --grid strengths=0.5,1,2,5 -p models M2 -p variables 3 -p phis 0.5 -p reps 2000
+# ```

@@ -7,23 +7,29 @@
 # %% tags=["parameters"]
 seed = 1
 reps = 100  # paper: 10_000
+sizes = [250]
+models = ["M4", "M5", "M6"]
+variables = [4, 8, 16]  # q
+strengths = [4.0, 8.0]  # c
 
 # %%
 import numpy as np
-import pandas as pd
 from scipy.spatial.distance import cdist
 
 import ivkit
+from ivkit.papers import tidy
+from ivkit.papers.by_hand import largest_gap, reported
 from ivkit.papers.velasco_wang import tables
 from ivkit.papers.velasco_wang.designs import PAPER_REPS, Design
 from ivkit.workbook import Section, figure, say, show
+from ivkit.workbook.grids import is_papers_grid, show_grid
 
 section = Section("velasco_wang")
 
 # %% [markdown]
 # ## The designs
 #
-# Again $n = 250$, the true coefficients are zero, and the $X_j$ are standard normal with correlation one half. The error
+# Again the paper has $n = 250$, the true coefficients are zero, and the $X_j$ are standard normal with correlation one half. The error
 # is $\sqrt{(1 + X_1^2)/2}\;\varepsilon$, where $\varepsilon$ and $\eta$ are standard normal with correlation $0.8$. With the index
 # $s = \sqrt{c/q}\; n^{-0.45} \sum_j X_j$ and $c$ equal to 4 or 8,
 #
@@ -39,11 +45,31 @@ n = len(sample.y)
 K = np.exp(-cdist(sample.x, sample.x, "sqeuclidean") / 2) - np.eye(n)
 W = np.column_stack([sample.y, np.ones(n), sample.endog])
 lam = np.linalg.eigvals(np.linalg.solve(W.T @ W, W.T @ K @ W)).real.min()
-G = (K - lam * np.eye(n)) @ W[:, 1:]
-by_hand = np.linalg.solve(G.T @ W[:, 1:], G.T @ sample.y)
 
-assert np.allclose(ivkit.wmd(sample.model, standardize=False).params, by_hand)
-print(f"WMD: {by_hand[1]:.3f}")
+
+def wmd_by_hand(lam: float) -> tuple[float, float]:
+    """The slope of IV with the instruments (K - lam I)[1, Y], and its robust standard error."""
+    G = (K - lam * np.eye(n)) @ W[:, 1:]
+    weights = np.linalg.solve(G.T @ W[:, 1:], G.T)
+    e = sample.y - W[:, 1:] @ weights @ sample.y
+    return weights[1] @ sample.y, np.linalg.norm(weights[1] * e)
+
+
+print(f"WMD: {wmd_by_hand(lam)[0]:.3f}")
+
+# %%
+fuller = (lam - (1 - lam) / n) / (1 - (1 - lam) / n)
+roots = {ivkit.md: 0, ivkit.wmd: lam, ivkit.wmdf: fuller}
+public = {method: reported(method(sample.model, standardize=False)) for method in roots}
+section.claim(
+    "By hand: the estimates and standard errors of md, wmd and wmdf, largest relative gap from the formula",
+    largest_gap((public[method], wmd_by_hand(root)) for method, root in roots.items()),
+    0,
+    within=1e-7,
+    control=largest_gap([(public[ivkit.wmdf], wmd_by_hand(lam))]),
+    control_is="WMDF without Fuller's step",
+    kind="addition",
+)
 
 # %% [markdown]
 # ## What the simulations show
@@ -52,30 +78,46 @@ print(f"WMD: {by_hand[1]:.3f}")
 # and the size, which is how often a 5% test rejects the true slope.
 
 # %%
-results = pd.concat([tables.run_table(section, table, reps, seed) for table in (4, 5, 6)])
-
-fig, axes = figure(3, 3, height=2.1)
-tables.draw(axes, results[results["c"] == 4], ["WCIV", "WMD", "HFUL1", "HFUL4", "HFUL9"])
-show(fig, f"The weaker designs, c = 4, with {reps:,} replications each. Tests use valid variances.")
+grid = {
+    "model": tidy.choices("models", models, ["M4", "M5", "M6"]),
+    "n": tidy.counts("sizes", sizes, 10),
+    "c": tidy.numbers("strengths", strengths, above=0),
+    "q": tidy.counts("variables", variables),
+}
+found = tables.run_grid(section, [4, 5, 6], grid, reps, seed)
+section.results(found)
+results, as_in_paper = tidy.wide(found), is_papers_grid(section, found, 4, 5, 6)
 
 # %%
-worst = results.assign(median_bias=results["median_bias"].abs()).pivot_table(
-    ["median_bias", "rejection_rate"], "estimator", "model", aggfunc="max", sort=False
-)
-show(
-    worst.rename(columns=tables.LABELS),
-    "The largest absolute median bias and test size over each model's six designs.",
-)
-spread = results.pivot(index=["model", "c", "q"], columns="estimator", values="range_05_95")
-size = worst["rejection_rate"]
-say(f"""
-M5 is hard for everyone. Its first-stage noise is largest where the error is largest, so a few observations carry most
-of the endogeneity. There WCIV's 5% test rejects up to {size.loc["WCIV", "M5"]:.1%} of the time, WMDF's {size.loc["WMDF", "M5"]:.1%} and HFUL9's
-{size.loc["HFUL9", "M5"]:.1%}.
+if as_in_paper:
+    fig, axes = figure(3, 3, height=2.1)
+    tables.draw(axes, results[results["c"] == 4], ["WCIV", "WMD", "HFUL1", "HFUL4", "HFUL9"])
+    show(
+        fig,
+        f"The weaker designs, c = 4, with {reps:,} replications each. Tests use valid variances.",
+    )
+else:
+    show_grid(found, tables.LABELS)
 
-In M4 and M6 WCIV's worst size is {size.loc["WCIV", ["M4", "M6"]].max():.1%}. Its range is narrower than WMD's in
-{(spread["WCIV"] < spread["WMD"]).sum()} of the {len(spread)} designs, and narrower than HFUL1's in {(spread["WCIV"] < spread["HFUL1"]).sum()}.
-""")
+# %%
+if as_in_paper:
+    worst = results.assign(median_bias=results["median_bias"].abs()).pivot_table(
+        ["median_bias", "rejection_rate"], "estimator", "model", aggfunc="max", sort=False
+    )
+    show(
+        worst.rename(columns=tables.LABELS),
+        "The largest absolute median bias and test size over each model's six designs.",
+    )
+    spread = results.pivot(index=["model", "c", "q"], columns="estimator", values="range_05_95")
+    size = worst["rejection_rate"]
+    say(f"""
+    M5 is hard for everyone. Its first-stage noise is largest where the error is largest, so a few observations carry most
+    of the endogeneity. There WCIV's 5% test rejects up to {size.loc["WCIV", "M5"]:.1%} of the time, WMDF's {size.loc["WMDF", "M5"]:.1%} and HFUL9's
+    {size.loc["HFUL9", "M5"]:.1%}.
+
+    In M4 and M6 WCIV's worst size is {size.loc["WCIV", ["M4", "M6"]].max():.1%}. Its range is narrower than WMD's in
+    {(spread["WCIV"] < spread["WMD"]).sum()} of the {len(spread)} designs, and narrower than HFUL1's in {(spread["WCIV"] < spread["HFUL1"]).sum()}.
+    """)
 
 # %% [markdown]
 # ## The tables, cell by cell
@@ -93,7 +135,7 @@ section.show_table(6, "Table 6: the exponential first stage M6.", fold=True)
 # %% [markdown]
 # ## The answer, and its limits
 #
-# WCIV keeps a small bias and the most reliable test of the group, though not an exact one when the first stage is
+# In the paper's designs WCIV keeps a small bias and the most reliable test of the group, though not an exact one when the first stage is
 # heteroskedastic too.
 #
 # It is not always the most precise: these first stages are linear or nearly so, and HFUL with the
@@ -101,4 +143,14 @@ section.show_table(6, "Table 6: the exponential first stage M6.", fold=True)
 # flatters every estimator at large $q$.
 
 # %%
-section.close(floor=0.98 if reps >= PAPER_REPS else 0.95)
+floor = 0.98 if reps >= PAPER_REPS else 0.95
+section.close(floor=floor if as_in_paper else 0)
+
+# %% [markdown]
+# ## A question that the paper did not ask
+#
+# The paper has one sample size. In M5, does WCIV's test come closer to its level as the sample grows?
+#
+# ```sh
+# ivkit sweep velasco_wang/s6_2_setup_2 --grid sizes=125,250,500,1000 -p models M5 -p variables 4 -p strengths 4 -p reps 2000
+# ```

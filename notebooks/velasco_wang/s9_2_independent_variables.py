@@ -11,6 +11,11 @@
 # %% tags=["parameters"]
 seed = 1
 reps = 150  # paper: 10_000
+sizes = [500]
+models = ["M1"]  # or M2 and M3
+variables = [3, 10, 15]  # q
+strengths = [10.0]  # c
+phis = [0.0, 0.5]
 
 # %%
 import numpy as np
@@ -19,10 +24,11 @@ from scipy.spatial.distance import cdist
 from scipy.stats import norm
 
 from ivkit.montecarlo import rate, replicate
-from ivkit.papers import parse_design
+from ivkit.papers import parse_design, tidy
 from ivkit.papers.velasco_wang import as_printed, tables
 from ivkit.papers.velasco_wang.designs import PAPER_REPS, Design
 from ivkit.workbook import Section, figure, say, show
+from ivkit.workbook.grids import is_papers_grid, show_grid
 
 section = Section("velasco_wang")
 
@@ -45,30 +51,46 @@ for q in (3, 10, 15):
 # ## What the simulations show
 
 # %%
-results = tables.run_table(section, 11, reps, seed)
+grid = {
+    "model": tidy.choices("models", models, ["M1", "M2", "M3"]),
+    "n": tidy.counts("sizes", sizes, 10),
+    "c": tidy.numbers("strengths", strengths, above=0),
+    "phi": tidy.numbers("phis", phis),
+    "x": ["independent"],
+    "q": tidy.counts("variables", variables),
+}
+found = tables.run_grid(section, [11], grid, reps, seed)
+section.results(found)
+results, as_in_paper = tidy.wide(found), is_papers_grid(section, found, 11)
 
-fig, axes = figure(1, 3, height=2.8)
-tables.draw(axes, results[results["phi"] == 0], ["WCIV", "WCIVF", "WMD", "WMDF", "HFUL1"])
-show(fig, f"The homoskedastic designs, {reps:,} replications each. Tests use valid variances.")
+# %%
+if as_in_paper:
+    fig, axes = figure(1, 3, height=2.8)
+    tables.draw(axes, results[results["phi"] == 0], ["WCIV", "WCIVF", "WMD", "WMDF", "HFUL1"])
+    show(fig, f"The homoskedastic designs, {reps:,} replications each. Tests use valid variances.")
+else:
+    show_grid(found, tables.LABELS)
 
-cells = section.cells().set_index(["design", "estimator", "statistic"])["ours"]
-few, many = (cells[f"model=M1;n=500;phi=0;q={q};x=independent"] for q in (3, 15))
-say(f"""
-From $q = 3$ to $q = 15$, WMDF's median bias goes from {few["WMDF", "median_bias"]:.2f} to {many["WMDF", "median_bias"]:.2f}, most of the way to that of OLS, and its test
-rejects {many["WMDF", "rejection_rate"]:.0%} of the time.
+# %%
+if as_in_paper:
+    cells = section.cells().set_index(["design", "estimator", "statistic"])["ours"]
+    few, many = (cells[f"model=M1;n=500;phi=0;q={q};x=independent"] for q in (3, 15))
+    say(f"""
+    From $q = 3$ to $q = 15$, WMDF's median bias goes from {few["WMDF", "median_bias"]:.2f} to {many["WMDF", "median_bias"]:.2f}, most of the way to that of OLS, and its test
+    rejects {many["WMDF", "rejection_rate"]:.0%} of the time.
 
-WCIV's bias goes from {few["WCIV", "median_bias"]:.2f} to {many["WCIV", "median_bias"]:.2f}. It pays in spread: its range grows
-from {few["WCIV", "range_05_95"]:.2f} to {many["WCIV", "range_05_95"]:.2f}, which Fuller's step cuts to {many["WCIVF", "range_05_95"]:.2f}. HFUL1's is {many["HFUL1", "range_05_95"]:.2f}.
-""")
-bias = results[results["q"] == 15].groupby("estimator")["median_bias"].mean()
-section.claim(
-    "Section 9.2: the median bias of WMDF at q = 15",
-    bias["WMDF"],
-    "above 0.25",
-    test=lambda value: value > 0.25,
-    control=bias["WCIVF"],
-    control_is="WCIVF",
-)
+    WCIV's bias goes from {few["WCIV", "median_bias"]:.2f} to {many["WCIV", "median_bias"]:.2f}. It pays in spread: its range grows
+    from {few["WCIV", "range_05_95"]:.2f} to {many["WCIV", "range_05_95"]:.2f}, which Fuller's step cuts to {many["WCIVF", "range_05_95"]:.2f}. HFUL1's is {many["HFUL1", "range_05_95"]:.2f}.
+    """)
+    bias = results[results["q"] == 15].groupby("estimator")["median_bias"].mean()
+    section.claim(
+        "Section 9.2: the median bias of WMDF at q = 15",
+        bias["WMDF"],
+        "above 0.25",
+        test=lambda value: value > 0.25,
+        control=bias["WCIVF"],
+        control_is="WCIVF",
+    )
 
 # %% [markdown]
 # ## The table, cell by cell
@@ -90,41 +112,54 @@ section.show_table(11, "Table 11: M1 with independent variables.", fold=True)
 # all, or WMD's residuals. Only one came close: WMDF's own formula with WMD's residuals.
 
 # %%
-tested = section.cells().query("estimator == 'WMDF' and statistic == 'rejection_rate'")
-rates = {}
-for row in tested[tested["design"].str.contains("q=15")].itertuples():
-    design = Design(**parse_design(row.design))
-    t = replicate(
-        lambda rng, design=design: as_printed.wmdf_with_both_residuals(design(rng)),
-        reps,
-        (seed, row.design),
+if as_in_paper:
+    tested = section.cells().query("estimator == 'WMDF' and statistic == 'rejection_rate'")
+    rates = {}
+    for row in tested[tested["design"].str.contains("q=15")].itertuples():
+        design = Design(**parse_design(row.design))
+        t = replicate(
+            lambda rng, design=design: as_printed.wmdf_with_both_residuals(design(rng)),
+            reps,
+            (seed, row.design),
+        )
+        own, borrowed = (rate(np.abs(column) > norm.isf(0.025)) for column in np.transpose(t))
+        rates[f"φ = {design.phi}"] = {
+            "printed": row.published,
+            "own residuals": own.value,
+            "WMD's residuals": borrowed.value,
+            "Monte Carlo error": own.se,
+        }
+    rates = pd.DataFrame(rates).T
+    show(
+        rates, "How often WMDF's 5% test rejects at q = 15, on the samples of the table.", digits=3
     )
-    own, borrowed = (rate(np.abs(column) > norm.isf(0.025)) for column in np.transpose(t))
-    rates[f"φ = {design.phi}"] = {
-        "printed": row.published,
-        "own residuals": own.value,
-        "WMD's residuals": borrowed.value,
-        "Monte Carlo error": own.se,
-    }
-rates = pd.DataFrame(rates).T
-show(rates, "How often WMDF's 5% test rejects at q = 15, on the samples of the table.", digits=3)
-gaps = rates.sub(rates["printed"], axis=0).abs().mean()
-section.departure(
-    "WMDF's rejection rates at q = 15 in Table 11",
-    f"""Ours miss the two printed rates by {gaps["own residuals"]:.3f} on average, and by {gaps["WMD's residuals"]:.3f} if the
-    variance takes the residuals of WMD in place of WMDF's. The two differ most here, where Fuller's step moves the estimate furthest.
-    We found this reading by trial, on these very cells, so the scorecard judges them without it.""",
-    confidence="low",
-    kind="differs",
-)
+    gaps = rates.sub(rates["printed"], axis=0).abs().mean()
+    section.departure(
+        "WMDF's rejection rates at q = 15 in Table 11",
+        f"""Ours miss the two printed rates by {gaps["own residuals"]:.3f} on average, and by {gaps["WMD's residuals"]:.3f} if the
+        variance takes the residuals of WMD in place of WMDF's. The two differ most here, where Fuller's step moves the estimate furthest.
+        We found this reading by trial, on these very cells, so the scorecard judges them without it.""",
+        confidence="low",
+        kind="differs",
+    )
 
 # %% [markdown]
 # ## The answer, and its limits
 #
-# The Gaussian kernel fails as predicted, and the distance does not. WMD's bandwidth is fixed at one here, as in the paper;
+# In the paper's designs the Gaussian kernel fails as predicted, and the distance does not. WMD's bandwidth is fixed at one here, as in the paper;
 # shrinking $X$ would widen it, at the price of a tuning choice.
 #
-# The first stage is linear, so HFUL1 has the right instruments, and when they are this weak it is clearly more precise than WCIV or WCIVF.
+# Their first stage is linear, so HFUL1 has the right instruments, and when they are this weak it is clearly more precise than WCIV or WCIVF.
 
 # %%
-section.close(floor=0.98 if reps >= PAPER_REPS else 0.95)
+floor = 0.98 if reps >= PAPER_REPS else 0.95
+section.close(floor=floor if as_in_paper else 0)
+
+# %% [markdown]
+# ## A question that the paper did not ask
+#
+# The paper stops at fifteen variables. With how many does the distance fail too?
+#
+# ```sh
+# ivkit sweep velasco_wang/s9_2_independent_variables --grid variables=5,10,20,40 -p phis 0.5 -p reps 1000
+# ```
