@@ -54,7 +54,7 @@ print(f"return at ten years: {by_hand:.3f} ({at_ten.std_errors['educ'].item():.3
 # %%
 def draw(fit: Curves, caption: str) -> None:
     fig, (curve, strength, slope) = figure(1, 3, height=2.9)
-    fit.plot("educ", ax=curve, level=level)
+    fit.plot("educ", ax=curve, level=level, simultaneous=True)
     curve.axhline(ivkit.tsls(fit.model).params["educ"], color="C1", ls="--", lw=1)
     curve.set_title("return to a year of schooling")
     strength.plot(fit.strength["educ"], color="C2")
@@ -64,7 +64,10 @@ def draw(fit: Curves, caption: str) -> None:
     slope.axhline(1, color="C6", lw=0.8, ls=":")
     slope.set(title="local slope on the fitted value", xlabel=fit.by, ylim=(0, None))
     lines = "The dashed line is two-stage least squares (2SLS); dotted lines mark F = 10 and a slope of one."
-    show(fig, f"{caption} The band is pointwise at {level:.0%}. {lines}")
+    show(
+        fig,
+        f"{caption} The inner band is pointwise and the outer simultaneous, at {level:.0%}. {lines}",
+    )
 
 
 def holds_tsls(fit: Curves) -> float:
@@ -72,11 +75,25 @@ def holds_tsls(fit: Curves) -> float:
     return ((band["lower"]["educ"] < constant) & (constant < band["upper"]["educ"])).mean()
 
 
+def constants(fit: Curves) -> str:
+    """Which constant returns lie inside the simultaneous band from end to end."""
+    band = fit.conf_int(level, simultaneous=True)
+    low, high = band["lower"]["educ"].max(), band["upper"]["educ"].min()
+    return f"every constant return from {low:.3f} to {high:.3f}" if low < high else "no constant"
+
+
+# %% [markdown]
+# The paper's intervals are *pointwise*: each covers the curve at one point. Whether the return changes is a question about
+# all points at once, and among many intervals some will miss by chance. So we add a *simultaneous* band, which is ours. It
+# widens the intervals until, in draws from the estimates' joint normal law, they hold the whole curve. If a flat line
+# fits inside it, the data do not reject a constant return.
+
+
 # %%
 draw(fit, f"Mroz's {women.nobs} working women.")
 strength = fit.strength["educ"]
-say(f"""2SLS puts the return at {ivkit.tsls(women).params["educ"]:.3f}, and the band holds that constant at
-    {holds_tsls(fit):.0%} of the grid. The curve drifts down late in a career, but that is where the evidence thins.
+say(f"""2SLS puts the return at {ivkit.tsls(women).params["educ"]:.3f}, and the simultaneous band holds
+    {constants(fit)}. The curve drifts down late in a career, but that is where the evidence thins.
     The local F, which measures the first stage's strength inside one window, falls from
     {strength.max():.0f} at {strength.idxmax():.0f} years to {strength.min():.0f} at {strength.idxmin():.0f}.""")
 
@@ -120,12 +137,24 @@ by_age = ivkit.functional_coefficient(men, "age")
 draw(by_age, f"Card's {men.nobs:,} men.")
 returns = by_age.curves["educ"]
 say(f"""This curve looks like a finding: it climbs from {returns.min():.2f} at age {returns.idxmin():.0f} to
-    {returns.max():.2f} at {returns.idxmax():.0f}, and the band excludes 2SLS at {1 - holds_tsls(by_age):.0%} of the grid. The
-    middle panel is the reason not to believe it. An F of {ivkit.first_stage(men).table.loc["educ", "robust_f"]:.1f}
+    {returns.max():.2f} at {returns.idxmax():.0f}, and the pointwise band excludes 2SLS at {1 - holds_tsls(by_age):.0%} of the grid. The
+    simultaneous band holds {constants(by_age)}. The middle panel is the reason not to trust the curve or either band. An F of {ivkit.first_stage(men).table.loc["educ", "robust_f"]:.1f}
     in the whole sample is shared out among the windows, and none gets more than {by_age.strength["educ"].max():.1f}. The
     local slope, by which the curve is multiplied, ranges from {by_age.first_stage_slopes["educ"].min():.1f} to
     {by_age.first_stage_slopes["educ"].max():.1f}. This resembles [the weak case](s2_3_distribution.ipynb), for which the paper
     offers no normal approximation.""")
+
+# %% [markdown]
+# Card's men come from a survey with sampling weights, and the paper has none. In our extension a model's weights enter both
+# stages. It can also have clusters, with `cov="clustered"`, but the nine regions in this file are too few for that.
+
+# %% tags=["show-input"]
+surveyed = ivkit.Model.from_formula(
+    formula, ivkit.data.card(), weights="weight", weight_type="probability"
+)
+weighted = ivkit.functional_coefficient(surveyed, "age", bandwidth=by_age.bandwidth)
+say(f"""With the weights the curve runs between {weighted.curves["educ"].min():.2f} and {weighted.curves["educ"].max():.2f},
+    the local F never passes {weighted.strength["educ"].max():.1f}, and the simultaneous band holds {constants(weighted)}.""")
 
 # %% [markdown]
 # ## The answer

@@ -11,7 +11,7 @@
 # them, tell another story?
 #
 # The data are not independent over time. But under the model the residual cannot be forecast, so the moments are
-# serially uncorrelated and the [standard errors](s3_2_normality.ipynb) still apply.
+# serially uncorrelated and the [standard errors](s3_2_normality.ipynb) still apply. Overlapping returns, near the end, will need more.
 
 # %% tags=["parameters"]
 seed = 1
@@ -227,6 +227,75 @@ show(
     fig,
     "Euler residuals for bills, by fifths of each conditioning variable, with two standard errors. The model says that every mean is zero.",
 )
+
+# %% [markdown]
+# ## Holding for a year
+#
+# The equation holds over any horizon. Over $m$ quarters it has $\beta^m$, and the growth and the return of all $m$.
+# A longer horizon is less sensitive to when exactly consumption is measured. But successive residuals now share $m - 1$
+# quarters, so they are correlated even if the model is true, and the paper's standard errors no longer apply.
+#
+# `cov="hac"` is our extension for that case. It gives Newey and West's covariance to the errors, to the efficient
+# weight and so to $J$. Its weights fall with the lag, so we take twice as many lags as the horizon.
+
+# %% tags=["show-input"]
+horizon = 4
+ahead = data[["dc", "r"]].rolling(horizon).sum().shift(-horizon).dropna()
+known, (growth, returns) = data.loc[ahead.index, ["dc", "r"]], ahead.to_numpy().T
+
+
+def yearly(theta: np.ndarray) -> np.ndarray:
+    return theta[0] ** horizon * np.exp(returns - theta[1] * growth) - 1
+
+
+hac = {"cov": "hac", "lags": 2 * horizon}
+positive = [(0, None), (None, None)]  # an even power would not tell beta from -beta
+overlapping = {
+    (name, errors): estimator(yearly, known, starts, bounds=positive, **options, **covariance)
+    for name, estimator, options in [
+        ("DL", ivkit.dominguez_lobato, {}),
+        ("Fourier", ivkit.fourier, {}),
+        ("efficient", ivkit.fourier, efficient),
+    ]
+    for errors, covariance in {"as in the paper": {}, "HAC": hac}.items()
+}
+show(
+    pd.DataFrame({key: row(fit) for key, fit in overlapping.items()}).T.rename_axis(
+        ["estimator", "errors"]
+    ),
+    f"The Euler equation for bills held {horizon} quarters. Standard errors in parentheses.",
+)
+
+# %% [markdown]
+# Here are the HAC errors of the DL estimator by hand. The estimate is IV with the instruments $WD$, where $D$ is the
+# residual's derivative. Two quarters' scores are multiplied with Bartlett's weight for their distance.
+
+# %%
+plain, robust = (overlapping["DL", errors] for errors in ("as in the paper", "HAC"))
+h, x = yearly(robust.params.to_numpy()), known.to_numpy()
+D = (h + 1)[:, None] * np.c_[np.full(len(h), horizon / robust.params["beta"]), -growth]
+below = (x[:, None] <= x).all(axis=2).astype(float)
+WD = below @ below.T @ D
+scores = np.linalg.solve(WD.T @ D, WD.T) * h
+distance = np.abs(np.subtract.outer(*[np.arange(len(h))] * 2))
+by_hand = np.sqrt((scores @ np.maximum(1 - distance / (hac["lags"] + 1), 0) @ scores.T).diagonal())
+section.claim(
+    "Overlapping returns: DL's HAC errors equal the formula by hand (largest relative gap)",
+    (robust.std_errors / by_hand - 1).abs().max(),
+    0,
+    within=1e-5,
+    control=(plain.std_errors / by_hand - 1).abs().max(),
+    control_is="the paper's errors",
+    kind="addition",
+)
+
+# %%
+ratio = robust.std_errors / plain.std_errors
+naive, proper = (overlapping["efficient", e].details["j_test"] for e in ("as in the paper", "HAC"))
+say(f"""Successive residuals have a correlation of {pd.Series(h).autocorr():.2f}. Allowing for it multiplies DL's standard
+errors by {ratio["beta"]:.1f} for β and {ratio["gamma"]:.1f} for γ, and takes the J test's p-value from {naive.pvalue:.1g} to
+{proper.pvalue:.2g}. The {len(h)} overlapping years hold only about {len(h) // horizon} separate ones, too few to weight many
+moments, so with HAC errors the efficient step keeps just {overlapping["efficient", "HAC"].details["rank"]}.""")
 
 # %% [markdown]
 # ## The answer

@@ -198,3 +198,17 @@ def test_copies_within_a_cluster_add_nothing(name):
 def test_bad_options_are_refused(options, message):
     with pytest.raises(IVError, match=message):
         moments("fourier", villages(0), **options)
+
+
+def test_clustered_moments_cover_and_the_efficient_step_keeps_few():
+    covered = {name: [] for name in ESTIMATORS}
+    for seed in range(100):
+        data = villages(seed, 60, 5)
+        for name in ESTIMATORS:
+            fit = moments(name, data, clusters=data.g)
+            covered[name].append(np.abs(fit.raw.params - [1, 0.5]) < 1.96 * fit.raw.std_errors)
+    for name in ESTIMATORS:
+        assert 0.88 < np.mean(covered[name]) < 0.99, name  # the Monte Carlo error is 0.02
+    efficient = moments("efficient", data, clusters=data.g)
+    assert efficient.details["rank"] == 3 < moments("efficient", data).details["rank"]
+    assert "only 3 of" in repr(efficient)

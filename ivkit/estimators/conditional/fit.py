@@ -21,6 +21,7 @@ from .sampling import Sampling
 from .weights import Indicators, LowRank, Weight, reweighted, whiten
 
 PASSES = 50  # over the pairs of rows, in a typical search from one start
+UNITS_PER_MOMENT = 20  # clusters, or spans of lags + 1 rows, that the efficient weight needs
 SECONDS_PER_PAIR = 1e-9  # for each conditioning variable
 
 
@@ -76,6 +77,8 @@ def fourier(
     jacobian : returns dh / dtheta', n x q or n x p x q, and is checked against differences.
     cutoff : the efficient step keeps the directions of the moments' covariance whose eigenvalue
         exceeds this share of the largest. The paper inverts it, but it is numerically singular.
+        With dependent rows it keeps at most one for every 20 clusters, or spans of lags + 1 rows,
+        though q + 1 if it can: more would make its errors too small.
     clusters : one label per row.
     weights, weight_type : one weight per row, as in `Model`.
     cov : ``"robust"``, ``"clustered"`` or ``"hac"``; by default clustered if there are clusters.
@@ -291,6 +294,10 @@ def _second_step(
             "Remove it, or pass efficient=False."
         )
     rotation = whiten(columns, resids, cutoff, sampling)
+    most = max(q + 1, sampling.units // UNITS_PER_MOMENT)
+    if sampling.units < sampling.nobs and len(rotation) > most:
+        notes.append(f"The rows are dependent, so only {most} of {len(rotation)} moments are used.")
+        rotation = rotation[:most]
     rank = len(rotation)
     if rank < q:
         raise IVError(
