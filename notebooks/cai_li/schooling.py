@@ -153,6 +153,8 @@ surveyed = ivkit.Model.from_formula(
     formula, ivkit.data.card(), weights="weight", weight_type="probability"
 )
 weighted = ivkit.functional_coefficient(surveyed, "age", bandwidth=by_age.bandwidth)
+
+# %%
 say(f"""With the weights the curve runs between {weighted.curves["educ"].min():.2f} and {weighted.curves["educ"].max():.2f},
     the local F never passes {weighted.strength["educ"].max():.1f}, and the simultaneous band holds {constants(weighted)}.""")
 

@@ -61,20 +61,22 @@ class Scores:
     def critical_value(self, curve: int, level: float, draws: int, seed: int) -> float:
         """The `level` quantile of the largest |t| over the grid, by normal draws.
 
-        With G clusters it is moved to the same tail of t(G - 1), as the errors are noisy.
+        Clustered errors are noisy, so it is then moved to the same tail of Student's t. The degrees
+        of freedom are the number of normal scores that would be as unequal as a typical point's.
         """
         sums = self.sums(curve)
         lengths = np.linalg.norm(sums, axis=0)
         if not (usable := lengths > 0).any():
             return np.nan
-        factor = np.asarray(np.linalg.qr(sums[:, usable] / lengths[usable], mode="r"))
-        values, vectors = np.linalg.eigh(factor.T @ factor)
-        # The symmetric root, unlike the factor, does not depend on the order of the rows.
+        sums = sums[:, usable] / lengths[usable]
+        values, vectors = np.linalg.eigh(sums.T @ sums)
         root = (vectors * np.sqrt(values.clip(0))) @ vectors.T
         normal = np.random.default_rng(seed).standard_normal((draws, len(root)))
         critical = float(np.quantile(np.abs(normal @ root).max(axis=1), level))
-        groups = self.covariance.groups
-        return critical if groups is None else float(stdtrit(groups - 1, ndtr(critical)))
+        if self.covariance.groups is None:
+            return critical
+        dof = min(3 / np.median((sums**4).sum(axis=0)), self.covariance.groups - 1)
+        return float(stdtrit(dof, ndtr(critical)))
 
     def _rows(self, curve: int, points: range) -> Array:
         """The scores of the sample's rows. A point without an error has a column of zeros."""
