@@ -66,7 +66,9 @@ class Dense:
         own = np.hstack([to_controls.T * e[:, None], np.zeros_like(scores)])
         sums = self.members @ (own + scores @ slopes.T)
         cov = sums.T @ sums + slopes @ (extra * np.ones((len(b), len(b)))) @ slopes.T
-        return np.r_[to_controls @ (self.y - self.x @ b), b], cov
+        share = 1 - (round(self.M.trace()) - len(b)) / len(e)  # of the regressors and effects
+        factor = 1 / (1 - share) if share > 0.1 + 1e-12 else 1
+        return np.r_[to_controls @ (self.y - self.x @ b), b], cov * factor
 
     def jackknife(self, c, A=None):
         A = self.P * (1 - self.same) if A is None else A

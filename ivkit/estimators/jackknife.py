@@ -10,7 +10,7 @@ import numpy as np
 from ..core.arrays import Array, Codes
 from ..core.errors import check_number, warn
 from ..linear.basis import Basis
-from ..linear.covariance import Covariance
+from ..linear.covariance import MANY_CONTROLS, Covariance
 from ..linear.frame import fuller_step, least_eigenvalue, solve_shifted
 from ..linear.hat import control_hat, instrument_hat
 from ..linear.leverage import is_fitted_exactly, leverage
@@ -26,7 +26,6 @@ from ..results.result import Result, refittable
 
 SEVERAL_CONTROLS = 8  # with fewer, it is weak instruments that spoil jive, and not the controls
 FEW_CONTROLS, ROWS_PER_CONTROL = 4, 40  # up to 4 + n / 40 controls, 95% intervals cover about 93%
-SHRUNK = 7 / 8  # and so they do, with the controls partialled out, down to this `shrinkage`
 TOLERABLE_BIAS = 0.1  # as a share of the bias of OLS
 
 
@@ -89,7 +88,7 @@ def hful(model: Model, *, c: float = 1, cov: str = ROBUST) -> Result:
     instruments, and the controls' coefficients are those of OLS for y - endog @ b. Controls count
     as many beyond 4 + n / 40, and dummies then give what absorbing them does. With clusters, g is a
     cluster and A loses its whole block, which changes the estimate as well as its error. Where the
-    k regressors and effects that are not nested in clusters exceed an eighth of the n rows, the
+    k regressors and effects that are not nested in clusters exceed a tenth of the n rows, the
     covariance is times n / (n - k).
 
     Returns
@@ -204,7 +203,7 @@ class Jackknife:
 
 def unshrunk(variance: Array, label: str, shrinkage: float) -> tuple[Array, str]:
     """A covariance and its label, made up for residuals that many controls have shrunk."""
-    if shrinkage >= SHRUNK:
+    if 1 - shrinkage <= MANY_CONTROLS + 1e-12:
         return variance, label
     factor = 1 / shrinkage
     return variance * factor, f"{label}, times {factor:.4f} for the many controls and effects"

@@ -41,7 +41,7 @@ def ujive(model: Model, *, cov: str = ROBUST, effects: str = "heterogeneous") ->
     dropped first and counted in the summary, and the result's `model` is the model without them.
     The controls' coefficients are those of OLS for y - xb. As z is orthogonal to the controls only
     on average, adding a constant to y moves b; it warns if levels are a main source of its noise.
-    Where the k regressors and effects exceed an eighth of the n rows, the covariance is times
+    Where the k regressors and effects exceed a tenth of the n rows, the covariance is times
     n / (n - k), as in `hful`. ManyIV has no such factor.
 
     Parameters

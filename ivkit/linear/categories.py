@@ -51,6 +51,9 @@ def _complete(sample: Design) -> Completion | None:
     data = sample.data
     names = [name for role in ROLES for name in data.names[role]]
     controls = len(data.names["exog"])
+    has_levels = "[" in "".join(names)
+    if not has_levels and not any(len(_two_valued(data.arrays[role])) for role in ROLES):
+        return None
     products, contrasted = _parse(names)
     scales = np.ones(len(names))
     added: list[tuple[Combination, int, float]] = []  # each with a sibling column and its scale
@@ -130,12 +133,10 @@ def _categories(array: Any, products: list[Product]) -> list[tuple[dict[int, flo
     one of the dummies.
     """
     if sparse.issparse(array):
-        array, candidates = array.tocsc(), np.arange(array.shape[1])
-    else:  # three different values rule out most columns at once
-        candidates = np.flatnonzero((np.diff(np.sort(array[:3], axis=0), axis=0) == 0).any(axis=0))
+        array = array.tocsc()
     groups: dict[str, list[dict[int, float]]] = defaultdict(list)
     taken: dict[str, list[int]] = defaultdict(list)  # each group's rows, as the bits of a number
-    for j in candidates.tolist():
+    for j in _two_valued(array).tolist():
         variables = [variable for variable, level in products[j] if level is not None]
         if variables and len(products[j]) > 1:
             continue  # an interaction
@@ -156,6 +157,14 @@ def _categories(array: Any, products: list[Product]) -> list[tuple[dict[int, flo
         for variable in groups
         for heights, rows in zip(groups[variable], taken[variable], strict=True)
     ]
+
+
+def _two_valued(array: Any) -> np.ndarray:
+    """The columns that may be dummies. Three different values rule out most others at once."""
+    if sparse.issparse(array) or len(array) < 3:
+        return np.arange(array.shape[1])
+    first, second, third = array[:3]
+    return np.flatnonzero((first == second) | (first == third) | (second == third))
 
 
 def _as_dummy(column: Array) -> tuple[int, float] | None:

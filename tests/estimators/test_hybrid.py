@@ -23,8 +23,11 @@ def dense_hybrid(data, cov, share, count):
     """The coefficients, their covariance, and X'NX over X'AX."""
     z, w, dense = data["instruments"], data["weights"], judges.Dense(data, cov)
     z = z.toarray() if sparse.issparse(z) else z
+    levels = z.shape[1]  # all but the last column are judges' dummies, of which one is omitted
+    z = np.column_stack([z, 1 - z[:, :-1].sum(axis=1)])
     z = z - np.average(z, axis=0, weights=w)
     z = z / np.sqrt(np.average(z**2, axis=0, weights=w))
+    z[:, np.arange(levels + 1) != levels - 1] *= np.sqrt(1 - 1 / levels)
     marks = np.unique(z, axis=0) if count >= len(z) else Landmarks(z, count, 3).points
     J = np.eye(len(marks)) - 1 / len(marks)
     values, vectors = np.linalg.eigh(-J @ cdist(marks, marks) @ J)

@@ -247,9 +247,10 @@ def test_doubts_about_many_controls_and_levels_are_voiced():
 def test_an_effect_for_every_two_rows_is_allowed_for():
     data = judges.draw() | {"clusters": None, "absorb": np.arange(240)[:, None] // 2}
     model = ivkit.Model(**data)
-    assert_allclose(ivkit.hful(model).cov, judges.Dense(data, "robust").jackknife(1)[1] * 240 / 117)
+    assert_allclose(ivkit.hful(model).cov, judges.Dense(data, "robust").jackknife(1)[1])
+    assert f"times {240 / 117:.4f}" in ivkit.ujive(model).cov_label
     expected = judges.Dense(data, "robust").leave_out("ujive", True)[1]
-    assert_allclose(ivkit.ujive(model).cov, expected * 240 / 117)
+    assert_allclose(ivkit.ujive(model).cov, expected)
 
 
 @pytest.mark.parametrize("cov", COVS)

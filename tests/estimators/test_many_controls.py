@@ -42,8 +42,8 @@ def test_many_controls_give_the_partialled_formula_with_its_factor():
     for name, (params, cov) in expected.items():
         fit = getattr(ivkit, name)(model, cov="robust")
         assert_allclose(fit.params, params, rtol=1e-7)
-        assert_allclose(fit.cov, cov * 240 / (240 - 60), rtol=1e-6, atol=1e-12)
-        assert "times 1.3333" in fit.cov_label
+        assert_allclose(fit.cov, cov, rtol=1e-6, atol=1e-12)
+        assert f"times {240 / (240 - 60):.4f}" in fit.cov_label
 
 
 @pytest.mark.parametrize("singletons", [0, 90])
