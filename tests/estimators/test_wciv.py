@@ -24,8 +24,11 @@ def dense_wcivf(data):
     root = np.sqrt(w)[:, None]
     labels = np.zeros((n, 1), int) if data["absorb"] is None else data["absorb"]
     M = np.eye(n) - judges.projector(root * np.hstack([np.eye(c.max() + 1)[c] for c in labels.T]))
-    X = M @ (root * np.c_[data["exog"], z.toarray() if sparse.issparse(z) else z])
+    z = z.toarray() if sparse.issparse(z) else z
+    dummies = np.c_[z[:, :11], 1 - z[:, :11].sum(axis=1)]  # of all twelve judges
+    X = M @ (root * np.c_[dummies, data["exog"], z[:, 11:]])
     X = X / root / np.sqrt((X**2).mean(axis=0))
+    X[:, :12] *= np.sqrt(11 / 12)
     J, clusters = np.eye(n) - w / n, data["clusters"].reshape(n, -1)
     same = (clusters[:, None] == clusters).any(axis=2)
     K = M @ (root * (-J @ cdist(X, X) @ J.T) * root.T * (~same | np.eye(n, dtype=bool))) @ M
