@@ -27,6 +27,7 @@ IN_DAYS = {
 }
 TICKS_PER_DAY = (1, 86400, 864e5, 864e8, 864e11)  # from days and seconds down to nanoseconds
 DATE_FORMATS = ("%Y/%m/%d", "%d%b%Y", "%d %b %Y", "%d-%b-%Y", "%b %Y", "%B %Y", "%b%Y", "%Y %b")
+STAMPS = {7: "%Y%j", 8: "%Y%m%d", 10: "%Y%m%d%H", 12: "%Y%m%d%H%M"}  # by the number of digits
 MANY_GAPS = 0.1  # of the periods
 
 
@@ -167,7 +168,7 @@ def _from_text(text: pd.Index) -> pd.Index:
 
 
 def _of_periods(periods: pd.PeriodIndex) -> Reading:
-    ordinals, code = periods.asi8, periods.freqstr.partition("-")[0]
+    ordinals, code = periods.asi8, periods.freqstr.partition("-")[0].lstrip("0123456789")
     if code == "D":
         return _of_dates(pd.DatetimeIndex(ordinals.astype("datetime64[D]")))
     steps, length = even_steps(ordinals)
@@ -201,11 +202,7 @@ def _of_numbers(name: str, numbers: np.ndarray) -> Reading:
     """Numbers may be counts, codes such as 199004, days since some date, or fractions of years."""
     whole = numbers if numbers.dtype.kind == "i" else _whole(numbers)
     if whole is not None:
-        if whole[0] > 10**7 and whole[-1] < 10**8:
-            dates = pd.to_datetime(whole.astype(str), format="%Y%m%d", errors="coerce")
-            if dates.notna().all():
-                return _of_dates(dates)
-        return _best([*_of_codes(whole), *_of_counts(whole)])
+        return _best([*_of_stamps(whole), *_of_codes(whole), *_of_counts(whole)])
     readings = []
     if (months := _whole(12 * numbers)) is not None:  # 1990.25 is a quarter
         steps, length = even_steps(months)
@@ -231,6 +228,15 @@ def _of_counts(counts: Codes) -> list[Reading]:
             days = int(counts[0] // ticks) + elapsed
             readings += _trading(days, open_days(days))
     return readings
+
+
+def _of_stamps(stamps: Codes) -> list[Reading]:
+    """Whole numbers as dates written in digits, such as 19900331, if all of them are."""
+    digits = len(str(stamps[0]))
+    if digits not in STAMPS or len(str(stamps[-1])) != digits or stamps[0] < 0:
+        return []
+    dates = pd.to_datetime(stamps.astype(str), format=STAMPS[digits], errors="coerce")
+    return [_of_dates(dates)] if dates.notna().all() and dates.is_unique else []
 
 
 def _of_codes(codes: Codes) -> list[Reading]:

@@ -25,6 +25,15 @@ def has_reference(factor: Any) -> bool:
     return bool(factor.contrasts.base != TreatmentContrasts().base)
 
 
+def has_own_coding(factor: Any) -> bool:
+    """Whether the user chose a category's reference or contrasts, or put a later number first."""
+    if not isinstance(factor, Category):
+        return False
+    if has_reference(factor) or not isinstance(factor.contrasts, TreatmentContrasts):
+        return True
+    return factor.levels.dtype.kind in "iuf" and bool(factor.levels[0] != factor.levels.min())
+
+
 class Margins:
     """What a formula's effects and terms span, whatever their order."""
 

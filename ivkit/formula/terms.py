@@ -17,7 +17,7 @@ from scipy import sparse
 from ..core.errors import warn
 from ..core.limits import check_cost
 from .columns import Block, stays_sparse
-from .references import Margins, has_reference
+from .references import Margins, has_own_coding, has_reference
 from .text import expressions
 from .variables import Category
 
@@ -81,7 +81,7 @@ def products(
         ]
         scopes: list[Scope] = [sum(choice, ()) for choice in itertools.product(*options)]
         scopes = [scope for scope in scopes if frozenset(scope) not in spanned]
-        chosen = [expr for expr in exprs if len(exprs) > 1 and has_reference(factors[expr])]
+        chosen = [expr for expr in exprs if len(exprs) > 1 and has_own_coding(factors[expr])]
         if chosen:
             scopes = [
                 scope
@@ -91,7 +91,7 @@ def products(
         spanned.update(map(frozenset, scopes))
         for scope in _merge(scopes) if wanted else ():
             for expr in chosen:
-                if (expr, False) in scope:
+                if (expr, False) in scope and has_reference(factors[expr]):
                     rest = restore(":".join(other for other in exprs if other != expr))
                     warn(
                         f"In {restore(str(term))} every level has a coefficient, and none is the "

@@ -1,5 +1,6 @@
 """Which columns are redundant, judged by the precision that they were stored with."""
 
+import re
 from collections.abc import Sequence
 
 import numpy as np
@@ -63,6 +64,9 @@ def drop_redundant_controls(data: Observations, columns: Columns) -> bool:
         if is_dummy(j) or (others and all(map(is_dummy, others))):
             lost.append(j)
             chosen += [i for i in (j, *others) if not levels[i]]
+            _warn_of_second_reference(
+                data.names["exog"][j], [data.names["exog"][i] for i in others]
+            )
     if lost:
         names = [data.names["exog"][j] for j in dict.fromkeys(chosen)]
         data.drop_columns("exog", lost, f"{len(lost):,} control(s) collinear with the others")
@@ -72,6 +76,17 @@ def drop_redundant_controls(data: Observations, columns: Columns) -> bool:
                 "are contrasts with what was dropped, or not identified. Remove a column yourself."
             )
     return bool(lost)
+
+
+def _warn_of_second_reference(lost: str, others: list[str]) -> None:
+    """Warn if a term with a chosen reference loses a level that its `others` span."""
+    term, *terms = (re.sub(r"\[[^\]]*\]", "", name) for name in (lost, *others))
+    if "treatment(" in term.lower() and term in terms:
+        warn(
+            f"One reference level does not identify {term}, so {lost!r} is left out too, and the "
+            "other levels are measured against both. In an event study, add units that are never "
+            "treated, or pool the most distant periods."
+        )
 
 
 def may_hold_dummies(data: Observations) -> bool:

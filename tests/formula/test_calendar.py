@@ -32,6 +32,7 @@ ANY_DATES = {
     "iso": lambda d: d.strftime("%Y-%m-%d"),
     "stata text": lambda d: d.strftime("%d%b%Y").str.lower(),
     "yyyymmdd": lambda d: d.strftime("%Y%m%d").astype(int),
+    "yyyyddd": lambda d: d.strftime("%Y%j").astype(int),
     "stata days": since("1960"),
     "r days": lambda d: since("1970")(d).astype(float),
     "excel days": since("1899-12-30"),

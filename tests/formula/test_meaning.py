@@ -44,6 +44,7 @@ def by_hand(name):
         f"{PERIOD}:C(treated) | id + t",
         f"{PERIOD}:I(treated > 0) + C(t) | id",
         "C(t, contr.treatment(base=1)):treated | t + id",
+        "C(t, levels=[1, 0, 2, 3, 4]):treated | id + t",
         f"C(id) + C(t) + {PERIOD}:treated",
         f"{PERIOD}:treated + C(t) + C(id)",
     ],
@@ -58,6 +59,12 @@ def test_an_instrumented_event_study_keeps_its_reference_period():
     found = fit(f"y ~ 1 | id + t | {PERIOD}:dose ~ {PERIOD}:offer")
     right = fit(f"y ~ 1 | id + t | {by_hand('dose')} ~ {by_hand('offer')}")
     np.testing.assert_allclose(found.table(), right.table(), atol=1e-9)
+
+
+def test_a_second_reference_that_staggered_events_need_is_said():
+    data = DATA.assign(since=DATA.t - 1 - DATA.id % 3)
+    with pytest.warns(IVWarning, match=r"One reference.*\[T.3\]' is left out too"):
+        Model.from_formula("y ~ C(since, Treatment(-1)) | id + t | x ~ z", data)
 
 
 def test_a_reference_that_nothing_needs_is_said_to_be_unused():
