@@ -1,5 +1,6 @@
 """Does one cluster, or one row, drive the estimate?"""
 
+import os
 import time
 import warnings
 from collections.abc import Callable
@@ -17,6 +18,7 @@ from ..core.limits import CostError, check_cost
 from ..model.deletion import Deletions
 from ..model.model import Model
 from ..model.rebuilt import clustered_by, without, without_one
+from ..montecarlo.workers import SHARE_FILE
 from ..results.hypotheses import positions
 from ..results.names import labelled
 from ..results.result import Estimate, Result
@@ -304,7 +306,7 @@ def _kappas(fit: Result, deletions: Deletions, partialled: Array, residual: Arra
     if fit.method == "b2sls":
         rank = sample.rank - (deletions.columns_lost() - deletions.controls_lost())
         spare = rank - len(sample.data.names["endog"]) - 1
-        return np.asarray(1 / (1 - spare / (sample.nobs - deletions.sizes)))
+        return np.asarray(1 / (1 - spare / deletions.observations_left()))
     if fit.method not in ("liml", "fuller"):
         return np.full(deletions.count, fit.details["kappa"])
     root = np.linalg.inv(np.linalg.cholesky(partialled))
@@ -331,7 +333,8 @@ def _refit(
     """
     what = f"Refitting {fit.method} {len(units):,} times"
     started = time.process_time()
-    for done, unit in enumerate(tqdm(units, unit="fit", delay=2, leave=False), 1):
+    progress = tqdm(units, unit="fit", delay=2, leave=False, disable=SHARE_FILE in os.environ)
+    for done, unit in enumerate(progress, 1):
         try:
             if codes is None:
                 params = refit(without_one(model, unit)).params

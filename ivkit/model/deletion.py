@@ -11,8 +11,9 @@ varies only within g, and such a column leaves with its cluster. All blocks are 
 from functools import cached_property
 
 import numpy as np
+from scipy import sparse
 
-from ..algebra.effects import Effects, is_nested
+from ..algebra.effects import Effects, is_nested, without_singletons
 from ..core.arrays import Array
 from ..core.limits import check_cost
 from ..linear.basis import Basis
@@ -87,6 +88,28 @@ class Deletions:
     def columns_lost(self) -> np.ndarray:
         """The same for the effects, the controls and the instruments together."""
         return self._nullity(self._R)
+
+    def observations_left(self) -> Array:
+        """How many observations remain without each unit, not counting singletons."""
+        data = self.sample.data
+        counts = np.ones(data.rows) if data.frequencies is None else data.frequencies
+        effects, stranded = list(data.effects.values()), np.zeros(self.count)
+        if effects:
+            counts = counts * without_singletons(effects, counts)
+        for codes in effects:
+            # Deleting a unit strands an observation in each level that has just one outside it.
+            inside = sparse.coo_array((counts, (codes, self._unit))).tocsr().tocoo()
+            outside = np.bincount(codes, counts)[inside.row] - inside.data
+            stranded += np.bincount(inside.col, (outside == 1) & (inside.data > 0), self.count)
+        left = counts.sum() - np.bincount(self._unit, counts) - stranded
+        if len(effects) > 1:  # where dropping one singleton may make another
+            units = np.flatnonzero(stranded)
+            what = f"Counting the singletons without each of {len(units):,} units"
+            check_cost(what, seconds=5e-8 * len(units) * data.rows * len(effects))
+            for unit in units:
+                rest = counts * (self._unit != unit)
+                left[unit] = rest @ without_singletons(effects, rest)
+        return np.asarray(left)
 
     @cached_property
     def _R(self) -> ResidualMaker:

@@ -78,7 +78,7 @@ def simulated_hearings(rng: np.random.Generator, rows: int = 18_000) -> pd.DataF
     shift, risk = np.arange(rows) // 20, rng.random(rows)
     days = (np.datetime64("2007-01-01") + shift // 3).astype(str)
     race, judge = rng.integers(3, size=rows), rng.integers(1, 9, shift.max() + 1)[shift]
-    cases = pd.DataFrame({"bailDate": days, "trial_time_of_day": shift % 3, "judge_pre": judge})
+    cases = pd.DataFrame({"bailDate": days, "judge_pre": judge})
     cases = cases.assign(black=1 * (race == 0), white=1 * (race == 1))
     cases = cases.assign(male=rng.binomial(1, 0.8, rows), fel=rng.binomial(1, risk))
     cases["prior_guilt"] = rng.poisson(risk)
@@ -294,15 +294,14 @@ reduced form, the union is [{low[:3].min():.2f}, {high[:3].max():.2f}].
 # ## Bail, from the file to the table
 #
 # Stevenson (2018) asks whether detention before trial leads to conviction. The data are hers, from Kyle Butts's R package jive.
-# In Philadelphia a rota assigns magistrates to shifts, so the instruments are the magistrates' dummies, the date is absorbed and
-# the shift is the cluster. [Judges and examiners](judge_designs.ipynb) explains why the estimator is `ujive`. This is a bare
+# In Philadelphia a rota assigns magistrates to shifts, so the instruments are the magistrates' dummies, and the date is absorbed. It is also
+# the cluster: a date holds whole shifts, and its effect would fit away a third of each shift's own error. [Judges and examiners](judge_designs.ipynb) explains why the estimator is `ujive`. This is a bare
 # specification, and no replication of hers.
 
 # %%
-cases = cases[cases.bailDate <= last_day].copy()
-cases["shift"] = cases.groupby(["bailDate", "trial_time_of_day"], observed=True).ngroup()
+cases = cases[cases.bailDate <= last_day]
 formula = "guilt ~ black + white + [jail3 ~ C(judge_pre)]"
-bail = ivkit.Model.from_formula(formula, cases, absorb="bailDate", clusters="shift")
+bail = ivkit.Model.from_formula(formula, cases, absorb="bailDate", clusters="bailDate")
 ols, tsls, ujive = (
     method(bail, cov="clustered") for method in (ivkit.ols, ivkit.tsls, ivkit.ujive)
 )
@@ -375,7 +374,9 @@ assert np.isclose(outcomes.estimate.sum(), 1)
 slopes = {}
 for name, trait in traits.items():
     for value, group in used.assign(z=z).groupby(trait):
-        within = ivkit.Model.from_formula("jail3 ~ z", group, absorb="bailDate", clusters="shift")
+        within = ivkit.Model.from_formula(
+            "jail3 ~ z", group, absorb="bailDate", clusters="bailDate"
+        )
         slope = ivkit.ols(within, cov="clustered", small=True)
         slopes[f"{name}: {'yes' if value else 'no'}"] = slope.table().loc["z"]
 slopes = pd.DataFrame(slopes).T
@@ -401,20 +402,22 @@ finer subgroups, such as by the charge, make a harder test.
 
 # %%
 sample = bail.sample
-net = cases.loc[bail.index, ["judge_pre", "shift"]]  # the rest is net of the date and the controls
+net = cases.loc[
+    bail.index, ["judge_pre", "bailDate"]
+]  # the rest is net of the date and the controls
 net["detained"] = sample.to_rows(sample.partial(sample.endog))[:, 0]
 net["convicted"] = sample.to_rows(sample.partial(sample.y))
 judges = net.groupby("judge_pre")[["detained", "convicted"]].mean()
 
 # 2SLS is a slope through those points, weighted by caseloads and the first stage's coefficients.
 first = ivkit.first_stage(bail, cov="clustered").fits["jail3"].params
-leniency = [first.get(f"C(judge_pre)[{judge}]", 0) for judge in judges.index]
+leniency = [first.get(f"C(judge_pre)[T.{judge}]", 0) for judge in judges.index]
 weights = leniency * net.groupby("judge_pre").size()
 assert np.isclose(weights @ judges.convicted / (weights @ judges.detained), tsls.params["jail3"])
 
 # %%
-by_shift = net.groupby(["judge_pre", "shift"]).convicted.sum()
-errors = np.sqrt((by_shift**2).groupby("judge_pre").sum()) / net.groupby("judge_pre").size()
+by_date = net.groupby(["judge_pre", "bailDate"]).convicted.sum()
+errors = np.sqrt((by_date**2).groupby("judge_pre").sum()) / net.groupby("judge_pre").size()
 fig, ax = figure(height=3.0)
 ax.errorbar(judges.detained, judges.convicted, 1.96 * errors, fmt="o", lw=0.8)
 ax.axline((0, 0), slope=tsls.params["jail3"], color="C1", lw=1, label="the slope of 2SLS")

@@ -79,6 +79,15 @@ def test_controls_and_instruments_leave_with_their_cluster(estimator):
     assert found.loc["A"].dropna().index.tolist() == ["w", "x"]  # the others are contrasts with A
 
 
+@pytest.mark.parametrize("estimator", [ivkit.b2sls, ivkit.fuller])
+@pytest.mark.parametrize("clusters", [{}, {"clusters": "state"}])
+@pytest.mark.parametrize("absorb", ["firm", ["firm", "unit"]])
+def test_singletons_count_as_they_do_in_a_fit(estimator, clusters, absorb):
+    d = frame()
+    d["firm"] = np.r_[100, 101, 102, 102, np.arange(90) % 9, 103, 101]
+    assert_equals_refitting(estimator, FORMULA, d, absorb=absorb, **clusters)
+
+
 def test_the_k_class_is_not_refitted(monkeypatch):
     fit = quietly(ivkit.fuller, FORMULA, frame(), clusters="unit", absorb=["unit", "year"])
     monkeypatch.setattr(Model, "__init__", None)

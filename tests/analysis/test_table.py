@@ -88,9 +88,10 @@ def test_the_foot_is_what_analyze_reports():
 
 def test_several_regressors_each_get_a_stage_and_a_set():
     model = Model.from_formula("y ~ [x + x2 ~ z + z2]", DATA)
-    table = ivkit.table([PLAIN, ivkit.liml(model)], digits=4)
-    assert ivkit.anderson_rubin(model, on="x2").confidence_set().to_text() in repr(table)
-    expected = ivkit.first_stage(model)
+    table = ivkit.table([PLAIN, ivkit.liml(model, cov="unadjusted")], digits=4)
+    subvector = ivkit.anderson_rubin(model, on="x2", cov="unadjusted")
+    assert subvector.confidence_set().to_text() in repr(table)
+    expected = ivkit.first_stage(model, cov="unadjusted")
     assert cells(table, "Conditional F: x") == ["", expected.table.loc["x", "conditional_f"]]
     assert cells(table, "z2", "estimate", "stage: x2") == ["", expected.fits["x2"].params["z2"]]
 
