@@ -86,7 +86,7 @@ def test_a_fit_loads_no_notebook_plotting_or_cluster_library():
     )
     loaded = subprocess.check_output([sys.executable, "-c", code], text=True).split()
     heavy = {"matplotlib", "papermill", "nbconvert", "IPython", "distributed", "linearmodels"}
-    assert "ivkit.estimators.continuum" in loaded and not heavy & set(loaded)
+    assert "ivkit.estimators.wciv" in loaded and not heavy & set(loaded)
 
 
 def test_every_public_name_is_documented():

@@ -151,7 +151,7 @@ def _few_shocks(sample: Sample, exposure: Array, shocks: Array, codes: Codes) ->
     ]
 
 
-def _effective_number(sizes: Array) -> float:
+def _effective_number(sizes: np.ndarray) -> float:
     """The inverse of Herfindahl's index."""
     return float(sizes.sum() ** 2 / (sizes @ sizes))
 
