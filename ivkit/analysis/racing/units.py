@@ -1,5 +1,6 @@
 """The units that draw a sign each, and the blocks of the projections that belong to them."""
 
+import contextlib
 import math
 
 import numpy as np
@@ -19,6 +20,8 @@ FEWEST = 6  # units; five have only 32 patterns of signs
 FEWEST_BLOCKS = 10  # that long lags may leave of a time series
 FITTED = 0.01  # one less the leverage, below which a row's residual says nothing of its error
 NESTED = 0.5  # the share of the instruments that may lie within single units
+UNEVEN, DENSE_ROWS = 0.25, 2000  # the range of leverages, and the most rows, for `_sharpened`
+BANDS, BAND_ROWS, ROUNDS = 4, 10, 3  # of leverage; the fewest rows in one; passes over them
 TERMS, TOLERANCE = 200, 1e-6  # of the series for an inverse root
 
 
@@ -89,6 +92,9 @@ class Units:
                 raise IVError("calibrate finds no residuals to draw from. Use fewer instruments.")
             donors = donors[np.argsort(errors[donors, 0])]  # so that the loans span all sizes
             places = (np.arange(self.fitted) + 0.5) / max(self.fitted, 1) * len(donors)
+            if self._rows <= DENSE_ROWS and np.ptp(diagonal[donors]) > UNEVEN:
+                maker = self._all.times(np.eye(self._rows)) - removed @ removed.T
+                errors[donors] = _sharpened(errors[donors], maker[np.ix_(donors, donors)])
             errors[self._blind] = errors[donors[places.astype(int)]]
             return np.asarray(errors)
         # The binomial series of (I - H)^(-1/2), with H the blocks of the hat matrix.
@@ -115,6 +121,29 @@ class Units:
                 f"of the {self.noun}. Cluster on the unit that is assigned together, such as a "
                 "sitting and not a judge."
             )
+
+
+def _sharpened(errors: Array, maker: Array) -> Array:
+    """The errors, rescaled so that their own residuals look like the data's at every leverage.
+
+    A residual mixes its row's error with the others', which hides part of any tie between variance
+    and leverage. Such a tie is what biases LIML. So in each band of leverage, this matches the
+    covariance that the rescaled residuals of a draw would have to the one that was observed.
+    """
+    leverage = 1 - maker.diagonal()
+    mixing = maker**2 / (maker**2).sum(axis=1, keepdims=True)
+    order = np.argsort(-leverage.round(9), kind="stable")
+    shares = np.cumsum(leverage[order]) / leverage.sum()
+    cuts = np.searchsorted(shares, np.arange(1, BANDS) / BANDS)
+    cuts = np.maximum(cuts, BAND_ROWS * np.arange(1, BANDS))
+    bands = [rows for rows in np.split(order, cuts) if len(rows) >= BAND_ROWS]
+    sharpened = errors.copy()
+    for rows in bands * ROUNDS:
+        expected = sharpened.T @ (mixing[rows].sum(axis=0)[:, None] * sharpened)
+        with contextlib.suppress(np.linalg.LinAlgError):  # errors that are collinear in the band
+            have, want = map(np.linalg.cholesky, (expected, errors[rows].T @ errors[rows]))
+            sharpened[rows] = sharpened[rows] @ np.linalg.solve(have.T, want.T)
+    return sharpened
 
 
 def _refuse_unsupported(model: Model, covariance: Covariance) -> None:
