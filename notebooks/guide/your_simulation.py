@@ -2,8 +2,8 @@
 # # Your own simulation: would your estimator beat ours?
 #
 # A Monte Carlo study in `ivkit` needs two things from you: a function that draws one sample, and a dictionary of estimators.
-# This notebook is a template. It pits a split-sample estimator, written in five lines, against four of ours. Copy it with
-# `ivkit init DIR`, and change what you like.
+# This notebook is a template. It pits a split-sample estimator, written in five lines, against four of ours and a test. Copy it with
+# `ivkit init DIR`, and change what you like. To try the estimators on your own data instead, see [your own design](your_design.ipynb).
 
 # %% tags=["parameters"]
 seed = 1
@@ -15,11 +15,12 @@ rho = 0.6
 
 # %%
 import warnings
+from functools import partial
 
 import numpy as np
 
 import ivkit
-from ivkit.workbook import Section, figure, say, show
+from ivkit.workbook import Section, say, show
 
 section = Section("guide")
 
@@ -28,17 +29,19 @@ section = Section("guide")
 #
 # A design takes a NumPy generator and returns a sample. Each replication gets its own generator, which is why the results do not
 # depend on the number of cores. Here `strength` is the concentration parameter, `rho` the correlation of the two errors, and the
-# true coefficient is one.
+# true coefficient is one. Wrapped as a `Design`, it carries that truth with it. `ivkit.designs` has the book's own, ready made.
 
 
 # %%
-def design(rng: np.random.Generator) -> ivkit.Model:
+def draw(rng: np.random.Generator) -> ivkit.Model:
     z = rng.standard_normal((n, instruments))
     v, noise = rng.standard_normal((2, n))
     x = z.sum(axis=1) * np.sqrt(strength / (n * instruments)) + v
     y = x + rho * v + np.sqrt(1 - rho**2) * noise
     return ivkit.Model(y, x, z)
 
+
+design = ivkit.designs.Design(draw, truth=1)
 
 # %% [markdown]
 # ## Your estimator
@@ -70,6 +73,8 @@ print(f"{fit.params['endog']:.3f} ({fit.std_errors['endog']:.3f})")
 
 # %% [markdown]
 # ## The contest
+#
+# A test can take part too. It has no estimate, so only its coverage is counted.
 
 # %%
 estimators = {
@@ -78,26 +83,22 @@ estimators = {
     "LIML": ivkit.liml,
     "HFUL": ivkit.hful,
     "WCIVF": ivkit.wcivf,
+    "CLR test": partial(ivkit.clr, cov="unadjusted"),
 }
-study = ivkit.simulate(design, estimators, reps, seed)
-summary = study.summary(truth=1)
+with warnings.catch_warnings(action="ignore", category=ivkit.IVWarning):  # `summary` counts them
+    study = ivkit.simulate(design, estimators, reps, seed)
+summary = study.summary()
 
 # %%
-columns = [
-    name + end for name in ("median_bias", "range_05_95", "rejection_rate") for end in ("", "_se")
-]
-show(summary[[*columns, "failed"]], "Each statistic is followed by its Monte Carlo error.")
-fig, ax = figure(height=2.6)
-draws = study.wide()
-ax.boxplot(
-    [draws[name].dropna() for name in draws],
-    tick_labels=draws.columns,
-    whis=(5, 95),
-    showfliers=False,
+columns = [name + end for name in ("median_bias", "range_05_95", "coverage") for end in ("", "_se")]
+show(
+    summary[[*columns, "failed", "warned"]], "Each statistic is followed by its Monte Carlo error."
 )
-ax.axhline(1, color="C7", linewidth=0.8)
-ax.set_ylabel("estimate")
-show(fig, "Boxes span the quartiles, and whiskers the 5% and 95% quantiles.")
+show(
+    study.plot()[0],
+    "Left: the median error, the quartiles, and the 5% and 95% quantiles. Right: coverage, within two "
+    "Monte Carlo errors.",
+)
 mine, rival = summary.loc["split sample"], summary.loc["HFUL"]
 say(f"""
 Splitting the sample leaves a median bias of {mine["median_bias"]:.3f}, where 2SLS has {summary.loc["2SLS", "median_bias"]:.3f}. It pays in data: its range is
@@ -109,7 +110,8 @@ Splitting the sample leaves a median bias of {mine["median_bias"]:.3f}, where 2S
 #
 # A dummy instrument that is rarely one is sometimes all zeros, and then there is no model to fit. The study goes on. It warns, and
 # counts that replication as failed for every estimator. The other columns then describe only the samples that worked, so read them
-# together with `failed`.
+# together with `failed`. An estimator's own warnings are treated alike: the study gives each estimator's first, with a count, and keeps
+# them all in `warnings`.
 
 
 # %%
@@ -122,6 +124,7 @@ with warnings.catch_warnings(action="ignore", category=ivkit.IVWarning):
     fragile = ivkit.simulate(rare_dummy, {"2SLS": ivkit.tsls}, reps, seed).summary(truth=1)
 say(f"""
 Of {reps:,} samples, {fragile.loc["2SLS", "failed"]} failed. Thirty zeros in a row have probability $0.9^{{30}}$, so we expect {reps * 0.9**30:.0f}.
+In {fragile.loc["2SLS", "warned"]} of the others, 2SLS warned.
 """)
 
 # %% [markdown]
