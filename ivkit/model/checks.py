@@ -38,7 +38,7 @@ def check_columns(data: Data, roles: Sequence[str]) -> None:
         raise IVError("The model has no regressors. Add one, or an intercept.")
     if data.rows <= len(names):
         data.refuse_few_rows(len(names) - int(data.is_dummy("exog").sum()))
-    if not _plainly_varies(data, roles):
+    if roles and not _plainly_varies(data, roles):
         for role in roles:
             idle = _idle_dummies(data, role)
             if idle:

@@ -129,7 +129,7 @@ class Model:
             missing=missing,
         )
         recipe = inputs.pop("recipe")
-        model = cls(**inputs, weight_type=weight_type, singletons=singletons)
+        model = cls(**inputs, weight_type=weight_type, singletons=singletons, missing=missing)
         model._data.variable_labels = variable_labels(data)
         model._recipe = recipe
         return model

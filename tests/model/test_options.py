@@ -5,13 +5,14 @@ import pickle
 import numpy as np
 import pandas as pd
 import pytest
-from hypothesis import Phase, given, settings
-from hypothesis import strategies as st
+from routes import forced
 from scipy import sparse
 
 import ivkit
 from ivkit import IVError, IVWarning, Model
 from ivkit.model.abilities import ABILITIES
+
+from .answers import draw, seed_of
 
 pytestmark = pytest.mark.filterwarnings("ignore::ivkit.IVWarning")
 
@@ -26,23 +27,14 @@ LIKE_DUMMIES = [
     *("first_stage", "anderson_rubin", "clr", "kleibergen", "tf", "wu_hausman"),
 ]
 CASES = [(name, cov) for name in METHODS for cov in ABILITIES[name].covs]
-seeds = st.integers(1, 10_000)
-twice = settings(max_examples=2, phases=[Phase.generate])
+# A comparison runs with and without a second option. Its four fits take the four routes.
+ROUTES = {False: ("small", "huge"), True: ("sparse", "long")}
+WITH_DUMMIES = "y ~ w + C(m) + [x ~ z1 + z2 + C(k)]"
 
 
-def draw(seed, rows=240):
-    rng = np.random.default_rng(seed)
-    data = pd.DataFrame(rng.normal(size=(rows, 6)), columns=["z1", "z2", "z3", "w", "v", "e"])
-    for name, levels in {"a": 7, "b": 4, "g": 40, "t": 30, "n": 3}.items():
-        data[name] = rng.permutation(rows) % levels
-    data["n"] += 1
-    data["x"] = data.z1 + 0.5 * data.z2 + 0.3 * data.a + data.v
-    return data.assign(y=data.x + data.w + data.b + data.v + data.e * (1 + data.z1.abs()))
-
-
-def numbers(name, cov, data, formula=FORMULA, **options):
+def numbers(name, cov, data, formula=WITH_DUMMIES, **options):
     if name == "tf":
-        formula = formula.replace(" + z2 + z3", "")
+        formula = formula.replace(" + z2 + C(k)", "")
     model = Model.from_formula(formula, data, clusters="g", time="t", **options)
     quick = {"permutations": 10} if name == "pwid_2sls" else {}
     small = {"small": True} if "small" in ABILITIES[name].options else {}
@@ -63,36 +55,48 @@ def same(first, second):
     np.testing.assert_allclose(first, second, rtol=2e-6, atol=1e-9)
 
 
+def with_and_without_effects(cases):
+    """Each case with effects absorbed, if its method can, and without."""
+    return [
+        (name, cov, second, {"absorb": "a"} if second and ABILITIES[name].effects else {})
+        for name, cov in cases
+        for second in (False, True)
+    ]
+
+
+@pytest.mark.parametrize("weighted", [False, True])
 @pytest.mark.parametrize(("name", "cov"), [case for case in CASES if case[0] in LIKE_DUMMIES])
-@twice
-@given(seeds)
-def test_absorbing_equals_dummies(name, cov, seed):
-    data, weights = draw(seed), {"weights": "n"} if seed % 2 else {}
-    dummies = numbers(name, cov, data, FORMULA.replace("w +", "w + C(a) + C(b) +"), **weights)
-    same(numbers(name, cov, data, absorb=["a", "b"], **weights), dummies)
+def test_absorbing_equals_dummies(name, cov, weighted):
+    data, weights = draw(seed_of(name, cov, weighted)), {"weights": "n"} if weighted else {}
+    with forced(ROUTES[weighted][0]):
+        dummies = numbers(name, cov, data, WITH_DUMMIES + " + C(a) + C(b)", **weights)
+    with forced(ROUTES[weighted][1]):
+        same(numbers(name, cov, data, absorb=["a", "b"], **weights), dummies)
 
 
-@pytest.mark.parametrize(("name", "cov"), CASES)
-@twice
-@given(seeds)
-def test_frequency_weights_equal_repeated_rows(name, cov, seed):
-    data = draw(seed, 120)
-    absorb = {"absorb": "a"} if seed % 2 and ABILITIES[name].effects else {}
-    repeated = numbers(name, cov, data.loc[data.index.repeat(data.n)], **absorb)
-    same(numbers(name, cov, data, weights="n", weight_type="frequency", **absorb), repeated)
+@pytest.mark.parametrize(("name", "cov", "second", "absorb"), with_and_without_effects(CASES))
+def test_frequency_weights_equal_repeated_rows(name, cov, second, absorb):
+    data = draw(seed_of(name, cov, second), 120)
+    with forced(ROUTES[not second][0]):
+        repeated = numbers(name, cov, data.loc[data.index.repeat(data.n)], **absorb)
+    with forced(ROUTES[not second][1]):
+        same(numbers(name, cov, data, weights="n", weight_type="frequency", **absorb), repeated)
 
 
-@pytest.mark.parametrize(("name", "cov"), CASES)
-@twice
-@given(seeds)
-def test_a_zero_weight_order_units_labels_and_idle_columns_change_nothing(name, cov, seed):
+@pytest.mark.parametrize(("name", "cov", "second", "absorb"), with_and_without_effects(CASES))
+def test_a_zero_weight_order_units_labels_and_idle_columns_change_nothing(
+    name, cov, second, absorb
+):
+    seed = seed_of(name, cov, second)
     data = draw(seed)
-    options = {"weights": "n"} | ({"absorb": "a"} if seed % 2 and ABILITIES[name].effects else {})
     gone = (data.a == 3) | (data.g == 5)
     changed = data.assign(n=1e5 * data.n * ~gone, z1=1e6 * data.z1, idle=np.nan)
     changed = changed.assign(g="c" + (99 - data.g).astype(str), a=10 - data.a, t=5 * data.t + 7)
     shuffled = changed.sample(frac=1, random_state=seed)
-    same(numbers(name, cov, shuffled, **options), numbers(name, cov, data[~gone], **options))
+    with forced(ROUTES[second][0]):
+        found = numbers(name, cov, shuffled, weights="n", **absorb)
+    with forced(ROUTES[second][1]):
+        same(found, numbers(name, cov, data[~gone], weights="n", **absorb))
 
 
 @pytest.mark.parametrize("name", [*METHODS, "functional_coefficient"])

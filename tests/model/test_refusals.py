@@ -8,11 +8,13 @@ import pandas as pd
 import pytest
 from hypothesis import given
 from hypothesis import strategies as st
+from routes import ROUTES, forced
 from scipy import sparse
 
 import ivkit
 from ivkit import IVError, Model
 from ivkit.analysis.methods import METHODS
+from ivkit.formula.columns import Block
 
 pytestmark = pytest.mark.filterwarnings("ignore::ivkit.IVWarning")
 
@@ -38,6 +40,22 @@ def run(name, model, **options):
     return getattr(ivkit, name)(model, **quick, **options)
 
 
+def assert_refused(name, message, y, x, z, w):
+    """On every route. The sparse ones get the instruments and controls as sparse matrices."""
+    for route in ROUTES:
+        stored = [z, w]
+        if route in ("sparse", "huge"):
+            stored = [as_sparse(columns) for columns in stored]
+        with forced(route), pytest.raises(IVError, match=message):
+            run(name, Model(y, x, *stored))
+
+
+def as_sparse(columns):
+    if isinstance(columns, pd.DataFrame):
+        return Block(sparse.csr_array(columns.to_numpy()), list(columns))
+    return None if columns is None else sparse.csr_array(columns.reshape(len(columns), -1))
+
+
 def numbers(name, model):
     """An estimator's estimates and standard errors, or a test's statistic."""
     found = run(name, model)
@@ -53,30 +71,26 @@ def numbers(name, model):
     "copy", [X, 1e-7 * X, 3 - 1e12 * X, X + 1e9, X + 2 * W, (X / 7).astype(np.float32)]
 )
 def test_an_endogenous_regressor_cannot_instrument_itself(name, copy):
-    with pytest.raises(IVError, match="'endog' is among its own instruments"):
-        run(name, Model(Y, X, np.c_[Z, copy], W))
+    assert_refused(name, "'endog' is among its own instruments", Y, X, np.c_[Z, copy], W)
 
 
 @pytest.mark.parametrize("name", IV)
 def test_nor_can_it_hide_among_more_instruments_than_rows(name):
     y, x, z, w = sample(40, 60)
-    with pytest.raises(IVError, match="among its own instruments|saturate"):
-        run(name, Model(y, x, np.c_[z, 5 * x - 1], w))
+    assert_refused(name, "among its own instruments|saturate", y, x, np.c_[z, 5 * x - 1], w)
 
 
 @pytest.mark.parametrize("name", IV)
 @pytest.mark.parametrize("instruments", [3, 70])
 def test_nor_can_it_be_split_between_two_instruments(name, instruments):
     y, x, z, w = sample(120, instruments)
-    with pytest.raises(IVError, match="among its own instruments"):
-        run(name, Model(y, x, np.c_[z, x - z[:, 0]], w))
+    assert_refused(name, "among its own instruments", y, x, np.c_[z, x - z[:, 0]], w)
 
 
 @pytest.mark.parametrize("name", [*PROJECTING, *TESTS])
 @pytest.mark.parametrize("instruments", [38, 60])
 def test_saturating_instruments_are_refused_with_a_pointer(name, instruments):
-    with pytest.raises(IVError, match="saturate the sample.*wciv, wid_2sls"):
-        run(name, Model(*sample(40, instruments)))
+    assert_refused(name, "saturate the sample.*wciv, wid_2sls", *sample(40, instruments))
 
 
 def test_saturation_is_found_without_factoring_a_very_wide_matrix(monkeypatch):
@@ -94,23 +108,20 @@ def test_the_estimators_pointed_to_allow_them(name):
 @pytest.mark.parametrize("name", [*IV, *TESTS])
 @pytest.mark.parametrize("instruments", [None, W, 2 * W + 1])
 def test_instruments_that_add_nothing_to_the_controls_are_too_few(name, instruments):
-    with pytest.raises(IVError, match="Too few instruments"):
-        run(name, Model(Y, X, instruments, W))
+    assert_refused(name, "Too few instruments", Y, X, instruments, W)
 
 
 @pytest.mark.parametrize("name", [name for name in [*IV, *TESTS] if name not in CONTINUUM])
 @pytest.mark.parametrize("instruments", [Z[:, 0], np.c_[Z[:, 0], 2 * Z[:, 0]]])
 def test_two_regressors_need_two_distinct_instruments(name, instruments):
-    with pytest.raises(IVError, match="Too few instruments"):
-        run(name, Model(Y, np.c_[X, X**2], instruments, W))
+    assert_refused(name, "Too few instruments", Y, np.c_[X, X**2], instruments, W)
 
 
 @pytest.mark.parametrize("name", [*METHODS, *TESTS])
 @pytest.mark.parametrize("extra", [1e9 * W + 1, X - W])
 def test_collinear_regressors_are_named(name, extra):
     exog = pd.DataFrame({"w": W, "extra": extra})
-    with pytest.raises(IVError, match="collinear.*'extra'"):
-        run(name, Model(Y, X, Z, exog))
+    assert_refused(name, "collinear.*'extra'", Y, X, Z, exog)
 
 
 @pytest.mark.parametrize("name", [*METHODS, "first_stage", "anderson_rubin", "wu_hausman"])
@@ -159,10 +170,12 @@ def test_bad_columns(role, spoil, message):
 def test_the_units_of_an_instrument_change_nothing(name):
     expected = numbers(name, Model(Y, X, Z, W))
     for scale, shift in [(1e14, 0), (1e-14, 0), (1, 1e9), (1, -1e9)]:
-        for column in (0, 2):
+        for column, route, store in [(0, "small", np.asarray), (2, "huge", as_sparse)]:
             z = Z.copy()
             z[:, column] = scale * z[:, column] + shift
-            np.testing.assert_allclose(numbers(name, Model(Y, X, z, W)), expected, rtol=1e-6)
+            with forced(route):
+                found = numbers(name, Model(Y, X, store(z), store(W)))
+            np.testing.assert_allclose(found, expected, rtol=1e-6)
 
 
 @given(st.sampled_from(METHODS), st.integers(-12, 12), st.integers(-12, 12), st.integers(-12, 12))
