@@ -34,6 +34,7 @@ class Model:
     absorb : one or more columns of labels, whose fixed effects are absorbed. They take the
         intercept's place, and have no entry among the parameters.
     singletons : ``"drop"`` removes rows that are alone in a level of an effect, until none is.
+        Kept, they count in `nobs` and in the factor of ``small=True``, and change nothing else.
     time, unit : each row's period and, in a panel, its unit. ``cov="hac"`` measures lags in `time`
         and sums scores within a period, which in a panel gives Driscoll and Kraay's errors.
     missing : ``"drop"`` removes every row with a missing value in any input; ``"raise"`` refuses.

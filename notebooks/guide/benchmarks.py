@@ -228,6 +228,60 @@ for name, (*arguments, most) in studies.items():
 show(pd.DataFrame(large).T, "Whole fits on all cores, with their standard errors.", digits=2)
 
 # %% [markdown]
+# ## One design, many outcomes
+#
+# A bootstrap or a race fits one design to hundreds of outcomes. `model.replace` keeps all that depends on the design alone, so here
+# the peer is `ivkit` itself: a fresh model from the formula, with the same fits. Both the outcome and the endogenous regressor are new.
+
+
+# %%
+def errors(model: ivkit.Model, estimators: list[Callable]) -> list[pd.Series]:
+    with warnings.catch_warnings(action="ignore"):
+        return [estimator(model).std_errors for estimator in estimators]
+
+
+def refit(
+    work: str, formula: str, data: pd.DataFrame, absorb: str | None, estimators: list, target: float
+) -> None:
+    first = ivkit.Model.from_formula(formula, data, absorb=absorb)
+    y, x = first.y_name, first.endog_names[0]
+    new = data.assign(**{name: data[name] + rng.random(len(data)) for name in (y, x)})
+
+    def replaced() -> list[pd.Series]:
+        return errors(first.replace(y=new[y], endog=new[x]), estimators)
+
+    def afresh() -> list[pd.Series]:
+        return errors(ivkit.Model.from_formula(formula, new, absorb=absorb), estimators)
+
+    assert np.allclose(replaced(), afresh())
+    record(f"{work}, by replace", best(replaced), "a fresh model", best(afresh), target)
+
+
+y, x, z = sample(3000, 10)
+table = pd.DataFrame(z).add_prefix("z").assign(y=y, x=x)
+formula = f"y ~ [x ~ {' + '.join(table.columns[:10])}]"
+refit("wcivf and hybrid, 3,000 rows", formula, table, None, [ivkit.wcivf, ivkit.hybrid], 3)
+if full:
+    _, *quarters, _ = studies["hful, census, 1,530 instruments"]
+    refit("tsls, hful and ujive, census", *quarters, [ivkit.tsls, ivkit.hful, ivkit.ujive], 5)
+
+# %% [markdown]
+# The first stage of the patent data has thousands of instruments. Its critical value needs only two traces and one eigenvalue of
+# their covariance, and examiners meet few others outside their art unit. It should take at most ten times as long as `ujive`, which
+# is a ratio of a tenth.
+
+# %%
+if full and patents is not None:
+    _, *examiners, _ = studies["ujive, patents"]
+    refit("ujive, patents", *examiners, [ivkit.ujive], 20)
+    formula, _, effects = examiners
+    with warnings.catch_warnings(action="ignore"):
+        ours = best(
+            lambda: ivkit.first_stage(ivkit.Model.from_formula(formula, patents, absorb=effects))
+        )
+    record("first_stage, patents", ours, "ujive", best(partial(study, ivkit.ujive, *examiners)), 0.1)
+
+# %% [markdown]
 # ## Absorbing workers, firms and years
 #
 # Each worker is seen for ten years, and there are 25 workers to a firm. Either every row's firm is drawn afresh, or 3% of the rows
