@@ -1,6 +1,6 @@
 """Named columns of numbers whose rows line up: what a formula hands to a model."""
 
-from collections.abc import Mapping
+from collections.abc import Collection, Mapping
 from dataclasses import dataclass
 from typing import Any, NamedTuple
 
@@ -17,10 +17,14 @@ FILLED = 0.5  # the share of entries that are not zero, beyond which dense stora
 
 @dataclass(frozen=True)
 class Block:
-    """Named float64 columns, dense or sparse, that a `Model` takes over without copying."""
+    """Named float64 columns, dense or sparse, that a `Model` takes over without copying.
+
+    Those named in `thin` came from a sparse matrix of the user's, and count as dummies.
+    """
 
     values: Any
     names: list[str]
+    thin: Collection[str] = ()
 
     @property
     def shape(self) -> tuple[int, int]:

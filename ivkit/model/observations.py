@@ -40,6 +40,7 @@ class Observations:
     variable_labels : the user's descriptions of variables, by name, for tables.
     periods, calendar : each row's place in time, and how the time column was read; or None.
     source : which of the user's rows these are.
+    thin : the names of the columns of a user's sparse matrix that `is_thin` marks.
     moderate : whether all the means are finite, and of a sensible size.
     notes : what a summary should say about columns that were dropped.
     """
@@ -64,14 +65,16 @@ class Observations:
         given, labels = align(inputs)
         self.arrays: dict[str, Any] = {}
         self.names: dict[str, list[str]] = {}
-        self._thin: set[str] = set()  # the columns that the user gave as sparse, and that are so
+        self.thin: set[str] = set()
         for role in ROLES:
             if role in given:
                 self.arrays[role], self.names[role] = as_columns(role, given[role])
             else:
                 self.arrays[role], self.names[role] = self.arrays["y"][:, :0], []
-            if role not in OUTCOMES and sparse.issparse(given.get(role)):
-                self._thin.update(compress(self.names[role], is_thin(self.arrays[role])))
+            if isinstance(given.get(role), Block):
+                self.thin.update(given[role].thin)
+            elif role not in OUTCOMES and sparse.issparse(given.get(role)):
+                self.thin.update(compress(self.names[role], is_thin(self.arrays[role])))
         if len(self.names["y"]) != 1:
             raise IVError(f"y has {len(self.names['y'])} columns. Fit one outcome at a time.")
         self.rows = len(self.arrays["y"])
@@ -220,7 +223,7 @@ class Observations:
         They are those that a formula names by a level, and the thin ones of a sparse matrix that
         the user gave. How the model stores them plays no part.
         """
-        return np.array(["[" in name or name in self._thin for name in self.names[role]], bool)
+        return np.array(["[" in name or name in self.thin for name in self.names[role]], bool)
 
     def is_numeric(self, role: str) -> np.ndarray:
         """Which columns of a role that is stored sparse must be dense, and centred, to be used."""

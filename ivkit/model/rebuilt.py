@@ -49,9 +49,11 @@ def regression_on_instruments(model: Model) -> Model:
     parts = [data.arrays["exog"], data.arrays["instruments"][:, projection.kept]]
     names = data.names["exog"] + [data.names["instruments"][j] for j in projection.kept]
     if any(map(sparse.issparse, parts)):
-        exog = Block(sparse.hstack([sparse.csr_array(part) for part in parts], "csr"), names)
+        exog = Block(
+            sparse.hstack([sparse.csr_array(part) for part in parts], "csr"), names, data.thin
+        )
     else:
-        exog = Block(np.hstack(parts), names)
+        exog = Block(np.hstack(parts), names, data.thin)
     roles = {"exog": exog, "endog": None, "instruments": None, "source": data.source}
     regression = Model(**_inputs(model, np.arange(data.rows)) | roles)
     new = regression.sample.data
@@ -68,7 +70,7 @@ def _inputs(model: Model, rows: np.ndarray) -> dict[str, Any]:
         values, names = array[rows], np.array(data.names[role], object)
         blank = values[0] if data.constant and isinstance(values, np.ndarray) else 0
         varies = ((values != blank).sum(axis=0) > 0) | (role in ("y", "endog"))
-        inputs[role] = Block(values[:, varies], list(names[varies]))
+        inputs[role] = Block(values[:, varies], list(names[varies]), data.thin)
     for role, codes in (("clusters", data.clusters), ("absorb", data.effects)):
         if codes:
             inputs[role] = pd.DataFrame({name: labels[rows] for name, labels in codes.items()})

@@ -279,7 +279,9 @@ if full and patents is not None:
         ours = best(
             lambda: ivkit.first_stage(ivkit.Model.from_formula(formula, patents, absorb=effects))
         )
-    record("first_stage, patents", ours, "ujive", best(partial(study, ivkit.ujive, *examiners)), 0.1)
+    record(
+        "first_stage, patents", ours, "ujive", best(partial(study, ivkit.ujive, *examiners)), 0.1
+    )
 
 # %% [markdown]
 # ## Absorbing workers, firms and years

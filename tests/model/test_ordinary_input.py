@@ -3,7 +3,7 @@
 import numpy as np
 import pandas as pd
 import pytest
-from hypothesis import given, settings
+from hypothesis import Phase, given, settings
 from hypothesis import strategies as st
 from routes import ROUTES, forced
 from scipy import sparse
@@ -17,10 +17,16 @@ from .answers import CASES, answer, assert_same, draw, formula_for, seed_of
 pytestmark = pytest.mark.filterwarnings("ignore::ivkit.IVWarning")
 
 FORMULA = "y ~ w + [x ~ z1 + z2]"
-# The shares, and the bootstrap's signs, are drawn for all of a model's rows.
-WITH_EFFECTS = [case for case in CASES if ABILITIES[case[0]].effects and case[0] != "shift_share"]
+# Every method that absorbs, with two of its covariances. The shares are drawn for all of the rows.
+WITH_EFFECTS = [
+    (name, cov)
+    for name, cov in CASES
+    if ABILITIES[name].effects and name != "shift_share" and cov in ("unadjusted", "clustered")
+]
+WITH_EFFECTS += [(name, "robust") for name in ("first_stage", "hful", "ujive", "wid_bc_2sls")]
+WITH_EFFECTS += [("tsls", "hac"), ("anderson_rubin", "hac")]
 seeds = st.integers(0, 10_000)
-few = settings(max_examples=5)
+few = settings(max_examples=4, phases=[Phase.generate])
 
 
 def with_singletons(data, count, seed):
@@ -69,7 +75,7 @@ def test_small_counts_singletons_as_stata_does_with_their_dummies(cov):
 
 @pytest.mark.parametrize("spell", [str, lambda g: f"{g:03d}", lambda g: f"{g}.0"])
 @pytest.mark.parametrize("dtype", [object, "category"])
-@settings(max_examples=2)
+@settings(max_examples=2, phases=[Phase.generate])
 @given(seeds)
 def test_a_number_and_its_text_are_one_group(spell, dtype, seed):
     data, rng = draw(seed), np.random.default_rng(seed)

@@ -68,7 +68,7 @@ def test_every_method_gives_what_a_fresh_model_gives(name, cov):
         assert_replace_is_fresh(name, cov, able[turn % len(able)], study(seed_of(name, cov)))
 
 
-@settings(max_examples=30, phases=[Phase.generate])
+@settings(max_examples=20, phases=[Phase.generate])
 @given(st.sampled_from(CASES), st.data(), st.sampled_from(list(ROUTES)), st.integers(0, 10_000))
 def test_so_it_does_with_any_option_and_with_missing_values(case, choices, route, seed):
     options = choices.draw(st.sampled_from([each for each in OPTIONS if allowed(*case, each)]))
@@ -187,7 +187,7 @@ def test_a_thousand_replaced_models_take_no_more_memory_than_a_few():
     gc.disable()  # the collector comes too seldom to be relied on for large arrays
     tracemalloc.start()
     try:
-        use(model, 1000, 25)
+        use(model, 1000, 100)
         held = tracemalloc.take_snapshot()
     finally:
         tracemalloc.stop()

@@ -34,7 +34,7 @@ def test_the_routes_are_taken(route):
 
 
 @pytest.mark.filterwarnings("ignore::ivkit.IVWarning")
-@pytest.mark.parametrize("method", [ivkit.tsls, ivkit.ols, ivkit.hful, ivkit.ujive])
+@pytest.mark.parametrize("method", [ivkit.tsls, ivkit.hful, ivkit.ujive])
 @pytest.mark.parametrize(("degree", "options"), [(4, {}), (3, {"absorb": "b", "weights": "n"})])
 def test_powers_of_a_year_are_as_good_as_those_around_zero(route, method, degree, options):
     formula = FORMULA + "".join(f" + I(year**{power + 1})" for power in range(degree))

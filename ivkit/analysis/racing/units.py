@@ -179,7 +179,7 @@ def _clustered(model: Model, groups: Codes) -> Model:
     """The model with `groups` as its clusters."""
     data = model.sample.data
     return Model(
-        **{role: Block(data.arrays[role], data.names[role]) for role in data.arrays},
+        **{role: Block(data.arrays[role], data.names[role], data.thin) for role in data.arrays},
         intercept=data.constant,
         clusters=groups,
         weights=data.weights,
