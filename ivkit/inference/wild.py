@@ -132,9 +132,11 @@ class WildTest:
 
     @property
     def _headline(self) -> str:
+        pvalue = self.pvalue()
+        shown = pvalue_text(pvalue) if pvalue else f"< {2 / self.draws:.2g}"
         return (
             f"{self.name} test of {self._model.endog_names[0]} = 0: t ratio "
-            f"{number(self.statistic())}, p-value {pvalue_text(self.pvalue())}"
+            f"{number(self.statistic())}, p-value {shown}"
         )
 
     def _check_covariance(self, fit: Any) -> None:

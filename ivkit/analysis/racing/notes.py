@@ -56,8 +56,8 @@ def curvature_notes(curvature: Curvature) -> list[str]:
         notes.append("No curvature shows in the first stage, and a linear one favours linear fits.")
     if curvature.control_names:
         notes.append(
-            f"The data are not linear in the controls {quoted(curvature.control_names, 4)}. The "
-            "samples keep that, and it biases methods that use functions of the controls."
+            f"The model omits bends or products of {quoted(curvature.control_names, 4)}. The "
+            "samples keep them, which can bias methods that use functions of the controls."
         )
     return notes
 
