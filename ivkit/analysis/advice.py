@@ -8,12 +8,14 @@ from collections.abc import Iterator
 from typing import Any, NamedTuple
 
 from ..inference.advice import recommended
-from ..inference.strength import JACKKNIFE_CUTOFF
+from ..inference.strength import JACKKNIFE_CUTOFF, FirstStage
 from .findings import Findings, probing
 
 ENOUGH_UNITS = 20  # equal rows or clusters in the first stage, with which a sandwich covers 90%
 ENOUGH_WINDOWS = 40  # stretches as long as the lags, with which a HAC interval does
 ENOUGH_LEFT = 0.8  # the share of the rows that the controls leave free, with which HC0 does
+STRONG = 2 * JACKKNIFE_CUTOFF  # from here on a score's set beats the jackknife AR set
+TOLERABLE_SHIFT = 0.5  # standard errors, for the largest bias that 2SLS could have
 ENOUGH_CONCENTRATION = 20  # for a jackknife estimator, when the instruments are not very many
 
 
@@ -41,7 +43,7 @@ def estimators(findings: Findings) -> list[Choice]:
             "out of its own first stage removes the bias that they and the controls give 2SLS"
         )
         choices.append(Choice("ujive", why))
-    elif findings.curved:
+    elif findings.safely_curved:
         choices.append(Choice("hybrid", "it draws on the curvature of the first stage"))
     elif findings.disagree:
         why = "the instruments disagree, and it estimates an average of the effects that they find"
@@ -60,7 +62,7 @@ def tests(findings: Findings) -> Iterator[tuple[Choice, dict[str, Any]]]:
 
     Some may not support the model, but the last does.
     """
-    if not findings.grouped and findings.curved:
+    if findings.safely_curved:
         why = "it holds however weak the instruments are, and sees their curvature"
         yield Choice("hybrid_ar", why), {}
     if findings.grouped or findings.disagree:
@@ -69,8 +71,9 @@ def tests(findings: Findings) -> Iterator[tuple[Choice, dict[str, Any]]]:
     name, options = FALLBACK.name, dict[str, Any]()
     with probing():
         name, options = recommended(findings.sample, findings.covariance)
-    if name == "jackknife_ar" and findings.strength and not findings.strength.weak:
-        why = "with many instruments that are strong it is narrower than the jackknife AR set"
+    strength = findings.strength if name == "jackknife_ar" else None
+    if strength and _jackknife_f(strength) > STRONG:
+        why = "with many instruments of this strength it is narrower than the jackknife AR set"
         yield Choice("ujive_score", why), {}
     why = {
         "jackknife_ar": "it keeps its size and its power with many instruments",
@@ -88,11 +91,15 @@ def caution(findings: Findings, estimator: str) -> str | None:
     covariance, strength = findings.covariance, findings.strength
     if findings.overlooked_persistence:
         return "the covariance ignores that the scores are persistent"
+    if findings.straddling_effect:
+        return "the absorbed effects make clustered errors too small"
     if strength is None:
         return "the strength of the instruments was not measured"
     if estimator == "tsls" and strength.weak:
         return "the instruments are weak"
-    if estimator in ("hful", "ujive") and strength.weak and _too_weak_to_jackknife(findings):
+    if estimator == "tsls" and strength.df - 1 > TOLERABLE_SHIFT * math.sqrt(_explained(strength)):
+        return f"{strength.df} instruments can bias it by over half a standard error"
+    if estimator in ("hful", "ujive") and strength.weak and _too_weak_to_jackknife(strength):
         return "the instruments are too weak even for a jackknife estimator"
 
     if covariance.kind == "hac" and findings.persistence:
@@ -105,20 +112,25 @@ def caution(findings: Findings, estimator: str) -> str | None:
     if covariance.kind != "unadjusted" and units is not None and units < ENOUGH_UNITS:
         what = {"clustered": "clusters", "hac": "periods"}.get(covariance.kind, "rows")
         return f"the first stage rests on the equivalent of {units:.0f} {what}"
-    if estimator != "hful" and covariance.shrinkage < ENOUGH_LEFT:
+    if estimator == "tsls" and covariance.shrinkage < ENOUGH_LEFT:
         return f"regressors and effects number {1 - covariance.shrinkage:.0%} of the rows"
     return None
 
 
-def _too_weak_to_jackknife(findings: Findings) -> bool:
-    """Mikusheva and Sun's cutoff, for the concentration that the F statistic implies."""
-    strength = findings.strength
-    assert strength is not None
+def _explained(strength: FirstStage) -> float:
+    """The instruments times their F, which less their number estimates the concentration."""
     f = strength.table["effective_f"].iloc[0] if len(strength.table) == 1 else math.nan
-    if math.isnan(f):
-        f = strength.cragg_donald
-    needed = max(JACKKNIFE_CUTOFF * math.sqrt(2 * strength.df), ENOUGH_CONCENTRATION)
-    return not strength.df * (f - 1) > needed
+    return float(strength.df * (strength.cragg_donald if math.isnan(f) else f))
+
+
+def _jackknife_f(strength: FirstStage) -> float:
+    """Mikusheva and Sun's measure of strength, as the F statistic implies it."""
+    return (_explained(strength) - strength.df) / math.sqrt(2 * strength.df)
+
+
+def _too_weak_to_jackknife(strength: FirstStage) -> bool:
+    concentration = _explained(strength) - strength.df
+    return not (_jackknife_f(strength) > JACKKNIFE_CUTOFF and concentration > ENOUGH_CONCENTRATION)
 
 
 def remarks(findings: Findings, test: str | None, fitted: list[str], rejected: bool) -> list[str]:
@@ -150,7 +162,17 @@ def remarks(findings: Findings, test: str | None, fitted: list[str], rejected: b
             lines.append(f"{meaning}: the set allows the first, and nothing allows the second.")
         else:
             lines.append(f"{meaning}. The set assumes that neither is so.")
-    if not findings.grouped and findings.curved:
+    if findings.straddling_effect:
+        lines.append(
+            f"Each level of the effect {findings.straddling_effect!r} lies across a few clusters, "
+            "so the set may be too narrow as well. Cluster on that effect."
+        )
+    if findings.curved and not findings.safely_curved:
+        lines.append(
+            "The first stage is curved, so a continuum method could do better than 2SLS. But the "
+            "curvature is related to that of the controls: add their squares and products first."
+        )
+    if findings.safely_curved:
         methods = "hybrid or wciv" if findings.allow("hybrid") else "wciv"
         lines.append(
             f"The first stage is curved, so a continuum method ({methods}) would do better than "

@@ -15,6 +15,7 @@ from ..model.sample import Sample
 
 FEW_COLUMNS = 6  # up to which each gets three bends, and each pair a product
 ROWS_PER_TERM = 4
+OVERLAP = 0.05  # a share of variation, beyond twice what chance gives
 MOST_CELLS = 3e7  # rows times terms, beyond which the check is not made
 
 
@@ -56,6 +57,13 @@ def curvature(
     pvalue = chdtrc(chance**2 / squares, scores @ scores * chance / squares)
     linear = x @ x - residuals @ residuals * (1 + sample.rank / sample.dof)
     return Curvature(float(pvalue), scores @ scores - chance, max(linear, 0.0), basis @ scores)
+
+
+def overlaps(sample: Sample, fitted: Array, role: str) -> bool:
+    """Whether the terms of `role` explain more of the column `fitted` than chance would."""
+    basis = _basis(_terms(sample, role))
+    share = ((basis.T @ fitted) ** 2).sum() / (fitted @ fitted)
+    return bool(share > OVERLAP + 2 * basis.shape[1] / sample.dof)
 
 
 def _terms(sample: Sample, role: str) -> Array:

@@ -21,13 +21,14 @@ from ..model.identification import project
 from ..model.model import Model, prepare, unsupported
 from ..results.result import Result
 from ..results.wald import TestResult
-from .curvature import Curvature, curvature
+from .curvature import Curvature, curvature, overlaps
 
 JUDGES = 5  # dummy instruments, from which a design counts as one of judges or sites
 MANY_INSTRUMENTS = 10  # from here on 2SLS leans visibly, and the jackknife's normal limit holds
 DISAGREE = 0.05  # the p-value of the J test
 CURVED = 0.001  # that of curvature in the instruments, which must also explain more than they do
 LEANING = 0.01, 0.1  # that of curvature in the controls, and its share of what instruments explain
+STRADDLING = 0.2  # the share of a clustered variance that an effect may take away
 PERSISTENT = 1.5  # times the rule of thumb's window, beyond which the data's own lags replace it
 
 
@@ -117,11 +118,21 @@ class Findings:
     @cached_property
     def curved(self) -> Curvature | None:
         """The instruments' curvature, beyond the controls', if it explains more than they do."""
+        if self.grouped:
+            return None
         for beyond in (None, "exog"):  # the first test is the cheaper
             found = self._curvature("instruments", beyond)
             if not (found and found.pvalue < CURVED and found.gain > found.linear):
                 return None
         return found
+
+    @cached_property
+    def safely_curved(self) -> bool:
+        """Whether the first stage is `curved`, in a way that no curved control could stand for."""
+        if not self.curved:
+            return False
+        whole = self._curvature("instruments")
+        return whole is not None and not overlaps(self.sample, whole.fitted, "exog")
 
     @cached_property
     def curved_controls(self) -> Curvature | None:
@@ -169,6 +180,23 @@ class Findings:
         """Whether the scores persist over the model's periods, and the covariance ignores it."""
         independent = self.cov in ("robust", "unadjusted")
         return independent and self.sample.data.periods is not None and bool(self.needed_lags)
+
+    @cached_property
+    def straddling_effect(self) -> str | None:
+        """An absorbed effect whose levels each lie across a few clusters, and so tie them together.
+
+        Taking out a mean that c clusters share shrinks the clustered variance by about 1 / c.
+        """
+        data = self.sample.data
+        if self.cov != "clustered" or len(data.clusters) > 1:
+            return None
+        (clusters,) = data.clusters.values()
+        for name, levels in data.effects.items():
+            cells = sparse.csr_array((np.ones(data.rows), (levels, clusters)))
+            shared = cells[np.diff(cells.indptr) > 1]
+            if (shared.power(2).sum(axis=1) / shared.sum(axis=1)).sum() > STRADDLING * data.rows:
+                return name
+        return None
 
     @cached_property
     def _fitted(self) -> Array:

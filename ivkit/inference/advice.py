@@ -2,7 +2,7 @@
 
 from typing import Any
 
-from ..linear.covariance import Covariance
+from ..linear.covariance import FEW_CLUSTERS, Covariance
 from ..model.sample import Sample
 from .moments import are_few
 
@@ -10,7 +10,8 @@ MANY_INSTRUMENTS = 20
 ROOM = 50  # rows, or clusters, for each instrument, with which the robust CLR test is not timid
 CLR_UP_TO = 200  # instruments, beyond which its set is slow
 BOOTSTRAP_UP_TO = 50  # clusters
-UNEQUAL = 20  # the equal clusters that a first stage is worth, below which more get it too
+BOOTSTRAP_BELOW = 10  # instruments, from which its set is wider than the jackknife's
+UNEQUAL = 20  # the equal clusters that a first stage is worth, below which they count as few
 
 
 def recommended(sample: Sample, covariance: Covariance) -> tuple[str, dict[str, Any]]:
@@ -29,9 +30,12 @@ def recommended(sample: Sample, covariance: Covariance) -> tuple[str, dict[str, 
         return "anderson_rubin", options
     if cov != "hac" and not covariance.two_way:
         crowded = (groups or sample.nobs) < ROOM * rank or rank > CLR_UP_TO
+        jackknife = "jackknife_ar", options | {"reference": "chi2"}
         if rank >= MANY_INSTRUMENTS and crowded:
-            return "jackknife_ar", options | {"reference": "chi2"}
+            return jackknife
         if groups and _are_few_or_unequal(sample, covariance):
+            if rank >= BOOTSTRAP_BELOW and groups >= FEW_CLUSTERS:
+                return jackknife
             return "anderson_rubin", options | {"bootstrap": 9999}
     return "clr" if rank > 1 else "anderson_rubin", options
 

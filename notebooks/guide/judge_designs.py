@@ -357,14 +357,14 @@ examiners matter in other ways than by approving, such as by their speed. `ujive
 # ## Bail: eight magistrates, and a third of a million hearings
 #
 # Stevenson (2018) asks whether detention before trial leads to conviction in Philadelphia. We absorb the date and
-# control for race. One magistrate takes a whole shift, so the shift is what is assigned together.
+# control for race. One magistrate takes a whole shift, so the shift is what is assigned together. But a date has only
+# about three shifts, and subtracting its mean ties them to each other: errors clustered by shift would be too small. So we cluster by date.
 
 # %%
 bail = section.load(ivkit.data.bail)
 if bail is not None:
-    bail["shift"] = bail.groupby(["bailDate", "trial_time_of_day"], observed=True).ngroup()
     formula = "guilt ~ black + white + [jail3 ~ C(judge_pre)]"
-    hearings = ivkit.Model.from_formula(formula, bail, absorb="bailDate", clusters="shift")
+    hearings = ivkit.Model.from_formula(formula, bail, absorb="bailDate", clusters="bailDate")
     fits, refused, doubted = {}, {}, []
     for name in ESTIMATORS:
         with warnings.catch_warnings(record=True) as doubts, patience(5, "It is left out here."):
@@ -375,7 +375,7 @@ if bail is not None:
                 refused[name] = str(error)
         doubted += [f"`{name}`"] * bool(doubts)
     for name in ("tsls", "hful", "ujive"):
-        fits[f"{name}, by shift"] = getattr(ivkit, name)(hearings, cov="clustered")
+        fits[f"{name}, by date"] = getattr(ivkit, name)(hearings, cov="clustered")
     found = estimates(fits)
     intervals(
         found,
@@ -395,7 +395,7 @@ OLS gives {b["ols"]:.3f}. The {len(unclustered)} IV estimators run from {unclust
 {np.ptp(unclustered) / se["ujive"]:.1f} standard errors. With {len(bail) // bail.judge_pre.nunique():,} cases to a magistrate, a case's share of its own instrument is too small to matter, and
 so is the choice among them. ({", ".join(doubted)} warn of their own weak spots.)
 
-The {bail["shift"].nunique():,} shifts matter more. Leaving them out, `ujive` goes from {b["ujive"]:.3f} ({se["ujive"]:.3f}) to {b["ujive, by shift"]:.3f} ({se["ujive, by shift"]:.3f}), and the
+The clusters matter more. Leaving out each of the {bail.bailDate.nunique():,} dates, `ujive` goes from {b["ujive"]:.3f} ({se["ujive"]:.3f}) to {b["ujive, by date"]:.3f} ({se["ujive, by date"]:.3f}), and the
 clustered set of `ujive_score` is {robust_set.to_text()}. This is a bare specification, without the defendant's record or the charge, and no
 replication of Stevenson's own.
 """)
@@ -417,7 +417,7 @@ assert np.allclose(instruments["2SLS"].diagonal(), 1 / 6 - 1 / 18)
 # ## The answer, and its limits
 #
 # Give the judges' dummies to `ujive`, absorb the effects within which assignment is random, and cluster on what is
-# assigned together. Report the set of `ujive_score` beside it, as `ivkit.analyze` advises. If the J test rejects, the effect differs between
+# assigned together, or on those effects if each holds only a few such clusters. Report the set of `ujive_score` beside it, as `ivkit.analyze` advises. If the J test rejects, the effect differs between
 # judges or some are invalid. If you believe in one effect for everybody, `hful` and `jackknife_ar` can be tighter, above all
 # when judges differ little. Do not build a leniency measure by hand: it hides the number of instruments, and the controls bias it.
 #

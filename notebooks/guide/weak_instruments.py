@@ -479,12 +479,12 @@ the design, and passes over the lines for `ujive_score` and `hybrid_ar`. Those t
 |---|---|
 | a shift-share instrument | `shift_share(model, shares).confidence_set()` |
 | {findings.JUDGES} or more instruments that stand for judges or sites | `ujive_score(model, cov=...)` |
-| curvature that explains more of the regressor than the instruments do | `hybrid_ar(model, cov=...)` |
+| curvature that explains more of the regressor than the instruments do, and is not the controls' | `hybrid_ar(model, cov=...)` |
 | a J test that rejects, or an empty set below | `ujive_score(model, cov=...)` |
 | errors known to have equal variances | `clr(model)` |
 | several endogenous regressors | `anderson_rubin(model, cov=..., on=...)` |
-| {advice.MANY_INSTRUMENTS} instruments or more with under {advice.ROOM} rows (or one-way clusters) each, or over {advice.CLR_UP_TO} instruments; not HAC | `jackknife_ar(model, cov=..., reference="chi2")`, or `ujive_score` if they are strong |
-| up to {advice.BOOTSTRAP_UP_TO} one-way clusters, few for the instruments, or worth under {advice.UNEQUAL} equal ones | `anderson_rubin(model, cov="clustered", bootstrap=9999)` |
+| {advice.MANY_INSTRUMENTS} instruments or more with under {advice.ROOM} rows (or one-way clusters) each, or over {advice.CLR_UP_TO} instruments; not HAC | `jackknife_ar(model, cov=..., reference="chi2")`, or `ujive_score` if they are strong enough |
+| up to {advice.BOOTSTRAP_UP_TO} one-way clusters, few for the instruments, or worth under {advice.UNEQUAL} equal ones | `anderson_rubin(model, cov="clustered", bootstrap=9999)`; but the line above from {advice.BOOTSTRAP_BELOW} instruments and {advice.FEW_CLUSTERS} clusters |
 | one instrument | `anderson_rubin(model, cov=...)` |
 | anything else | `clr(model, cov=...)` |
 """)

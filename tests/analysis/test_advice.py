@@ -28,7 +28,8 @@ def advice(design, seed=0, **options):
         (designs.weak_binary(), "tsls", "anderson_rubin", "weak", "Do not use"),
         (designs.curved_control(), "tsls", "anderson_rubin", None, "Do not rely on wciv"),
         (designs.curved_first_stage(n=800), "hybrid", "hybrid_ar", None, "stage is curved"),
-        (designs.many_instruments(strength=2000), "hful", "ujive_score", None, "narrower"),
+        (designs.many_instruments(strength=200), "hful", "ujive_score", None, "narrower"),
+        (designs.many_instruments(strength=5), "hful", "jackknife_ar", "too weak", "many"),
     ],
     ids=lambda value: getattr(value, "name", ""),
 )
@@ -84,6 +85,23 @@ def test_a_curved_control_is_not_taken_for_a_curved_first_stage():
     w, noise, v, e = np.random.default_rng(0).standard_normal((4, 1000))
     findings = recommend(ivkit.Model(w**2 + v + e, w**2 + v, w + 0.5 * noise, w)).findings
     assert findings.curved_controls and not findings.curved
+
+
+def test_curvature_is_not_used_where_a_curved_control_could_stand_for_it():
+    w, noise, v, e = np.random.default_rng(0).standard_normal((4, 1000))
+    for z, test in ((noise, "hybrid_ar"), (w + noise, "anderson_rubin")):
+        x = z**2 + v
+        found = ivkit.analyze(ivkit.Model(x + w**2 + v + e, x, z, w), "tsls")
+        assert found.test.name == test and "first stage is curved" in " ".join(found.advice())
+
+
+def test_an_effect_that_lies_across_a_few_clusters_is_pointed_out():
+    z, v, e = np.random.default_rng(0).standard_normal((3, 900))
+    shift = np.arange(900) // 5
+    for effect, across in ((shift // 3, True), (shift, False), (shift % 4, False)):
+        model = ivkit.Model(v + e, z + v, z, clusters=shift, absorb=effect)
+        found = ivkit.analyze(model, "tsls")
+        assert bool(found.caution) == ("Cluster on that effect" in found.advice()[-1]) == across
 
 
 def test_one_instrument_takes_one_screen_and_keeps_its_json():

@@ -230,7 +230,7 @@ def test_what_a_release_stored_as_json_is_still_there(fit, file):
         ("z0", {}, "tsls", "anderson_rubin"),
         ("z0 + z1", {}, "tsls", "clr"),
         ("z0 + z1", {"clusters": "court"}, "tsls", "anderson_rubin"),
-        (" + ".join(f"z{j}" for j in range(30)), {}, "hful", "jackknife_ar"),
+        (" + ".join(f"z{j}" for j in range(30)), {}, "ujive", "ujive_score"),  # J has p = 0.008
         ("C(judge)", {"absorb": "court"}, "ujive", "ujive_score"),
     ],
 )
