@@ -41,7 +41,7 @@ def judges(*, judges: int = 40, cases: int = 100, heterogeneity: float = 4) -> D
 
     def draw(rng: np.random.Generator) -> Model:
         resistance = rng.random(len(judge))
-        treated = 1.0 * (resistance < leniency)
+        treated = (resistance < leniency).astype(float)
         gain = 1 + heterogeneity * (resistance - 0.5)
         return model_of(gain * treated + rng.normal(0, 0.5, len(judge)), treated, dummies)
 
@@ -60,7 +60,7 @@ def courts(*, courts: int = 10, judges: int = 6, cases: int = 40) -> Design:
 
     def draw(rng: np.random.Generator) -> Model:
         resistance, luck = rng.random((2, len(judge)))
-        jailed = 1.0 * (resistance < leniency)
+        jailed = (resistance < leniency).astype(float)
         outcome = 1.0 * (luck < 0.1 + 0.3 * resistance + effect * jailed)
         return model_of(outcome, jailed, dummies, absorb=pd.Series(court, name="court"))
 
@@ -164,7 +164,7 @@ def weak_binary(*, n: int = 1000, strength: float = 0.3, rho: float = 0.8) -> De
     _check(strength, rho, n=n)
 
     def draw(rng: np.random.Generator) -> Model:
-        z, w = 1.0 * (rng.random(n) < 0.1), rng.standard_normal(n)
+        z, w = (rng.random(n) < 0.1).astype(float), rng.standard_normal(n)
         e, v = _errors(rng, n, rho)
         treated = 1.0 * (strength * z + w / 2 + v > 0.3)
         return model_of(treated + w + e, treated, z, w)
@@ -181,7 +181,7 @@ def curved_control(
     check_number("curvature", curvature)
 
     def draw(rng: np.random.Generator) -> Model:
-        z, w = 1.0 * (rng.random(n) < 0.5), rng.standard_normal(n)
+        z, w = (rng.random(n) < 0.5).astype(float), rng.standard_normal(n)
         e, v = _errors(rng, n, rho)
         profile = w - curvature * w**2
         x = strength * z + profile + v

@@ -197,8 +197,8 @@ class WildTest:
         inside = np.array([self._accepts(beta, size) for beta in grid])
         ends = [-math.inf] if inside[0] else []
         for j in np.flatnonzero(inside[1:] != inside[:-1]):
-            pair = grid[[j, j + 1]] if inside[j] else grid[[j + 1, j]]
-            ends.append(self._last_accepted(*pair, size))
+            accepted, rejected = grid[[j, j + 1]] if inside[j] else grid[[j + 1, j]]
+            ends.append(self._last_accepted(accepted, rejected, size))
         ends += [math.inf] if inside[-1] else []
         return list(zip(ends[::2], ends[1::2], strict=True))
 
