@@ -6,6 +6,21 @@
 # favour nobody. Every estimator gets its default options, as a user would give it. Two more take part: Kolesár's `ujive`,
 # and [`hybrid`](hybrid.ipynb), which is ours, rests on simulation and has no proof. We built it from the failures that this race
 # showed, so every design here is its home ground.
+#
+# **First count your instruments.** Eight of these nine designs have ten or more, all weak. Most published studies have one to four, and
+# on [their designs](real_studies.ipynb) the papers' estimators seldom beat 2SLS and often lose to it. With so few, use `tsls` and
+# report the set that `analyze` recommends. To see which case is yours:
+#
+# ```sh
+# ivkit fit wages.csv "lwage ~ exper + C(region) + [educ ~ nearc2 + nearc4]" --race
+# ```
+#
+# ```python
+# formula = "lwage ~ exper + C(region) + [educ ~ nearc2 + nearc4]"
+# ivkit.race(ivkit.Model.from_formula(formula, ivkit.data.read("wages.csv")))
+# ```
+#
+# `C(region)` makes a dummy for each region. Without `C()`, a column of codes enters as one number.
 
 # %% tags=["parameters"]
 seed = 1
@@ -13,20 +28,16 @@ reps = 40  # paper: 500
 
 # %%
 import warnings
-from collections.abc import Callable
 from functools import partial
 
 import numpy as np
 import pandas as pd
 
 import ivkit
-from ivkit.papers.cho_phillips import designs as cho_phillips
-from ivkit.papers.kuersteiner_okui import designs as kuersteiner_okui
-from ivkit.papers.velasco_wang import designs as velasco_wang
 from ivkit.workbook import Section, figure, say, show
 
 section = Section("guide")
-warnings.filterwarnings("ignore", "Most of hybrid's identification")  # as in the quadratic design
+warnings.simplefilter("ignore", ivkit.IVWarning)  # the designs are meant to be hard
 
 # %% [markdown]
 # ## The designs
@@ -68,33 +79,33 @@ changes = [
     "heteroskedastic",
     "misspecified control",
 ]
-designs = {  # each with its true coefficient
-    "VW linear": (lambda rng: velasco_wang.Design("M1", q=10, phi=0.5)(rng).model, 0),
-    "VW quadratic": (lambda rng: velasco_wang.Design("M2", q=10, phi=0.5)(rng).model, 0),
-    "Cho-Phillips": (partial(cho_phillips.section6, nobs=200, size=100), cho_phillips.THETA),
-    "Kuersteiner-Okui": (kuersteiner_okui.Design("b", 0.5, 1000, 30, 0.1), kuersteiner_okui.BETA),
-    **{change: (partial(plain, change=change), 0) for change in changes},
+velasco_wang = partial(ivkit.designs.velasco_wang, instruments=10, heteroskedasticity=0.5)
+designs = {
+    "VW linear": velasco_wang("M1"),
+    "VW quadratic": velasco_wang("M2"),
+    "Cho-Phillips": ivkit.designs.cho_phillips(n=200, instruments=100),
+    "Kuersteiner-Okui": ivkit.designs.kuersteiner_okui("b", n=1000, instruments=30),
+    **{change: ivkit.designs.Design(partial(plain, change=change), 0) for change in changes},
 }
-
-
-def with_intercept(rng: np.random.Generator, design: Callable) -> ivkit.Model:
-    """Two papers have no intercept. WCIV needs one, and a user would include it."""
-    model = design(rng)
-    return model if model.intercept else ivkit.Model(model.y, model.endog, model.instruments)
-
-
 names = ["ols", "tsls", "liml", "fuller", "b2sls", "jive", "ujive", "hful", "wciv", "wcivf"]
 names += ["hybrid", "wmdf", "model_average", "wid_2sls", "wid_bc_2sls"]
 estimators = {name: getattr(ivkit, name) for name in names}
 estimators["pwid_2sls"] = partial(ivkit.pwid_2sls, permutations=200)
-show(
-    pd.Series(
-        {name: f.__doc__.split("\n")[0] for name in estimators for f in [getattr(ivkit, name)]},
-        name="",
-    ),
-    "The estimators.",
-    fold=True,
-)
+
+# %% [markdown]
+# | estimator | what it does |
+# |---|---|
+# | `ols`, `tsls` | The baselines: least squares, and two-stage least squares. |
+# | `liml`, `fuller`, `b2sls` | Take from 2SLS the bias that many instruments cause, if errors are homoskedastic. |
+# | `jive`, `ujive` | Predict each row's regressor from the other rows. `ujive` also allows many controls. |
+# | `hful` | Fuller's estimator without each row's own term, so that it allows heteroskedasticity. |
+# | `wciv`, `wcivf` | Velasco and Wang's: use every function of the exogenous variables at once. The second adds Fuller's correction. |
+# | `wmdf` | Its forerunner, with a Gaussian kernel. |
+# | `hybrid` | Ours: HFUL, plus a kernel for what is curved in the instruments. |
+# | `model_average` | Kuersteiner and Okui's: averages first stages with more and more instruments, in the order given. |
+# | `wid_2sls`, `pwid_2sls`, `wid_bc_2sls` | Cho and Phillips's: weight the moments by a fixed kernel. The second averages over orders of the instruments, and the third corrects the bias. |
+#
+# `gmm` and `cue` weight the moments by their estimated covariance. They pay with few strong instruments, which is not the case here.
 
 # %% [markdown]
 # Here is one sample with mixed signs, where the truth is zero.
@@ -110,13 +121,9 @@ for name in ("tsls", "hful", "wciv"):
 
 # %%
 studies = {
-    name: ivkit.simulate(partial(with_intercept, design=design), estimators, reps, (seed, name))
-    for name, (design, _) in designs.items()
+    name: ivkit.simulate(design, estimators, reps, (seed, name)) for name, design in designs.items()
 }
-summary = pd.concat(
-    {name: studies[name].summary(truth=truth) for name, (_, truth) in designs.items()},
-    names=["design"],
-)
+summary = pd.concat({name: study.summary() for name, study in studies.items()}, names=["design"])
 
 
 # %%
@@ -155,7 +162,7 @@ def heat(values: pd.DataFrame, badness: pd.DataFrame, caption: str, digits: int 
 
 bias = table("median_bias") / table("median_bias").loc["ols"]
 spread = table("range_05_95") / table("range_05_95").loc["hful"]
-coverage = 1 - table("rejection_rate")
+coverage = table("coverage")
 bias, spread, coverage = (frame.drop("ols") for frame in (bias, spread, coverage))
 heat(
     bias,
@@ -212,11 +219,13 @@ Over all nine designs, the smallest worst-case bias is that of `{overall.index[0
 
 # %% [markdown]
 # ## The answer, and its limits
+#
+# With a few instruments, stay with 2SLS, as the [real studies](real_studies.ipynb) show. With many weak ones:
 
 # %%
 say(f"""
 1. **Start with `hful`.** Its bias is at most {worst.loc["hful", "largest bias"]:.0%} of that of OLS and its coverage at least {worst.loc["hful", "lowest coverage"]:.0%}, whatever the signs,
-   order or variances. Conventional 2SLS intervals cover as little as {worst.loc["tsls", "lowest coverage"]:.0%}. Report `anderson_rubin` or `jackknife_ar` beside it.
+   order or variances. Conventional 2SLS intervals cover as little as {worst.loc["tsls", "lowest coverage"]:.0%}. Report the set that `analyze` recommends beside it.
 2. **If the first stage may be curved, put `hybrid` beside it.** In the quadratic design its bias is {bias.loc["hybrid", "VW quadratic"]:.0%} of that of OLS, against
    {bias.loc["hful", "VW quadratic"]:.0%} for HFUL. In all nine it is at most {overall["hybrid"]:.0%}, with a range at most {widths.max():.2f} times the better of HFUL's and WCIVF's, and a
    coverage of at least {coverage.loc["hybrid"].min():.1%} ({coverage.loc["hybrid"].idxmin()}). But it is ours, has no proof, and needs every function of the instruments to
@@ -225,6 +234,7 @@ say(f"""
    sees curvature that involves the controls. It has two weak spots. With a square missing from the controls its
    bias is {bias.loc["wcivf", "misspecified control"]:.0%} of that of OLS. And with many variables and heteroskedasticity tied to leverage it overshoots as LIML does:
    {bias.loc["wcivf", "heteroskedastic"]:.0%} against {bias.loc["liml", "heteroskedastic"]:.0%}. Its theory lets the sample grow, but not the number of variables.
+   On real designs, which have many controls, it loses to 2SLS more often than it gains.
 4. **If effects differ between people, as in [judge designs](judge_designs.ipynb), use `ujive`,** whose default variance allows for that. With a linear first stage its
    bias is at most {worst.loc["ujive", "largest bias"]:.0%}, against {worst.loc["jive", "largest bias"]:.0%} for `jive`, and it covers at least {worst.loc["ujive", "lowest coverage"]:.0%}. Where the effect is constant, as here, it pays with a
    range of {worst.loc["ujive", "narrowest range"]:.1f} to {worst.loc["ujive", "widest range"]:.1f} times HFUL's.
@@ -239,7 +249,7 @@ say(f"""
 # %% [markdown]
 # All nine designs have one endogenous regressor, independent rows, valid instruments and enough joint strength for estimation to
 # make sense. With clustered data pass `cov="clustered"`, which the first four recommendations all accept. No choice of estimator rescues an
-# invalid instrument. To try your own design, see [your simulation](your_simulation.ipynb).
+# invalid instrument. To try your own design, [race it](your_design.ipynb).
 
 # %%
 section.close()

@@ -7,6 +7,19 @@
 #
 # **This estimator is ours. It rests on simulation and has no proof,** and it is nowhere a default. We claim no priority either:
 # we have not searched the literature thoroughly, and its kernel is a near relative of Tsyawo's (arXiv 2103.09621).
+#
+# To set it beside HFUL on a file of your own:
+#
+# ```sh
+# ivkit fit wages.csv "lwage ~ exper + C(region) + [educ ~ distance]" --method hful --method hybrid
+# ```
+#
+# ```python
+# formula = "lwage ~ exper + C(region) + [educ ~ distance]"
+# ivkit.hybrid(ivkit.Model.from_formula(formula, ivkit.data.read("wages.csv")))
+# ```
+#
+# `C(region)` makes a dummy for each region. Without `C()`, a column of codes enters as one number.
 
 # %% tags=["parameters"]
 seed = 1

@@ -5,6 +5,19 @@
 # measure its effect. An *instrument* is a variable that moves schooling and has no other route to wages. This notebook
 # estimates the return to schooling in two classic data sets, first by hand and then with each of `ivkit`'s linear
 # estimators. It assumes a first course in econometrics; the [primer](primer.ipynb) explains the rest.
+#
+# The same on a file of your own, from the command line or from Python:
+#
+# ```sh
+# ivkit fit wages.csv "lwage ~ exper + C(region) + [educ ~ nearc2 + nearc4]"
+# ```
+#
+# ```python
+# formula = "lwage ~ exper + C(region) + [educ ~ nearc2 + nearc4]"
+# ivkit.analyze(ivkit.Model.from_formula(formula, ivkit.data.read("wages.csv")))
+# ```
+#
+# `C(region)` makes a dummy for each region. Without `C()`, a column of codes enters as one number.
 
 # %% tags=["parameters"]
 level = 0.95

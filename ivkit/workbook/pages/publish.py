@@ -16,6 +16,7 @@ from ..running.records import FORMAT_VERSION, Folder, Record, missing_data
 from . import findings, render
 
 FINDINGS = ("scorecard", "departures", "coverage")
+REAL_STUDIES = "guide/real_studies"  # the front page repeats its answer
 _NEIGHBOURS = re.compile(r'<nav class="book">.*?</nav>', re.DOTALL)
 _COVER = re.compile(r"<!--cover-->(.*?)<!--/cover-->", re.DOTALL)
 
@@ -40,7 +41,8 @@ def book(folder: Folder, notebooks: Sequence[Notebook]) -> None:
         "index.html.j2",
         title="Instrumental variables, replicated" if has_papers else "Your workbook",
         has_papers=has_papers,
-        cover=_cover(folder, records),
+        cover=_cover(folder, records[:1]),
+        answer=_cover(folder, [record for record in records if record["key"] == REAL_STUDIES]),
         papers=shelf.papers(),
         summary=pages["scorecard.html"][1]["summary"],
         chapters=chapters,
@@ -134,7 +136,7 @@ def entry(key: str, title: str, record: Record | None) -> dict[str, Any]:
 
 
 def _cover(folder: Folder, records: Sequence[Record]) -> dict[str, str] | None:
-    """What the book's first report shows in a cell tagged ``cover``, for the front page."""
+    """What the first of these reports shows in a cell tagged ``cover``, for the front page."""
     if records and not records[0]["error"]:
         key = records[0]["key"]
         if found := _COVER.search(folder.report(key).read_bytes().decode()):
