@@ -78,7 +78,8 @@ class Criterion:
         """The least delta for which G + delta I is positive definite."""
         if self.convex:
             return 0.0
-        if (size := len(self.gains)) > 500:
+        size = len(self.gains)
+        if size > 500:
             what = f"model_average's ridge on {size:,} instruments (nonconvex='global' needs none)"
             check_cost(what, seconds=size**3 / 4e9, gigabytes=32e-9 * size**2)
         matrix = self.matrix()

@@ -65,12 +65,14 @@ class BootstrapJ:
             star -= (star @ self.influence) @ self.slopes.T
             larger += int((self.kernel.form(star, star) >= statistic * shrinkage).sum())
         name = f"Kernel J test ({draws} multiplier-bootstrap draws)"
-        name += f", p-value from {shrinkage:.3f} times the statistic" * (shrinkage < 1)
+        if shrinkage < 1:
+            name += f", p-value from {shrinkage:.3f} times the statistic"
         return TestResult(name, statistic / (self.nobs * size), (1 + larger) / (1 + draws))
 
     def _check_covariance(self) -> float:
         """Refuse or warn of what the multipliers cannot mimic; return the residuals' shrinkage."""
-        if (covariance := self.covariance) is None:
+        covariance = self.covariance
+        if covariance is None:
             return 1.0
         if covariance.two_way:
             raise IVError(

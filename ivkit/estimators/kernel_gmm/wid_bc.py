@@ -91,27 +91,27 @@ def wid_bc_2sls(
     many = _sum_over_pairs(rows, diagonal, products)
     variance[z.outside :, z.outside :] += endog @ many @ endog.T
 
-    doubts = []
+    warnings = []
     if abs(gamma - 1) > UNIT_SCALE:
-        doubts.append(
+        warnings.append(
             f"The bias correction assumes instruments of mean square 1, and these average "
             f"{gamma:.3g}, so the estimate is biased. Pass standardize=True."
         )
     elif least_eigenvalue(matrix[:-1, :-1]) <= correction:
-        doubts.append(
+        warnings.append(
             "The bias correction exceeds what the instruments explain, so the denominator of "
             "wid_bc_2sls is not positive. They are too weak for this estimate to be trusted."
         )
     elif sample.is_weighted:
         reach = _uncorrected(diagonal, errors) * np.linalg.norm(endog, axis=1)
         if (reach**2 > variance.diagonal()[z.outside :]).any():
-            doubts.append(
+            warnings.append(
                 "Heavily weighted rows have both larger instruments and larger errors, so the "
                 "correction of wid_bc_2sls, which is the same for every row, may leave a bias of a "
                 "standard error or more. Use hful."
             )
-    for doubt in doubts:
-        warn(doubt)
+    for warning in warnings:
+        warn(warning)
     series = "" if neumann is None else f", by its Neumann series to power {neumann}"
     return Result(
         "wid_bc_2sls",
@@ -120,7 +120,7 @@ def wid_bc_2sls(
         model=model,
         covariance=covariance,
         cov_label="robust, with the many-instrument term",
-        notes=[f"Weight: the inverse diagonal of Z'Z{series}.", *z.notes, *doubts],
+        notes=[f"Weight: the inverse diagonal of Z'Z{series}.", *z.notes, *warnings],
         details={"moments": z.size, "correction": correction, "redundant_instruments": z.dropped},
     )
 
