@@ -22,6 +22,7 @@ KINDS = ("robust", "unadjusted", "clustered", "hac")
 FEW_CLUSTERS = 20
 FEW_MOMENTS = 8  # up to which the scores are formed row by row, even from sparse columns
 MANY_CONTROLS = 0.1  # of the observations, beyond which residuals are visibly too small
+OWN_SHARE = 0.2  # of an effect's level, beyond which a cluster's residuals are visibly too small
 OVERSIZED = 0.10  # the true size at which a 5% test is said to fail
 
 
@@ -214,6 +215,26 @@ class Covariance:
             f"Regressors and effects number {1 - self.shrinkage:.0%} of the rows, so p-values and "
             f"sets come from the statistic times {self.shrinkage:.3f}."
         ] * (self.shrinkage < 1)
+
+    def narrow_effects(self) -> list[str]:
+        """What a summary should say of effects whose levels each span only a few clusters.
+
+        Absorbing takes from a cluster's shock its own share of the level. If the level lies
+        within one cluster, that costs nothing.
+        """
+        if self.kind != "clustered" or self.two_way:
+            return []
+        clusters, notes = self.ways[0][1], []
+        for name, levels in self.data.effects.items():
+            cells = pd.factorize(levels * (int(clusters.max()) + 1) + clusters)[0]
+            shares = np.bincount(cells)[cells] / np.bincount(levels)[levels]
+            lost = float(np.mean(np.where(shares < 1, shares, 0)))
+            if lost > OWN_SHARE:
+                notes.append(
+                    f"The levels of {name!r} span few clusters each, so variances may be "
+                    f"{lost:.0%} too small. Choose clusters that hold whole levels."
+                )
+        return notes
 
     def hotelling(self, wald: float, df: int) -> float | None:
         """The p-value of a Wald statistic by Hotelling's law, if chi-squared would be far off.

@@ -229,6 +229,8 @@ class Result(MaketablesPlugIn):
             f"Covariance: {self.cov_label}{factor}; {reference} {percent(level)} intervals.",
             *self.notes,
         ]
+        if self.covariance:
+            notes += self.covariance.narrow_effects()
         if self._sample and self.covariance:
             thin = thin_combinations(self._sample, self.covariance, np.eye(len(table)))
             if thin.any():

@@ -95,3 +95,11 @@ def test_the_first_stage_is_free_of_units(seed):
         table = ivkit.first_stage(model, cov="clustered").table
         found.append(table[["effective_f", "critical_value"]])
     np.testing.assert_allclose(*found)
+
+
+def test_a_summary_points_out_effects_that_span_few_clusters():
+    data = panel(0).assign(day=lambda d: d.id // 3)
+    formula = "y ~ w | day | x ~ z1"
+    assert "may be 33% too small" in " ".join(fit(data, "id", formula=formula).summary().notes)
+    for clusters in ("day", "t"):
+        assert "span few" not in " ".join(fit(data, clusters, formula=formula).summary().notes)
