@@ -297,7 +297,8 @@ def _downdate(fit: Result, deletions: Deletions) -> tuple[Array, np.ndarray]:
         delicate |= explained < DELICATE * np.linalg.eigvalsh((identity - whole)[:-1, :-1])[0]
         delicate |= ~np.isfinite(kappa)
         matrices[delicate] = identity
-    return np.linalg.solve(matrices[:, :-1, :-1], matrices[:, :-1, -1:])[:, :, 0], delicate
+    theta = np.linalg.solve(matrices[:, :-1, :-1], matrices[:, :-1, -1:])[:, :, 0]
+    return np.asarray(theta, float), delicate
 
 
 def _kappas(fit: Result, deletions: Deletions, partialled: Array, residual: Array) -> Array:

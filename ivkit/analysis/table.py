@@ -202,7 +202,7 @@ def _chosen(fits: Fits, keep: Any) -> tuple[list[str], list[str]]:
 
 def _usual(fits: Fits) -> list[str]:
     """The endogenous coefficients, and all those of a fit that is not a model's own."""
-    names = []
+    names: list[str] = []
     for fit in fits.values():
         whole = fit.model is None or isinstance(fit, Estimate)
         names += fit.raw.names if whole else fit.model.endog_names  # type: ignore[union-attr]
@@ -250,7 +250,8 @@ def _stages(
         if fit.cov_type not in ANY:
             omitted[column] = ["The other panels have no such errors, and are blank."]
             continue
-        options = covariance_options(fit) | {"small": fit.df_resid is not None}
+        options = covariance_options(fit)
+        options["small"] = fit.df_resid is not None
         if "ols" in stages and not isinstance(fit, Estimate):
             least_squares[column] = ols(model, **options)
         if not set(stages) - {"ols"}:

@@ -76,7 +76,7 @@ def set_cell(found: ConfidenceSet, decimals: int) -> Cell:
     ends = {end for interval in found.intervals for end in interval}
     while decimals < 17 and len({decimal_text(end, decimals) for end in ends}) < len(ends):
         decimals += 1
-    pieces, maths, exact = [], [], []
+    pieces, maths, exact = list[str](), list[str](), list[str]()
     for low, high in found.intervals:
         shape = ("(" if math.isinf(low) else "[") + "{}, {}" + (")" if math.isinf(high) else "]")
         texts = [decimal_text(end, decimals) for end in (low, high)]

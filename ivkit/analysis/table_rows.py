@@ -66,7 +66,8 @@ def _terms(fit: Result, shown: list[str], label: Label) -> tuple[list[str], list
     """The labels of a fit's effects, absorbed or as dummies, and of its other unshown terms."""
     if fit.model is None:
         return [], []
-    effects, controls = list(map(label, fit.model.sample.data.effects)), []
+    effects = list(map(label, fit.model.sample.data.effects))
+    controls: list[str] = []
     for name in fit.model.exog_names:
         if name not in shown:
             (effects if is_category(name) else controls).append(label(term_of(name)))

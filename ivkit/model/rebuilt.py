@@ -14,7 +14,7 @@ def without(model: Model, rows: np.ndarray) -> Model:
     """The model without the rows at some positions, nor the columns that vary only there."""
     kept = np.ones(model.sample.rows, bool)
     kept[rows] = False
-    return Model(**_inputs(model, np.flatnonzero(kept)))
+    return _rebuilt(model, np.flatnonzero(kept))
 
 
 def without_one(model: Model, row: int) -> Model:
@@ -24,12 +24,12 @@ def without_one(model: Model, row: int) -> Model:
         return without(model, np.array([row]))
     frequencies = data.frequencies.copy()
     frequencies[row] -= 1
-    return Model(**_inputs(model, np.arange(data.rows)) | {"weights": frequencies})
+    return _rebuilt(model, np.arange(data.rows), weights=frequencies)
 
 
 def clustered_by(model: Model, clusters: np.ndarray | None) -> Model:
     """The model with other clusters, one label for each row used, or with none."""
-    return Model(**_inputs(model, np.arange(model.sample.rows)) | {"clusters": clusters})
+    return _rebuilt(model, np.arange(model.sample.rows), clusters=clusters)
 
 
 def stage(model: Model, outcome: Block) -> Model:
@@ -55,15 +55,15 @@ def regression_on_instruments(model: Model) -> Model:
     else:
         exog = Block(np.hstack(parts), names, data.thin)
     roles = {"exog": exog, "endog": None, "instruments": None, "source": data.source}
-    regression = Model(**_inputs(model, np.arange(data.rows)) | roles)
+    regression = _rebuilt(model, np.arange(data.rows), **roles)
     new = regression.sample.data
     new.notes[:0] = [*data.notes, *projection.notes]
     new.cluster_labels, new.variable_labels = data.cluster_labels, data.variable_labels
     return regression
 
 
-def _inputs(model: Model, rows: np.ndarray) -> dict[str, Any]:
-    """The keywords for a `Model` of these rows."""
+def _rebuilt(model: Model, rows: np.ndarray, **changes: Any) -> Model:
+    """A new model of these rows, with some of its keywords changed."""
     data = model.sample.data
     inputs: dict[str, Any] = {"intercept": data.constant}
     for role, array in data.arrays.items():
@@ -79,4 +79,5 @@ def _inputs(model: Model, rows: np.ndarray) -> dict[str, Any]:
         inputs["weight_type"] = data.weight_type
     if data.periods is not None:
         inputs["time"] = data.periods[rows]
-    return inputs
+    inputs.update(changes)
+    return Model(**inputs)

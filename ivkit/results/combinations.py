@@ -21,7 +21,9 @@ def combine(given: Any, params: pd.Series, cov: Array) -> tuple[list[str], Array
     else:
         listed = given if isinstance(given, list | tuple) else [given]
         functions = [(_name(function, j), function) for j, function in enumerate(listed)]
-    names, values, rows = [], [], []
+    names: list[str] = []
+    values: list[float] = []
+    rows: list[Array] = []
     for name, function in functions:
         level, jacobian, labels = _evaluate(function, params, cov)
         if labels:

@@ -31,7 +31,7 @@ def labelled_fits(fits: Any, function: str, *, numbered: bool = False) -> dict[s
     if not isinstance(fits, Iterable) or isinstance(fits, str):
         raise IVError(f"{function} takes a list or a dict of fits, not a {type(fits).__name__}.")
     named = isinstance(fits, Mapping | pd.Series)
-    pairs = list(fits.items() if named else enumerate(fits))  # type: ignore[union-attr]
+    pairs = list(fits.items() if named else enumerate(fits))  # type: ignore[attr-defined]
     if not pairs:
         raise IVError("There is nothing to compare. Pass at least one fit.")
     labelled: dict[str, Result] = {}

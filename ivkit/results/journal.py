@@ -153,7 +153,7 @@ class Table:
         return [self.outcomes, self.columns] if len(set(self.outcomes)) > 1 else [self.columns]
 
 
-_ROW_NAME = "text-align:left;font-weight:normal;white-space:normal"
+_ROW_NAME = "text-align:left;font-weight:normal;white-space:normal;min-width:12em"
 
 
 def _tag(name: str, markup: str, style: str = "", span: int = 1) -> str:

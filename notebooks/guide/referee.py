@@ -56,7 +56,7 @@ DEMOGRAPHICS = [
 # Both studies need a download. Without it, these two functions stand in for them, with the same names of columns.
 
 
-# %%
+# %% tags=["hide-input"]
 def simulated_zones(rng: np.random.Generator) -> tuple[pd.DataFrame, pd.DataFrame]:
     """400 zones in two periods, and their shares in 80 sectors. Imports have an effect of -0.5."""
     state, period = np.tile(np.arange(400) // 8, 2), np.repeat([0, 1], 400)
@@ -159,7 +159,7 @@ assert np.isclose(reduced.params["IV"] / first.params["IV"], fit.params["shock"]
 #
 # Interact the regressor and the instrument with the period. `estimate` adds the two coefficients up, with the error of the sum.
 
-# %%
+# %% tags=["show-input"]
 formula = f"d_sh_empl_mfg ~ {controls[-1]} + [shock + shock:t2 ~ IV + IV:t2]"
 by_period = ivkit.Model.from_formula(formula, zones, weights="weights", clusters="statefip")
 interacted = ivkit.tsls(by_period, cov="clustered")
@@ -176,7 +176,7 @@ say(f"That the two are equal has a p-value of {same.pvalue:.2f}.")
 # `influence` gives the estimate without each cluster. The spread of those estimates is the jackknife's standard error,
 # which covers better than the usual one when clusters are few or unequal.
 
-# %%
+# %% tags=["show-input"]
 left_out = ivkit.influence(fit)
 show(left_out.plot(ax=figure(height=2.6)[1]), "The estimate without each state, by its FIPS code.")
 
@@ -237,7 +237,7 @@ add up to {sectors.weight.clip(upper=0).sum():.2f}; the larger that is, the less
 # average $My$ and $Mx$ over the zones that are exposed to each sector, and instrument with the shock itself. The estimate is
 # the same, and the standard error now allows for zones far apart that make the same things.
 
-# %%
+# %% tags=["show-input"]
 size = exposure.T @ sample.from_rows(np.ones(len(china.y)))
 industries = shares.columns.get_level_values("sic") // 10
 by_sector = ivkit.Model(
@@ -323,7 +323,7 @@ display(ivkit.table([ols, tsls, ujive], labels=labels, stages=False, title=title
 # A coefficient is then the bias that the trait would bring if it moved the outcome one for one.
 
 
-# %%
+# %% tags=["show-input"]
 def effect_on(outcome: pd.Series) -> pd.Series:
     """The estimate and its error, with another outcome."""
     found = ivkit.ujive(bail.replace(y=outcome), cov="clustered")
@@ -352,13 +352,24 @@ within twice that would go unseen. A joint test of the magistrates' dummies is `
 # They are those whom a strict magistrate detains and a lenient one frees. For a binary treatment $x$ and a trait $c$, detention raises
 # the product $xc$ by $c$. So the effect on $xc$ is the compliers' mean of $c$, with the weights that the main estimate gives them.
 
-# %%
+# %% tags=["show-input"]
 compliers = pd.DataFrame({name: effect_on(cases.jail3 * c) for name, c in traits.items()}).T
 compliers = compliers.drop(columns="pvalue").assign(everyone=pd.DataFrame(traits).mean())
 show(compliers, "The share of the compliers who have each trait, and the share of everyone.")
 
 women = z @ (used.jail3 * (1 - used.male)) / (z @ used.jail3)
 assert np.isclose(compliers.estimate["male"] + women, 1)
+
+# %% [markdown]
+# In the simulated hearings the answer is known. The compliers are those with a risk between 0.4 and 0.75, and the risk is the chance of
+# a felony charge. So 0.575 of them should have one, against half of everyone.
+
+# %% tags=["nbval-check-output"]
+known = simulated_hearings(np.random.default_rng(seed), rows=60_000)
+model = ivkit.Model.from_formula("I(jail3 * fel) ~ [jail3 ~ C(judge_pre)]", known)
+felons = ivkit.ujive(model).table().loc["jail3"]
+print(f"compliers {felons.estimate:.2f} ({felons.std_error:.2f}), everyone {known.fel.mean():.2f}")
+assert abs(felons.estimate - 0.575) < 4 * felons.std_error
 
 # %% [markdown]
 # ### "Is monotonicity plausible?"
@@ -402,9 +413,7 @@ finer subgroups, such as by the charge, make a harder test.
 
 # %%
 sample = bail.sample
-net = cases.loc[
-    bail.index, ["judge_pre", "bailDate"]
-]  # the rest is net of the date and the controls
+net = cases.loc[bail.index, ["judge_pre", "bailDate"]]
 net["detained"] = sample.to_rows(sample.partial(sample.endog))[:, 0]
 net["convicted"] = sample.to_rows(sample.partial(sample.y))
 judges = net.groupby("judge_pre")[["detained", "convicted"]].mean()

@@ -17,7 +17,7 @@ from ivkit.results.export import latex_text
 
 MROZ = ivkit.data.mroz()
 MODEL = Model.from_formula("lwage ~ exper + [educ ~ motheduc + fatheduc]", MROZ, clusters="age")
-OLS, TSLS = ivkit.ols(MODEL), ivkit.tsls(MODEL)
+OLS, TSLS = ivkit.ols(MODEL, cov="robust"), ivkit.tsls(MODEL, cov="robust")
 SHORT = ivkit.tsls(Model.from_formula("hours ~ [educ ~ motheduc]", MROZ))
 
 
