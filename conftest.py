@@ -8,11 +8,13 @@ import os
 import tempfile
 from pathlib import Path
 
+import matplotlib
 import pytest
 from hypothesis import settings
 
 settings.register_profile("quick", max_examples=25, deadline=None, derandomize=True, database=None)
 settings.load_profile("quick")
+matplotlib.use("agg")  # on Windows and macOS it would open windows
 
 # nbval starts each kernel in its notebook's folder, where a relative path would point elsewhere.
 if folder := os.environ.get("IVKIT_DATA"):
