@@ -56,7 +56,8 @@ def curvature(
     # The sum of squared scores is a mixture of chi-squareds, whose first two moments are matched.
     pvalue = chdtrc(chance**2 / squares, scores @ scores * chance / squares)
     linear = x @ x - residuals @ residuals * (1 + sample.rank / sample.dof)
-    return Curvature(float(pvalue), scores @ scores - chance, max(linear, 0.0), basis @ scores)
+    gain = float(scores @ scores - chance)
+    return Curvature(float(pvalue), gain, max(float(linear), 0.0), basis @ scores)
 
 
 def overlaps(sample: Sample, fitted: Array, role: str) -> bool:
@@ -69,7 +70,7 @@ def overlaps(sample: Sample, fitted: Array, role: str) -> bool:
 def _terms(sample: Sample, role: str) -> Array:
     """The residuals of |v - knot| for each variable v, and of products, on the first stage."""
     data, none = sample.data, np.empty((sample.rows, 0))
-    numeric = np.flatnonzero(~data.is_dummy(role))
+    numeric = np.flatnonzero(~data.is_dummy(role)).tolist()
     most = min(sample.dof / ROWS_PER_TERM, MOST_CELLS / sample.rows)
     if len(numeric) > most:
         return none

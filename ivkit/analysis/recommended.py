@@ -25,7 +25,7 @@ class Recommendation:
 
     def confidence_set(self, level: float = 0.95) -> ConfidenceSet:
         """The set to report, for one endogenous regressor."""
-        return self.test.confidence_set(level)  # type: ignore[no-any-return]
+        return self.test.confidence_set(level)
 
     def pvalue(self, beta: Any = 0.0) -> float:
         """The p-value of the hypothesis that the endogenous coefficients equal `beta`."""

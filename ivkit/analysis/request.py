@@ -63,6 +63,8 @@ def _race(analysis: Analysis, reps: int) -> Race:
         entrants["recommended"] = "recommended"
     shared = {key: options[key] for key in ("cov", "lags", "seed")}
     found = run_race(analysis.model, entrants, reps=reps, **shared)
+    for name, why in found.skipped.items():
+        found.skipped[name] = why.replace("in methods=", "with --method")
     if options["small"] and not entrants:
         found.remarks.append("These methods race without small-sample factors, unless named.")
     return found

@@ -68,11 +68,11 @@ class Analysis(Report):
         changes["first × −1"] = given, np.r_[-1.0, ones[1:]]
         methods: dict[str, Method] = {}
         for label in self.fits:
-            name, given = self.asked.get(label, Method(label, {}))
+            name, own = self.asked.get(label, Method(label, {}))
             if name != "ols":
-                methods[label] = Method(name, given)
-            if "standardize" in ABILITIES[name].options and "standardize" not in given:
-                unscaled = Method(name, given | {"standardize": False})
+                methods[label] = Method(name, own)
+            if "standardize" in ABILITIES[name].options and "standardize" not in own:
+                unscaled = Method(name, own | {"standardize": False})
                 methods[f"{label}, standardize=False"] = unscaled
         table = pd.DataFrame(np.nan, list(methods), list(changes))
         for change, (order, scales) in changes.items():

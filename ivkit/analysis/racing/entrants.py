@@ -17,7 +17,7 @@ from ..functions import FUNCTIONS
 from ..recommended import recommended_test
 
 Method = Callable[..., Any]
-NOT_RACED = ("first_stage", "overidentification", "wu_hausman")
+NOT_RACED = ("first_stage", "overidentification", "wu_hausman", "kclass", "functional_coefficient")
 # The default methods, each with the seconds that one fit may take, its first set-up included.
 DEFAULTS = {
     "ols": 3600,
