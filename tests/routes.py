@@ -15,6 +15,7 @@ SPARSE = {
 # Rows are read in blocks and gathered in cells, and effects are absorbed by conjugate gradients.
 LONG = {
     "algebra.columns.BLOCK_CELLS": 600,
+    "algebra.columns.ROWS_PER_COLUMN": 0,
     "algebra.effects.DIRECT": 0,
     "model.sample.MANY_ROWS": 0,
     "linear.hat.FEW_ROWS": 0,

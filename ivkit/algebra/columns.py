@@ -8,10 +8,12 @@ from typing import Any
 import numpy as np
 from scipy import sparse
 
-from ..core.arrays import Array
+from .._kernels.rows import distinct_rows
+from ..core.arrays import Array, Codes
 from .effects import Effects
 
 BLOCK_CELLS = 1 << 19  # numbers in one block of rows: 4 MB
+ROWS_PER_COLUMN = 100  # of dummies, from which it pays to look for rows that repeat
 CANCELLATION = 1e8  # the squared terms of a sum against its square, where half the digits are lost
 
 
@@ -140,7 +142,7 @@ class Demeaned:
     @cached_property
     def products(self) -> Any:
         """[S, D]'[S, D]."""
-        return self.transposed @ self.raw
+        return self._weighted_products(None)
 
     def times(self, weights: Array) -> Array:
         """Return (S - DA) @ weights."""
@@ -157,13 +159,31 @@ class Demeaned:
 
     def gram(self, weights: Array | None = None) -> Any:
         """Return (S - DA)' diag(weights) (S - DA), which is sparse if A is."""
-        if weights is None:
-            products = self.products
-        else:
-            turned = self.transposed
-            entries = turned.data * weights[turned.indices], turned.indices, turned.indptr
-            products = sparse.csr_array(entries, turned.shape) @ self.raw
+        products = self.products if weights is None else self._weighted_products(weights)
         return self._fold(self._fold(products).T)
+
+    def _weighted_products(self, weights: Array | None) -> Any:
+        """[S, D]' diag(weights) [S, D], with rows that repeat taken together."""
+        if self._cells is not None:
+            distinct, cell = self._cells
+            totals = np.bincount(cell, weights).astype(float)
+            return (distinct.T @ (sparse.diags_array(totals) @ distinct)).tocsr()
+        turned = self.transposed
+        if weights is not None:
+            entries = turned.data * weights[turned.indices], turned.indices, turned.indptr
+            turned = sparse.csr_array(entries, turned.shape)
+        return turned @ self.raw
+
+    @cached_property
+    def _cells(self) -> tuple[Any, Codes] | None:
+        """The distinct rows of many plain dummies, and each row's own; None if few rows repeat."""
+        rows, width = self.raw.shape
+        if rows < ROWS_PER_COLUMN * width or (self.raw.data != 1).any():
+            return None
+        # Two generic mixtures of the columns tell the rows apart.
+        mixtures = self.raw @ np.random.default_rng(0).standard_normal((width, 2))
+        first, cell = distinct_rows(mixtures)
+        return (self.raw[first], cell) if 2 * len(first) <= rows else None
 
     def _fold(self, products: Any) -> Any:
         """From products with [S, D] to products with S - DA."""

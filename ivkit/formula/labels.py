@@ -18,7 +18,8 @@ def spelt_alike(labels: Any) -> Any:
         return labels
     codes, found = pd.factorize(np.asarray(labels, dtype=object))
     numbers = {label: label for label in found if isinstance(label, Real)}
-    merged = np.append(found, None)  # which the code of a missing label finds
+    merged = np.full(len(found) + 1, None)  # the code of a missing label finds the last
+    merged[:-1] = found
     for code, label in enumerate(found):
         if isinstance(label, str):
             merged[code] = numbers.get(_number(label), label)

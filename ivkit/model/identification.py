@@ -117,7 +117,9 @@ def _refuse_copied_endog(sample: Sample) -> None:
     probe = residuals(np.random.default_rng(0).standard_normal((sample.rows, 1)), len(frame.to_u))
     sums = np.abs(columns.t_times(np.hstack([probe, endog])))[int(sample.data.intercept) :]
     for i in np.flatnonzero(sums[:, 0] < 10 * SELF_INSTRUMENT * sums[:, 1:].max(axis=1)):
-        z = columns.times(np.eye(columns.width, 1, -i - sample.data.intercept))
+        pick = np.zeros((columns.width, 1))
+        pick[i + sample.data.intercept] = 1
+        z = columns.times(pick)
         left = residuals(z, k)[:, 0]
         if left @ left <= 1e-20 * np.vdot(z, z):
             continue

@@ -32,7 +32,7 @@ class Transformed:
 
     def __init__(self, data: Observations) -> None:
         self._set_rows(data)
-        self._parts = {role: _split(data, role) for role in ROLES}
+        self._parts: dict[str, Any] = {role: _split(data, role) for role in ROLES}
         self._removed: dict[str, Array] = {}  # the sums of squares taken out, if any were
         if self.effects or self.root is not None:
             self._transform(ROLES)
