@@ -34,11 +34,13 @@ def reduced_form(
     return ols(regression, cov=str(cov), lags=lags, small=small)
 
 
-def first_stage_fits(model: Model, cov: str, lags: int | None, small: bool) -> dict[str, Result]:
+def first_stage_fits(
+    model: Model, cov: str, lags: int | None, small: bool, counts_singletons: bool = True
+) -> dict[str, Result]:
     """The same regression for each endogenous regressor, by its name."""
     project(model.sample, "reduced_form")
     fits = {}
     for j, name in enumerate(model.endog_names):
-        regression = stage(model, Block(model.endog[:, [j]], [name]))
+        regression = stage(model, Block(model.endog[:, [j]], [name]), counts_singletons)
         fits[name] = ols(regression, cov=str(cov), lags=lags, small=small)
     return fits

@@ -77,7 +77,9 @@ class FirstStage:
 
         They use the model's rows, weights and effects, and the factor that the F statistics have.
         """
-        return first_stage_fits(self.model, self.cov_type, self.lags, small=True)
+        return first_stage_fits(
+            self.model, self.cov_type, self.lags, small=True, counts_singletons=False
+        )
 
     def to_dict(self) -> dict[str, Any]:
         """The attributes, for strict JSON: `table` is under "regressors", and NaN becomes None."""

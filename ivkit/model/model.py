@@ -306,7 +306,7 @@ def prepare(
     if can.repeats and sample.data.frequencies is not None:
         sample = sample.repeated(method)
     covariance = sample.covariance(cov, lags=lags, small=small)
-    if small and has_singletons and cov != "unadjusted":
+    if small and has_singletons and whole.data.counts_singletons and cov != "unadjusted":
         covariance.counted = whole.covariance(cov, lags=covariance.lags if cov == "hac" else None)
     return sample, covariance
 

@@ -41,6 +41,7 @@ class Observations:
     periods, calendar : each row's place in time, and how the time column was read; or None.
     source : which of the user's rows these are.
     thin : the names of the columns of a user's sparse matrix that `is_thin` marks.
+    counts_singletons : whether the factor of ``small=True`` counts them, as Stata's does.
     moderate : whether all the means are finite, and of a sensible size.
     notes : what a summary should say about columns that were dropped.
     """
@@ -91,6 +92,7 @@ class Observations:
         self.constant = bool(intercept) or "absorb" in given
         self.intercept = self.constant and "absorb" not in given
         self.notes: list[str] = []
+        self.counts_singletons = True
         self.means: dict[str, Array] = {}
         self.weights: Array | None = None
         self.weight_type, self.weight_name = "", ""

@@ -32,11 +32,12 @@ def clustered_by(model: Model, clusters: np.ndarray | None) -> Model:
     return _rebuilt(model, np.arange(model.sample.rows), clusters=clusters)
 
 
-def stage(model: Model, outcome: Block) -> Model:
+def stage(model: Model, outcome: Block, counts_singletons: bool = True) -> Model:
     """The model of `outcome` on the controls and instruments, whose design is built once."""
     design = model.sample.shared("stages", lambda: regression_on_instruments(model))
     regression = design.replace(y=outcome)
     regression.sample.data.variable_labels = model.sample.data.variable_labels
+    regression.sample.data.counts_singletons = counts_singletons
     return regression
 
 

@@ -63,6 +63,12 @@ def test_nor_the_test_of_overidentification_while_the_rows_stay_the_users(seed, 
     np.testing.assert_allclose(*(ivkit.overidentification(fit).pvalue for fit in (kept, without)))
 
 
+def test_nor_the_first_stages_own_t_ratio():
+    model = Model.from_formula("y ~ [x ~ z1]", with_singletons(draw(0, 120), 200, 0), absorb="a")
+    strength = ivkit.first_stage(model)
+    np.testing.assert_allclose(strength.fits["x"].tstats["z1"] ** 2, strength.table.robust_f["x"])
+
+
 @pytest.mark.parametrize("cov", ["robust", "unadjusted", "clustered"])
 def test_small_counts_singletons_as_stata_does_with_their_dummies(cov):
     data = with_singletons(draw(0, 120), 30, 0)
