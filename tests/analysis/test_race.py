@@ -171,3 +171,17 @@ def test_what_cannot_be_raced_is_refused_by_name(formula, model, options, words)
 def test_what_is_neither_a_model_nor_a_design_is_refused(source, words):
     with pytest.raises(ivkit.IVError, match=words):
         race(source)
+
+
+@pytest.mark.filterwarnings("ignore:The instruments are very weak")
+def test_many_irrelevant_instruments_in_few_clusters_are_very_weak():
+    """Their noise has far fewer degrees of freedom than there are instruments."""
+
+    def is_very_weak(seed):
+        draw, groups = rng(seed), np.arange(600) // 20
+        z = draw.normal(size=(30, 3))[groups] @ draw.normal(size=(3, 60))
+        v, e = 2 * draw.normal(size=(2, 30))[:, groups] + draw.normal(size=(2, 600))
+        model = Model(v + e, v, z + draw.normal(size=z.shape), clusters=groups)
+        return calibrate(model).very_weak
+
+    assert sum(map(is_very_weak, range(12))) >= 11

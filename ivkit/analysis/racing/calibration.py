@@ -4,7 +4,7 @@ from dataclasses import dataclass
 
 import numpy as np
 from scipy.linalg import eigh
-from scipy.special import chdtr, chndtrinc
+from scipy.special import chdtr, chndtrinc, ndtri
 
 from ...core.arrays import Array
 from ...core.errors import IVError, check_number, quoted, warn
@@ -18,6 +18,8 @@ from .notes import VERY_WEAK, curvature_notes, leverage_notes, method_note, stre
 from .units import Units
 
 BOUND = 0.95  # the confidence of the one-sided lower bound on the concentration
+PLAINLY_FEWER = 0.6  # effective instruments, as a share of all
+LARGE = 20_000  # rows, from which fewer draws are spent on counting them
 EXACT = 1e-8  # the share of a variable's length below which its residuals are rounding
 
 
@@ -146,7 +148,8 @@ def calibrate(
     means = (raw - sample.to_rows(left)) @ to_errors
     means[:, :-1] += np.sqrt(strength) * sample.to_rows(signal)
 
-    concentration, lower = _concentration(least_f, sample.rank, len(pilot))
+    concentration = sample.rank * max(least_f - 1, 0.0)
+    lower = _lower_strength(least_f, _effective_instruments(sample, errors), len(pilot))
     notes = [
         method_note(units),
         strength_note(concentration, lower, strength),
@@ -210,15 +213,30 @@ def _shrunk(fitted: Array, noise: Array) -> tuple[Array, float]:
     return (fitted @ directions * kept) @ np.linalg.inv(directions) * scale, float(ratios[0])
 
 
-def _concentration(f: float, instruments: int, regressors: int) -> tuple[float, float]:
-    """The estimate from an F ratio, and its lower confidence bound as a share of it."""
-    statistic, df = instruments * f, instruments - regressors + 1
-    estimate = max(statistic - instruments, 0.0)
-    if not estimate or chdtr(df, statistic) <= BOUND:
-        return estimate, 0.0
+def _effective_instruments(sample: Sample, errors: Flipped | Autoregressive) -> float:
+    """The degrees of freedom of the noise v'Pv, which dependence or unequal variances lower.
+
+    They are read from its mean and variance over some draws, and taken to be the number of
+    instruments unless they are plainly fewer.
+    """
+    if sample.rank == 1:
+        return 1.0
+    rng, count = np.random.default_rng(0), TRIALS if sample.rows < LARGE else TRIALS // 5
+    draws = (sample.partial(errors(rng)[:, :-1]) for _ in range(count))
+    noises = np.array([(v * sample.project(v)).sum(axis=0) for v in draws])
+    spread = (noises.var(axis=0, ddof=1) / noises.mean(axis=0) ** 2).max()
+    return max(2 / spread, 1.0) if spread * sample.rank > 2 / PLAINLY_FEWER else sample.rank
+
+
+def _lower_strength(f: float, instruments: float, regressors: int) -> float:
+    """The lower confidence bound of the concentration from an F ratio, over its estimate."""
+    statistic, df = instruments * f, max(instruments - regressors + 1, 1)
+    estimate = statistic - instruments
+    if estimate <= 0 or chdtr(df, statistic) <= BOUND:
+        return 0.0
     if statistic > 1e5:  # where the noncentral law is normal
-        return estimate, 1 - 2 * 1.645 / estimate**0.5
-    return estimate, min(float(chndtrinc(statistic, df, BOUND)) / estimate, 1.0)
+        return float(1 - 2 * ndtri(BOUND) / estimate**0.5)
+    return min(float(chndtrinc(statistic, df, BOUND)) / estimate, 1.0)
 
 
 def _refuse_exact_fit(model: Model, partialled: Array, residuals: Array) -> None:

@@ -30,8 +30,9 @@ def strength_note(concentration: float, lower: float, strength: float) -> str:
     used = "" if strength == 1 else f" The samples have {strength:.3g} times the estimate."
     if not concentration:
         return (
-            "The instruments are very weak: no strength is detectable in the linear first stage, "
-            "so the samples have none. Rely on a set that allows weak instruments."
+            "The instruments are very weak: no strength is detectable in the linear first stage "
+            "(with several regressors, in their weakest combination), so the samples have none. "
+            "Rely on a set that allows weak instruments."
         )
     found = (
         f"concentration parameter is estimated at {concentration:,.1f}, with a lower 95% bound of "

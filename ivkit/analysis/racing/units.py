@@ -4,16 +4,15 @@ import contextlib
 import math
 
 import numpy as np
-import pandas as pd
 
 from ...core.arrays import Array, Codes
 from ...core.errors import IVError, quoted
-from ...formula.columns import Block
 from ...linear.covariance import Covariance
 from ...linear.low_rank import LowRank
 from ...linear.residual_maker import control_maker, first_stage_maker
 from ...model.leave_out import check_first_stage
 from ...model.model import Model
+from ...model.rebuilt import clustered_by
 from .errors import SHORTEST
 
 FEWEST = 6  # units; five have only 32 patterns of signs
@@ -49,7 +48,7 @@ class Units:
                 self.places = places
             self.groups = _blocks(places, covariance.lags)
             self.noun = "blocks of periods"
-            model = _clustered(model, self.groups)
+            model = clustered_by(model, self.groups)
         self._rows = model.sample.rows
         self.count = self._rows if self.groups is None else int(self.groups.max()) + 1
         if self.count < FEWEST:
@@ -173,15 +172,3 @@ def _blocks(places: Codes, lags: int) -> Codes:
     total = int(places.max()) + 1
     count = min(round(math.sqrt(total)), total // (lags + 1))
     return np.asarray(places * min(max(count, FEWEST_BLOCKS), total) // total)
-
-
-def _clustered(model: Model, groups: Codes) -> Model:
-    """The model with `groups` as its clusters."""
-    data = model.sample.data
-    return Model(
-        **{role: Block(data.arrays[role], data.names[role], data.thin) for role in data.arrays},
-        intercept=data.constant,
-        clusters=groups,
-        weights=data.weights,
-        absorb=pd.DataFrame(data.effects) if data.effects else None,
-    )
