@@ -5,7 +5,7 @@ import numpy as np
 from ..core.arrays import Array
 from ..core.errors import check_count, check_number, warn
 from ..linear.curvature import hybrid_matrix
-from ..linear.hat import instrument_hat
+from ..linear.hat import leave_out_hat
 from ..linear.operator import groups_of
 from ..linear.pairs import frobenius_norm
 from ..model.abilities import ROBUST
@@ -81,7 +81,7 @@ def hybrid(
         fit.notes.append(f"{OURS} Here it has no nonlinear part, and equals hful.")
         fit.details |= {"landmarks": 0, "nonlinear_share": 0.0}
         return fit
-    jackknife, linear = Jackknife(sample, A), instrument_hat(sample, groups)
+    jackknife, linear = Jackknife(sample, A), leave_out_hat(sample, groups)
     x = jackknife.u[:, :-1]
     part = _nonlinear_share(jackknife.matrix[:-1, :-1], x.T @ linear.times(x))
     notes = [

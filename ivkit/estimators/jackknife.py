@@ -12,7 +12,7 @@ from ..core.errors import check_number, warn
 from ..linear.basis import Basis
 from ..linear.covariance import MANY_CONTROLS, Covariance
 from ..linear.frame import fuller_step, least_eigenvalue, solve_shifted
-from ..linear.hat import control_hat, instrument_hat
+from ..linear.hat import control_hat, leave_out_hat
 from ..linear.leverage import is_fitted_exactly, leverage
 from ..linear.low_rank import LowRank, Streamed
 from ..linear.operator import groups_of
@@ -87,9 +87,9 @@ def hful(model: Model, *, c: float = 1, cov: str = ROBUST) -> Result:
     simulation. With any of them, the controls and effects are first partialled out of y, X and the
     instruments, and the controls' coefficients are those of OLS for y - endog @ b. Controls count
     as many beyond 4 + n / 40, and dummies then give what absorbing them does. With clusters, g is a
-    cluster and A loses its whole block, which changes the estimate as well as its error. Where the
-    k regressors and effects that are not nested in clusters exceed a tenth of the n rows, the
-    covariance is times n / (n - k).
+    cluster and A loses its whole block, which changes the estimate as well as its error. In these
+    cases only, the covariance is times n / (n - k) where the k regressors and effects that are not
+    nested in clusters exceed a tenth of the n rows.
 
     Returns
     -------
@@ -110,8 +110,8 @@ class Jackknife:
     """The estimators that solve X'(A - lambda I)e = 0, for a matrix A without its diagonal blocks.
 
     They are solved for u = [X, y] made orthonormal, as in `Basis`, so that u'u = I. If
-    `partialled`, A must be orthogonal to the controls and effects, which are then partialled out
-    of y and of the endogenous regressors, and X holds only those.
+    `partialled`, A comes from instruments net of the controls and effects, which are then
+    partialled out of y and of the endogenous regressors too, and X holds only those.
 
     Attributes
     ----------
@@ -129,7 +129,7 @@ class Jackknife:
     def of(cls, sample: Sample, groups: Codes | None = None) -> Jackknife:
         """That of `hful`. `groups` are the sample's clusters, if they count."""
         partialled = groups is not None or sample.absorbed > 0 or _has_many_controls(sample)
-        return cls(sample, instrument_hat(sample, groups, partialled), partialled=partialled)
+        return cls(sample, leave_out_hat(sample, groups, partialled), partialled=partialled)
 
     def fit(
         self,
@@ -140,7 +140,10 @@ class Jackknife:
         notes: Sequence[str] = (),
         details: dict[str, Any] | None = None,
     ) -> Result:
-        """Fit with Fuller's constant `fuller`, or if that is None with lambda = 0, as JIVE does."""
+        """Fit HFUL with Fuller's constant `fuller`, HLIM if that is 0, and JIVE if it is None.
+
+        JIVE has lambda = 0, and does not make X orthogonal to e in its covariance.
+        """
         nobs, shrinkage = self._size(covariance)
         lam = 0.0
         if fuller is not None:
@@ -189,7 +192,7 @@ class Jackknife:
         X, AX, e = self.u[:, :-1], self.Au[:, :-1], e[:, None]
         if purge and e.any():
             slopes = e.T @ X / (e.T @ e)
-            Ae = self.Au @ (self.u.T @ e)
+            Ae = self.Au @ (self.u.T @ e)  # e lies in the span of u, so e = uu'e
             X, AX = X - e @ slopes, AX - Ae @ slopes
         scores = AX @ bread * e
         pairs = pair_sum(self.A, X @ bread, e)

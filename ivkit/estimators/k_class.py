@@ -247,6 +247,7 @@ def _fit(
     sample, covariance = prepare(model, method, cov, lags, small)
     projection = project(sample, method)
     kappa = choose_kappa(sample)
+    # As U'U = I, kappa U'PU - (kappa - 1) I is U'(kappa P + (1 - kappa) I)U.
     theta, bread = solve_shifted(kappa * _explained(sample), kappa - 1, method)
     resids = sample.residuals(theta)
     meat_kappa = kappa if sandwich == "kclass" else 1.0

@@ -32,7 +32,11 @@ def wciv(
 
     $$ Y'(D - \lambda I)e = 0, \quad \lambda = \min e'De / e'e, \quad D_{jk} = -|X_j - X_k|. $$
 
-    The covariance is the paper's (6). It has none for the intercept: ours follows from
+    The covariance is the paper's (6). With G the centred columns of (D - lambda I)Y, it is
+
+    $$ (G'Y)^{-1} \Big(\sum_j e_j^2 G_j G_j'\Big) (Y'G)^{-1}. $$
+
+    The paper has none for the intercept: ours follows from
     intercept = mean(y) - mean(Y)'slopes. The theory needs identification to strengthen with n,
     while X keeps its columns. With many columns, heteroskedasticity can bias WCIV as it does LIML.
 
@@ -121,6 +125,7 @@ def _fit(
         # Centring leaves one feature fewer than there are landmarks.
         fewest = len(model.param_names) + (0 if model.intercept else 1)
         landmarks, seed = check_count("landmarks", landmarks, fewest), check_count("seed", seed)
+    # As in the paper, X holds the conditioning variables and Y the regressors. D is centred.
     X = conditioning(sample, standardize)
     D = DistanceKernel.of(sample, X, covariance, landmarks, seed)
     check_kernel(sample, D, method)
@@ -138,7 +143,7 @@ def _fit(
     instrument = Du[:, :-1] - lam * u[:, :-1]
     influence = np.hstack([constant, instrument @ bread])
     if model.intercept:
-        theta = np.append(0.0, theta)
+        theta = np.append(0.0, theta)  # theta is the step from OLS, which has centred the data
 
     for warning in X.warnings:
         warn(warning)

@@ -9,7 +9,7 @@ from ..core.arrays import Array
 from ..core.errors import IVError, check_choice, warn
 from ..estimators.jackknife import Jackknife
 from ..linear.cross_fit import CrossFit
-from ..linear.hat import instrument_hat
+from ..linear.hat import leave_out_hat
 from ..linear.leverage import divisor
 from ..linear.operator import groups_of
 from ..linear.pairs import pair_sum
@@ -149,7 +149,7 @@ def jackknife_forms(form: ReducedForm) -> tuple[Array, Array]:
 def _by_blocks(form: ReducedForm) -> tuple[Array, Array]:
     sample, groups, u = form.sample, groups_of(form.covariance), form.rows[0]
     refuse_nested(sample, groups, form.method, tolerated=0.5)
-    hat, maker = instrument_hat(sample, groups), control_maker(sample, groups)
+    hat, maker = leave_out_hat(sample, groups), control_maker(sample, groups)
     removed, unshrunk = hat.own(u), solve_blocks(maker.own, u, groups)
     # The blocks that are removed add up to about K, and the sum's deviation is the root of 2K.
     growth = np.vdot(removed, unshrunk) / np.vdot(removed, u) - 1

@@ -11,7 +11,7 @@ from ..core.limits import check_cost
 from .categories import completion
 from .conditioning import with_omitted_levels
 from .design import Design
-from .hat import distinct_cells, instrument_hat
+from .hat import distinct_cells, leave_out_hat
 from .landmarks import Landmarks
 from .low_rank import DENSE, LowRank, Streamed
 from .pairs import frobenius_norm
@@ -127,7 +127,7 @@ def hybrid_matrix(
         curved = frobenius_norm(features.matrix(groups, None))
         if curved <= NOTHING * sample.rows:
             return None, 0
-        linear = frobenius_norm(instrument_hat(sample, groups))
+        linear = frobenius_norm(leave_out_hat(sample, groups))
         return features.matrix(groups, share * linear / curved), len(features.landmarks.points)
 
     return sample.shared(("hybrid", groups is None, share, landmarks, seed), build)

@@ -38,7 +38,10 @@ class Frame:
         self._ols[0] += 0.0 if means is None else means[-1]
 
     def restore(self, theta: Array, cov: Array) -> tuple[Array, Array]:
-        """Return the parameters and their covariance, given those of U[:, -1] on U[:, :-1]."""
+        """Return the parameters and their covariance, given those of U[:, -1] on U[:, :-1].
+
+        U[:, -1] is the scaled residual of OLS, so `theta` is the step from OLS, and is zero for it.
+        """
         scaled = self.scale * self.inverse
         cov = scaled @ cov @ scaled.T
         return self._ols + scaled @ theta, (cov + cov.T) / 2

@@ -14,7 +14,7 @@ FEW_ROWS = 300  # up to which it does not pay to look for repeated rows
 NARROW = 64  # the rank up to which even sparse columns get a dense basis
 
 
-def instrument_hat(sample: Design, groups: Codes | None, partialled: bool = True) -> LowRank:
+def leave_out_hat(sample: Design, groups: Codes | None, partialled: bool = True) -> LowRank:
     """The projection on the partialled instruments, or else on them and the controls."""
 
     def build() -> LowRank:

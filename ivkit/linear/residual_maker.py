@@ -13,7 +13,7 @@ from ..core.arrays import Array, Codes
 from ..core.errors import IVError
 from ..core.limits import check_cost
 from .design import Design
-from .hat import NARROW, control_hat, instrument_hat
+from .hat import NARROW, control_hat, leave_out_hat
 from .leverage import divisor
 from .low_rank import DENSE, LowRank
 from .operator import Operator
@@ -100,7 +100,7 @@ def first_stage_maker(sample: Design, groups: Codes | None) -> ResidualMaker:
             rank = effects.rank + basis.shape[1]
             return ResidualMaker(effects, [LowRank(basis, groups)], groups, rank)
         M = control_maker(sample, groups)
-        hats = [*M.hats, instrument_hat(sample, groups)]
+        hats = [*M.hats, leave_out_hat(sample, groups)]
         return ResidualMaker(sample.effects, hats, groups, M.rank + sample.rank)
 
     return sample.shared(("first stage maker", groups is None), build)

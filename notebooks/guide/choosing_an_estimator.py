@@ -229,13 +229,14 @@ say(f"""
 2. **If the first stage may be curved, put `hybrid` beside it.** In the quadratic design its bias is {bias.loc["hybrid", "VW quadratic"]:.0%} of that of OLS, against
    {bias.loc["hful", "VW quadratic"]:.0%} for HFUL. In all nine it is at most {overall["hybrid"]:.0%}, with a range at most {widths.max():.2f} times the better of HFUL's and WCIVF's, and a
    coverage of at least {coverage.loc["hybrid"].min():.1%} ({coverage.loc["hybrid"].idxmin()}). But it is ours, has no proof, and needs every function of the instruments to
-   be valid. [Its own notebook](hybrid.ipynb) shows where it loses.
+   be valid. [Its own notebook](hybrid.ipynb) shows where it loses, and `hybrid_ar` gives a set that allows weak instruments.
 3. **For a curved first stage and a published theory, use `wcivf`.** In the quadratic design its bias is {bias.loc["wcivf", "VW quadratic"]:.0%}, and unlike `hybrid` it
    sees curvature that involves the controls. It has two weak spots. With a square missing from the controls its
    bias is {bias.loc["wcivf", "misspecified control"]:.0%} of that of OLS. And with many variables and heteroskedasticity tied to leverage it overshoots as LIML does:
    {bias.loc["wcivf", "heteroskedastic"]:.0%} against {bias.loc["liml", "heteroskedastic"]:.0%}. Its theory lets the sample grow, but not the number of variables.
    On real designs, which have many controls, it loses to 2SLS more often than it gains.
-4. **If effects differ between people, as in [judge designs](judge_designs.ipynb), use `ujive`,** whose default variance allows for that. With a linear first stage its
+4. **If effects differ between people, as in [judge designs](judge_designs.ipynb), use `ujive`,** whose default variance allows for that,
+   and the set of `ujive_score`. With a linear first stage its
    bias is at most {worst.loc["ujive", "largest bias"]:.0%}, against {worst.loc["jive", "largest bias"]:.0%} for `jive`, and it covers at least {worst.loc["ujive", "lowest coverage"]:.0%}. Where the effect is constant, as here, it pays with a
    range of {worst.loc["ujive", "narrowest range"]:.1f} to {worst.loc["ujive", "widest range"]:.1f} times HFUL's.
 5. **`model_average` gains little over HFUL here, and only with a good order.** With the strongest first, its range is {spread.loc["model_average", "Kuersteiner-Okui"]:.2f} times

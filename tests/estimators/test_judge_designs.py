@@ -11,7 +11,7 @@ from numpy.testing import assert_allclose
 from scipy import sparse
 
 import ivkit
-from ivkit.linear.hat import instrument_hat
+from ivkit.linear.hat import leave_out_hat
 
 pytestmark = pytest.mark.filterwarnings("ignore:.*Use ujive", "ignore:ujive depends on the level")
 
@@ -282,7 +282,7 @@ def test_repeated_rows_of_the_design_are_summed_once():
     data = judges.draw(effects=2, kind="one-hot", n=400, judges=4)
     data["exog"] = (data["exog"] > 1).astype(float)
     model, dense = ivkit.Model(**data), judges.Dense(data, "robust")
-    assert instrument_hat(model.sample, None).features.shape[0] < 380
+    assert leave_out_hat(model.sample, None).features.shape[0] < 380
     assert_fit(ivkit.hful(model, cov="robust"), dense.jackknife(1))
     assert_fit(ivkit.ujive(model, cov="robust"), dense.leave_out("ujive", True))
 

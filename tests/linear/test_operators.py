@@ -9,7 +9,7 @@ from scipy.spatial.distance import cdist
 import ivkit
 from ivkit.linear.basis import Basis
 from ivkit.linear.conditioning import Conditioning
-from ivkit.linear.hat import instrument_hat
+from ivkit.linear.hat import leave_out_hat
 from ivkit.linear.kernels import DistanceKernel, GaussianKernel
 from ivkit.linear.leave_out import LeaveOutMatrix
 from ivkit.linear.low_rank import Streamed
@@ -69,7 +69,7 @@ def test_the_leave_out_matrix_has_no_blocks_and_its_transpose_agrees(design):
 @pytest.mark.parametrize("streamed", [False, True])
 def test_the_sum_over_pairs_and_the_norm(design, streamed):
     (sample, groups, dense), left, right = design, columns(2), columns(3, seed=1)
-    A, matrix = instrument_hat(sample, groups), dense.P * (1 - dense.same)
+    A, matrix = leave_out_hat(sample, groups), dense.P * (1 - dense.same)
     if streamed:
         basis = np.linalg.eigh(dense.P)[1][:, -sample.rank :]
         A = Streamed(lambda rows: basis[rows], 120, 25, groups)
