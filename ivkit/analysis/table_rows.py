@@ -31,6 +31,8 @@ def describe(
         rows.append(Row("Clusters", clusters))
     rows.append(Row("Observations", [Cell(f"{fit.nobs:,}", int(fit.nobs)) for fit in results]))
     errors = {column: [_errors(fit, label)] for column, fit in fits.items()}
+    for column, fit in fits.items():
+        errors[column] += fit.covariance.narrow_effects() if fit.covariance else []
     weights = {column: _weights(fit, label) for column, fit in fits.items()}
     return rows, [*by_column(errors, fits), *by_column(weights, fits), *(((), n) for n in notes)]
 

@@ -111,6 +111,12 @@ def test_rows_say_what_each_column_holds():
     assert cells(levels, "Region = 2", "estimate") == ["", expected, ""]
 
 
+def test_errors_that_narrow_effects_shrink_are_noted():
+    model = Model.from_formula(FORMULA, DATA, absorb=DATA.state // 3, clusters="state")
+    notes = ivkit.table(ivkit.tsls(model, cov="clustered"), stages=False, diagnostics=False).notes
+    assert any("span few clusters" in note for note in notes)
+
+
 def test_many_instruments_are_printed_only_on_request():
     fit = ivkit.tsls(Model.from_formula("y ~ [x ~ z + C(year)]", DATA))
     assert "First stage" not in repr(ivkit.table(fit, diagnostics=False))
