@@ -25,8 +25,11 @@ def test_it_equals_its_dense_formula_over_every_pattern_of_signs(options):
         data["absorb"] = data["absorb"] % 4
     data["instruments"] = data["instruments"].round(1)  # so that some rows repeat
     dense, weights = judges.Dense(data, "clustered"), data["weights"]
-    z = data["instruments"] - np.average(data["instruments"], axis=0, weights=weights)
+    z = data["instruments"]
+    z = np.c_[z, 1 - z[:, :2].sum(axis=1)]  # in the distance, the first judge has a dummy too
+    z -= np.average(z, axis=0, weights=weights)
     z /= np.sqrt(np.average(z**2, axis=0, weights=weights))
+    z[:, [0, 1, 3]] *= np.sqrt(2 / 3)  # and the three dummies weigh as much as two did
     root = np.ones(160) if weights is None else np.sqrt(weights)
     N = dense.R @ (-cdist(z, z) * np.outer(root, root)) @ dense.R
     A = dense.P + np.linalg.norm(dense.P) / np.linalg.norm(N) * N
