@@ -1,6 +1,7 @@
 """Run a design many times. Replication i depends on the seed and on i, and on nothing else."""
 
 import contextlib
+import dataclasses
 import functools
 import hashlib
 import math
@@ -13,7 +14,7 @@ from typing import Any, TypeVar
 import numpy as np
 from tqdm import tqdm
 
-from ..core.errors import IVError, check_count, quoted, warn
+from ..core.errors import IVError, IVWarning, check_count, quoted, warn
 from . import streams, workers
 from .outcomes import MISTAKE, replication, tabulate, truth_of
 from .outcomes import renamed as renamed
@@ -66,8 +67,8 @@ def simulate(
     estimators : callables of a sample, by name. Each returns a `Result`, a number, a pair
         (estimate, standard error), or a dict with ``estimate`` and any other numbers. One that
         raises or returns NaN is counted as failed, and a warning gives the count and the reason.
-        Its own warnings are counted and reported in the same way. If the design has a `truth`, it
-        may also return a test, such as `anderson_rubin`'s, or a confidence set.
+        Its own warnings are counted, and reported unless you have silenced them. If the design has
+        a `truth`, it may also return a test, such as `anderson_rubin`'s, or a confidence set.
         A number called ``rep``, ``estimator`` or ``error`` is kept as ``rep_result`` and so on.
     reps, seed, jobs : as in `ivkit.montecarlo.replicate`.
     parameter : which coefficient of a `Result` to record; by default the last.
@@ -83,7 +84,9 @@ def simulate(
     {'OLS': 0.5, '2SLS': 0.0}
     """
     study = run_study(design, estimators, reps, seed, parameter, jobs)
-    for report in study.warning_reports():
+    messages = study.warnings["message"]
+    heard = messages.isin([text for text in messages.unique() if not _is_ignored(text)])
+    for report in dataclasses.replace(study, warnings=study.warnings[heard]).warning_reports():
         warn(report)
     return study
 
@@ -160,6 +163,14 @@ def _replicate(
     if obstacle:
         warn(obstacle)
     return results
+
+
+def _is_ignored(message: str) -> bool:
+    """Whether the user's filters would silence an `IVWarning` with these words."""
+    for action, words, category, module, _ in warnings.filters:
+        if issubclass(IVWarning, category) and not module and (not words or words.match(message)):
+            return action == "ignore"
+    return False
 
 
 def _entropy(seed: Seed) -> int:

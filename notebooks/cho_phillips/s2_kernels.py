@@ -17,6 +17,7 @@ seed = 1
 fits = 60  # paper: 600
 
 # %%
+import warnings
 from collections.abc import Callable
 
 import numpy as np
@@ -29,6 +30,7 @@ from ivkit.papers.cho_phillips.criteria import describe_rate, near_rate
 from ivkit.workbook import Section, figure, say, show
 
 section = Section("cho_phillips")
+warnings.filterwarnings("ignore", ".* warned in ")  # the studies measure what fits would warn of
 
 # %% [markdown]
 # ## The estimator by hand

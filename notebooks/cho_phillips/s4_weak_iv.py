@@ -50,6 +50,7 @@ from ivkit.papers.cho_phillips.shortcuts import (
 from ivkit.workbook import Section, figure, say, show
 
 section = Section("cho_phillips")
+warnings.filterwarnings("ignore", ".* warned in ")  # the studies measure what fits would warn of
 
 # %% [markdown]
 # ## By hand

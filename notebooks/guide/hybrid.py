@@ -41,6 +41,7 @@ import ivkit
 from ivkit.workbook import Section, figure, say, show
 
 section = Section("guide")
+warnings.filterwarnings("ignore", ".* warned in ")  # the studies measure what fits would warn of
 warnings.filterwarnings("ignore", "Most of hybrid's identification")  # we print that share instead
 
 # %% [markdown]

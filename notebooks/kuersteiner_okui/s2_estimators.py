@@ -15,6 +15,7 @@ reps = 150  # paper: 1_000
 
 # %%
 import functools
+import warnings
 
 import numpy as np
 import pandas as pd
@@ -27,6 +28,7 @@ from ivkit.papers.kuersteiner_okui.theory import weights_on
 from ivkit.workbook import Section, figure, say, show
 
 section = Section("kuersteiner_okui")
+warnings.filterwarnings("ignore", ".* warned in ")  # the studies measure what fits would warn of
 rng = np.random.default_rng(seed)
 
 # %% [markdown]

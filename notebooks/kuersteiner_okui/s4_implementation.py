@@ -36,6 +36,7 @@ reps = 50  # paper: 500
 
 # %%
 import functools
+import warnings
 
 import numpy as np
 import pandas as pd
@@ -49,6 +50,7 @@ from ivkit.papers.kuersteiner_okui.theory import feasible, population, slope, st
 from ivkit.workbook import Section, figure, say, show
 
 section = Section("kuersteiner_okui")
+warnings.filterwarnings("ignore", ".* warned in ")  # the studies measure what fits would warn of
 
 # %% [markdown]
 # Here is the whole procedure by hand, for 2SLS over U. First come the preliminary fit and the

@@ -19,6 +19,7 @@ seed = 1
 reps = 400  # paper: 2_000
 
 # %%
+import warnings
 from functools import partial
 from itertools import product
 
@@ -32,6 +33,7 @@ from ivkit.montecarlo import Estimate, bootstrap, mean, rate, replicate
 from ivkit.workbook import Section, figure, say, show
 
 section = Section("velasco_wang")
+warnings.filterwarnings("ignore", ".* warned in ")  # the studies measure what fits would warn of
 
 # %% [markdown]
 # ## A design that the theorems are about

@@ -33,6 +33,7 @@ from ivkit.papers.velasco_wang import consumption
 from ivkit.workbook import Section, figure, say, show
 
 section = Section("velasco_wang")
+warnings.filterwarnings("ignore", ".* warned in ")  # the studies measure what fits would warn of
 warnings.filterwarnings("ignore", "With standardize=False|The Gaussian kernel", ivkit.IVWarning)
 
 # %% [markdown]

@@ -138,3 +138,10 @@ def test_the_truth_is_the_designs_unless_one_is_given():
 def test_a_test_needs_a_design_that_knows_its_truth():
     with pytest.raises(ivkit.IVError, match="knows its truth"):
         ivkit.simulate(six_clusters, {"AR": ivkit.anderson_rubin}, 2, 0)
+
+
+def test_a_warning_that_the_user_has_silenced_is_counted_but_not_reported():
+    with warnings.catch_warnings(action="error"):
+        warnings.filterwarnings("ignore", "The model has clusters")
+        study = ivkit.simulate(six_clusters, {"OLS": ivkit.ols}, 3, 0)
+    assert study.summary().loc["OLS", "warned"] == 3
