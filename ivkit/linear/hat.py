@@ -15,7 +15,10 @@ NARROW = 64  # the rank up to which even sparse columns get a dense basis
 
 
 def leave_out_hat(sample: Design, groups: Codes | None, partialled: bool = True) -> LowRank:
-    """The projection on the partialled instruments, or else on them and the controls."""
+    """The projection on the instruments, without its diagonal or the blocks of `groups`.
+
+    It is on the partialled instruments, or else on them and the controls.
+    """
 
     def build() -> LowRank:
         projection = sample.projection
