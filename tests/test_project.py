@@ -39,7 +39,7 @@ def test_a_pair_is_in_sync_and_holds_outputs_to_compare(notebook):
 
 def test_nbval_notices_a_changed_number(tmp_path):
     text = (ROOT / "notebooks" / "velasco_wang" / "s2_estimators.ipynb").read_text("utf-8")
-    changed, count = re.subn(r'"beta = (\d)', lambda found: f'"beta = {int(found[1]) + 1}', text)
+    changed, count = re.subn(r'(?<="by hand: beta = )\d', lambda old: str(int(old[0]) + 1), text)
     (tmp_path / "changed.ipynb").write_text(changed, "utf-8")
     command = [sys.executable, "-m", "pytest", "-x", "--nbval-lax", "--nbval-current-env"]
     done = subprocess.run(command, cwd=tmp_path, capture_output=True, text=True)

@@ -84,26 +84,34 @@ def _describe(shown: pd.DataFrame, statistic: str, words: str) -> str:
     if rows.empty:
         return f"No design gave a {words}."
     rows = rows.assign(size=rows["value"].abs()).sort_values("size", kind="stable")
-    ends = [
-        f"{Estimate(row['value'], row['mc_se'], 0):.3g} for {row['estimator']} at {row['design']}"
-        for row in rows.iloc[[0, -1]].to_dict("records")
-    ]
+    several = rows["design"].nunique() > 1
+    ends = []
+    for row in rows.iloc[[0, -1]].to_dict("records"):
+        where = f" at {row['design']}" if several else ""
+        ends.append(f"{Estimate(row['value'], row['mc_se'], 0):.3g} for {row['estimator']}{where}")
     if len(rows) == 1:
         return f"The {words} is {ends[0]}."
     text = f"In magnitude, the {words} runs from {ends[0]} to {ends[1]}."
     contests = [group for _, group in rows.groupby("design") if len(group) > 1]
     if not contests or statistic.endswith("_rate"):
         return text
+    clear = sum(map(_has_clear_lead, contests))
+    margin = "two Monte Carlo errors, taken as independent"
+    if not several:
+        lead = "exceeds" if clear else "is within"
+        return f"{text} The gap between the two nearest zero {lead} {margin}."
     wins = pd.Series([group["estimator"].iloc[0] for group in contests]).value_counts()
-    winners = ", ".join(f"{name} ({count})" for name, count in wins.items())
-    close = sum(
-        not group["size"].iloc[1] - group["size"].iloc[0] > 2 * np.hypot(*group["mc_se"].iloc[:2])
-        for group in contests
-    )
+    winners = ", ".join(f"{name} in {count}" for name, count in wins.items())
     return (
-        f"{text} Nearest zero, with the number of cases: {winners}. The lead over the second is "
-        f"within two Monte Carlo errors, taken as independent, in {close} of {len(contests)}."
+        f"{text} Of the {len(contests)} cases, nearest zero is {winners}. In {clear} of them the "
+        f"lead over the second exceeds {margin}."
     )
+
+
+def _has_clear_lead(ranked: pd.DataFrame) -> bool:
+    """Whether the first row is nearer zero than the second by two Monte Carlo errors."""
+    first, second = ranked["size"].iloc[:2]
+    return bool(second - first > 2 * np.hypot(*ranked["mc_se"].iloc[:2]))
 
 
 def _draw(shown: pd.DataFrame, statistics: Mapping[str, str]) -> Any:

@@ -264,7 +264,7 @@ section.close(floor=floor if as_in_paper else 0)
 # %% [markdown]
 # ## A question that the paper did not ask
 #
-# The paper keeps the strength at ten. How weak can a quadratic first stage get before WCIV's test loses its size?
+# This setup keeps the strength at ten. How weak can a quadratic first stage get before WCIV's test loses its size?
 #
 # ```sh
 # ivkit sweep velasco_wang/s6_1_setup_1 --grid strengths=0.5,1,2,5 -p models M2 -p variables 3 -p phis 0.5 -p reps 2000

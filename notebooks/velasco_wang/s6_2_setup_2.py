@@ -149,7 +149,7 @@ section.close(floor=floor if as_in_paper else 0)
 # %% [markdown]
 # ## A question that the paper did not ask
 #
-# The paper has one sample size. In M5, does WCIV's test come closer to its level as the sample grows?
+# This setup has one sample size. In M5, does WCIV's test come closer to its level as the sample grows?
 #
 # ```sh
 # ivkit sweep velasco_wang/s6_2_setup_2 --grid sizes=125,250,500,1000 -p models M5 -p variables 4 -p strengths 4 -p reps 2000

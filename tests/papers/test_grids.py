@@ -108,8 +108,9 @@ def test_a_grid_is_described_by_magnitude_with_its_close_calls(monkeypatch):
     text = " ".join(data.get("text/markdown", "") for data in shown)
     assert "The paper has some of the cases run here. Throughout, c = 4." in text
     assert "from 0.1 (0.01) for B at n = 10 to -0.9 (0.01) for A at n = 10" in text
-    assert "B (1), A (1)" in text
-    assert "independent, in 1 of 2" in text
+    assert "Of the 2 cases, nearest zero is B in 1, A in 1. In 1 of them the lead" in text
+    grids.show_grid(pd.DataFrame(rows[2:]), {"bias": "bias"})
+    assert "-0.21 (0.01) for B. The gap between the two nearest zero is within" in str(shown[-2])
 
 
 def test_a_missing_number_is_no_small_gap():
