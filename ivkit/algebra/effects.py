@@ -207,7 +207,8 @@ class Effects:
             if not self._hard and step == 5 and (error > 0.03 * first)[live].any():
                 break
             if nearly_solve:  # plain refinement, which rounding along S's null space cannot upset
-                solution += (direction := nearly_solve(residual) * live)
+                direction = nearly_solve(residual) * live
+                solution += direction
                 residual -= self._times(direction)
                 continue
             slope = residual / diagonal

@@ -71,7 +71,8 @@ def evaluate(
 
     weighed = np.ones(len(labels), bool)
     if "weights" in series:
-        numbers = as_numbers(name := str(series["weights"].name), series["weights"])
+        name = str(series["weights"].name)
+        numbers = as_numbers(name, series["weights"])
         series["weights"], weighed = pd.Series(numbers, name=name, copy=False), numbers != 0
         if not weighed.any():
             raise IVError(f"Every weight in {name!r} is zero, so no row is left. Correct them.")
@@ -88,7 +89,8 @@ def evaluate(
     needed = {f"the {key}": column for key, column in series.items() if key != "weights"}
     for key, group in groups.items():
         what = "the clusters" if key == "clusters" else "the effects"
-        needed |= {what + f" {name}" * (len(group) > 1): column for name, column in group.items()}
+        for name, column in group.items():
+            needed[f"{what} {name}" if len(group) > 1 else what] = column
     absent = {what: _rows(column, weighed).isna().to_numpy() for what, column in needed.items()}
     if unusable is not None:
         absent["the new outcome"] = unusable[weighed]
@@ -164,7 +166,9 @@ def _rows(column: pd.Series, kept: np.ndarray) -> pd.Series:
 def _effects(parsed: ParsedFormula, table: Table) -> dict[str, pd.Series]:
     """The effects after fixest's bar, where R's ivreg has the instruments instead."""
     effects = table.groups("absorb", parsed.effects or None)
-    for name, column in effects.items() if "endog" not in parsed.parts else ():
+    if "endog" in parsed.parts:
+        return effects
+    for name, column in effects.items():
         regressor = any(parsed.restore(str(term)) == name for term in parsed.parts["exog"])
         if regressor or (column.dtype.kind == "f" and 2 * column.nunique() > len(column)):
             raise IVError(
@@ -232,7 +236,8 @@ def _factors(
         with _reading(parsed, expr):
             factors[expr] = _factor(expr, parsed.restore(expr), value.data, len(rows))
         for column in getattr(factors[expr], "columns", {}).values():
-            if (infinite := np.isinf(column)).any():  # times a zero, it would pass for missing
+            infinite = np.isinf(column)
+            if infinite.any():  # times a zero, it would pass for missing
                 raise IVError(
                     f"{parsed.restore(expr)!r} is infinite in row {table.index[rows[infinite][0]]}"
                     ", perhaps from log(0) or a division by zero. Correct it, or set it to NaN to "
@@ -253,10 +258,11 @@ def _value(
     data, gaps = value.take(once)
     if isinstance(data, Category):
         data = data._replace(codes=data.codes[once])
-    elif isinstance(value.data, FactorValues) and isinstance(basis := as_columns(value.data), dict):
-        data = FactorValues(
-            {k: v[once] for k, v in basis.items()}, value.data.__formulaic_metadata__
-        )
+    elif isinstance(value.data, FactorValues):
+        basis = as_columns(value.data)
+        if isinstance(basis, dict):
+            columns = {name: column[once] for name, column in basis.items()}
+            data = FactorValues(columns, value.data.__formulaic_metadata__)
     return Value(data, gaps)
 
 

@@ -89,7 +89,9 @@ def products(
                 if len(scope) == len(exprs) or not margins.span([expr for expr, _ in scope])
             ]
         spanned.update(map(frozenset, scopes))
-        for scope in _merge(scopes) if wanted else ():
+        if not wanted:
+            continue
+        for scope in _merge(scopes):
             for expr in chosen:
                 if (expr, False) in scope and has_reference(factors[expr]):
                     rest = restore(":".join(other for other in exprs if other != expr))
@@ -204,13 +206,13 @@ def _entries(product: Product, size: int) -> tuple[sparse.coo_array, np.ndarray]
             values = np.column_stack([values * column[rows] for column in factor]).ravel()
             columns = (columns[:, None] + stride * np.arange(len(names))).ravel()
             rows = rows.repeat(len(names))
-        elif (counts := np.diff(factor[1].indptr)).max() <= 1:  # dummies, the usual case
+        elif np.diff(factor[1].indptr).max() <= 1:  # dummies, the usual case
             codes, coding = factor[0][rows], factor[1]
             values *= coding.sum(axis=1)[codes]
             columns += ((coding != 0) @ (stride * np.arange(len(names))))[codes]
         else:
             codes = factor[0][rows]
-            picked, counts = factor[1][codes], counts[codes]
+            picked, counts = factor[1][codes], np.diff(factor[1].indptr)[codes]
             values = values.repeat(counts) * picked.data
             columns = columns.repeat(counts) + stride * picked.indices.astype(np.int64)
             rows = rows.repeat(counts)

@@ -110,7 +110,9 @@ def as_category(
             found = found.map(str)
         order = found
     levels = found[order.argsort()].unique() if levels is None else pd.Index(levels)
-    if (strays := (places := levels.get_indexer(found)) < 0).any():
+    places = levels.get_indexer(found)
+    strays = places < 0
+    if strays.any():
         warn(
             f"C() is given levels without {quoted(found[strays])}, which the data hold. Such rows "
             "get no dummy, as the reference level does. List every level, or leave those rows out."

@@ -298,7 +298,8 @@ def prepare(
             f"The model has clusters, but {method} was given no cov and ignores them. Use {other}, "
             f"or pass cov={str(cov)!r} to confirm."
         )
-    if (size := sample.controls) > 500:
+    size = sample.controls
+    if size > 500:
         what = f"Solving for {size:,} controls, unless you absorb their dummies as fixed effects,"
         check_cost(what, seconds=size**3 / 1e9, gigabytes=80e-9 * size**2)
     whole, sample = sample, sample.informative()

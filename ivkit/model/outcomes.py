@@ -16,7 +16,8 @@ def as_outcome(role: str, value: Any, data: Observations) -> Block:
     """`value` as named columns on the rows of `data`, to stand in for its y or its endog."""
     if isinstance(value, pd.Series | pd.DataFrame):
         value = _matched(role, value, data)
-    elif (rows := count_rows(role, value)) != data.rows:
+    rows = count_rows(role, value)
+    if rows != data.rows:
         raise IVError(
             f"{role} has {rows:,} rows, and the model uses {data.rows:,}. Give one value for each "
             "row of model.y, or pass a pandas object, which is matched by its index."
@@ -75,7 +76,8 @@ def _matched(role: str, value: Any, data: Observations) -> Any:
             "it the index of the model's data, or pass an array with one value per row of model.y."
         )
     places = value.index.get_indexer(used)
-    if (absent := places < 0).any():
+    absent = places < 0
+    if absent.any():
         raise IVError(
             f"The index of {role} lacks {absent.sum():,} of the model's {len(used):,} rows, first "
             f"row {used[absent][0]}. To drop them, pass {role}.reindex(model.index); to match "
