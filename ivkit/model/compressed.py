@@ -58,7 +58,8 @@ def compressed_space(sample: Sample, whole: Space) -> Space:
     factors = [np.linalg.qr(columns[rows], mode="r") for rows in clusters]
     controls, instruments, rest = np.hsplit(np.vstack(factors), [-2 - sample.rank, -2])
     return Space(
-        *rest.T,
+        rest[:, 0],
+        rest[:, 1],
         np.repeat(np.arange(len(sizes)), [len(factor) for factor in factors]),
         lambda values: values - controls @ (controls.T @ values),
         lambda values: instruments @ (instruments.T @ values),

@@ -30,6 +30,8 @@ from .prose import markdown
 TEMPLATES = Path(__file__).with_name("templates")
 # A cell that only presents results starts with its code folded.
 _PRESENTS = re.compile(r"\A(import|from) |\b(say|show|Section)\(|\bsection\.\w+\(")
+_WORD = r"'(?!(?i:true|false|none|null|inf|yes|no)')[A-Za-z]\w*'"
+_PLAIN_LIST = re.compile(rf"\[(?:[-\d.]+|{_WORD})(?:, (?:[-\d.]+|{_WORD}))*\]")
 
 
 def page(template: str, **context: Any) -> str:
@@ -181,6 +183,9 @@ def _variation(record: Mapping[str, Any]) -> str:
 def _command(record: Mapping[str, Any]) -> str:
     words = ["ivkit", "build", record["notebook"], "--profile", record["profile"]]
     for name, text in record.get("arguments", {}).items():
+        listed = isinstance(record["parameters"].get(name), list)
+        if listed and _PLAIN_LIST.fullmatch(text):
+            text = re.sub(r"[][' ]", "", text)  # M1,M2 needs no quotes in any shell
         words += ["-p", name, _shorten(text)]
     return shlex.join([*words, "--force"])
 
