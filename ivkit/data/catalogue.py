@@ -56,8 +56,8 @@ def studies() -> pd.DataFrame:
     authors' own table, "peer" for the public output of other software, and "second-hand" for a
     copy that we could not trace. ``fetch`` is the name to give to ``ivkit data fetch``.
 
-    >>> studies().loc["card1995", ["estimate", "kind"]].tolist()
-    [0.1315, 'second-hand']
+    >>> print(*studies().loc["card1995", ["estimate", "kind"]])
+    0.1315 second-hand
     """
     rows = {}
     for name, entry in CATALOGUE["studies"].items():

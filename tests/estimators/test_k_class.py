@@ -22,6 +22,7 @@ def real(request):
     return ours, (data[y], data[["one", *exog]], data[endog], data[instruments]), data["age"]
 
 
+@pytest.mark.filterwarnings("ignore:The model has clusters:ivkit.IVWarning")
 def test_estimates_equal_linearmodels(real):
     model, arguments, _ = real
     overid = len(model.instrument_names) - len(model.endog_names)
