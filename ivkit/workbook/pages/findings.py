@@ -1,6 +1,6 @@
 """What the book's pages of findings show: the totals, the departures and the coverage."""
 
-from collections import Counter
+from collections import Counter, defaultdict
 from typing import Any
 
 import pandas as pd
@@ -12,7 +12,11 @@ from ..judging.scorecard import Records
 
 def summary(records: Records) -> dict[str, Any]:
     """What ``replication.html.j2`` needs: each paper's counts, and their total."""
-    card, claims = scorecard.cells(records), scorecard.claim_rows(records)
+    return _summary(records, scorecard.cells(records))
+
+
+def _summary(records: Records, card: pd.DataFrame) -> dict[str, Any]:
+    claims = scorecard.claim_rows(records)
     papers = shelf.papers()
     scores = {
         paper: _score(card[card["paper"] == paper], [c for c in claims if c["paper"] == paper])
@@ -30,7 +34,7 @@ def summary(records: Records) -> dict[str, Any]:
 def pages(records: Records) -> dict[str, tuple[str, dict[str, Any]]]:
     """Each page's file name, with its template and that template's context."""
     card = scorecard.cells(records, "rounding", "printed", "report")
-    claims, totals = scorecard.claim_rows(records), summary(records)
+    claims, totals = scorecard.claim_rows(records), _summary(records, card)
     papers, departures = totals["papers"], _departures(records)
     own: dict[str, dict[str, Any]] = {
         "scorecard": {
@@ -45,7 +49,7 @@ def pages(records: Records) -> dict[str, tuple[str, dict[str, Any]]]:
         },
         "coverage": {
             "title": "Every numbered result and its check",
-            "results": coverage(records),
+            "results": coverage(records, card),
         },
     }
     shared = {"summary": totals, "papers": papers, "kinds": judge.DEPARTURES}
@@ -54,9 +58,9 @@ def pages(records: Records) -> dict[str, tuple[str, dict[str, Any]]]:
     }
 
 
-def coverage(records: Records) -> dict[str, list[dict[str, Any]]]:
-    """Each paper's numbered results, with the cells and claims that check them."""
-    card, claims = scorecard.cells(records, "report"), scorecard.claim_rows(records)
+def coverage(records: Records, card: pd.DataFrame) -> dict[str, list[dict[str, Any]]]:
+    """Each paper's numbered results, with the claims and the cells of `card` that check them."""
+    claims = scorecard.claim_rows(records)
     return {name: _coverage(name, card[card["paper"] == name], claims) for name in shelf.papers()}
 
 
@@ -102,13 +106,13 @@ def _departures(records: Records) -> list[dict[str, Any]]:
 
 def _coverage(paper: str, card: pd.DataFrame, claims: list[dict[str, Any]]) -> list[dict[str, Any]]:
     judged = card[card["verdict"].isin(judge.JUDGED)]
+    by_table = defaultdict(list)
+    for (report, table), found in judged.groupby(["report", "table"]):
+        tally = {"report": report, "table": table, "score": _score(found, [])}
+        by_table[scorecard.table_name(str(table))].append(tally)
     rows = []
     for name, row in inventory(paper).to_dict("index").items():
-        cells = judged[judged["table"].map(scorecard.table_name) == name]
-        tallies = [
-            {"report": report, "table": table, "score": _score(found, [])}
-            for (report, table), found in cells.groupby(["report", "table"])
-        ]
+        tallies = by_table[name]
         checks = [claim for claim in claims if claim["paper"] == paper and name in claim["covers"]]
         state = "checked" if tallies or checks else "impossible" if row["reason"] else "not_run"
         row |= {"name": name, "anchor": "-".join([paper, *name.lower().split()])}

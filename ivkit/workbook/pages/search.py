@@ -4,7 +4,7 @@ import re
 from collections.abc import Iterator
 from urllib.parse import quote
 
-from ..judging import anchors, shelf
+from ..judging import anchors, scorecard, shelf
 from ..judging.scorecard import Records
 from . import findings, prose
 
@@ -29,7 +29,7 @@ def results(records: Records) -> Iterator[dict[str, str]]:
     """Each numbered result, leading to its table or first check, or to why it has none."""
     papers = shelf.papers()
     titles = {record["key"]: prose.plain(prose.inline(record["title"])) for record in records}
-    for paper, rows in findings.coverage(records).items():
+    for paper, rows in findings.coverage(records, scorecard.cells(records, "report")).items():
         for row in rows:
             places = [(cells["report"], anchors.table(cells["table"])) for cells in row["cells"]]
             places += [(check["report"], anchors.claim(check["claim"])) for check in row["claims"]]
