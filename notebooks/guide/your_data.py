@@ -7,8 +7,13 @@
 # arbitrary choices move the answer. To write it for any data file, run
 #
 # ```sh
-# ivkit fit FILE FORMULA --report report.html
+# ivkit fit FILE "y ~ w + C(region) + [x ~ z]" --report report.html
 # ```
+#
+# In Python, `ivkit.analyze(ivkit.Model.from_formula(formula, ivkit.data.read(FILE)))` gives the same
+# estimates and advice.
+#
+# `C(region)` makes a dummy for each region. Without `C()`, a column of codes enters as one number.
 
 # %% tags=["parameters"]
 path = ""  # a data file; if empty, Card's data on schooling and wages

@@ -7,6 +7,19 @@
 #
 # The idea is not new: it is a wild bootstrap used as a diagnostic, in the manner of Young (2022). This chapter builds such a world by
 # hand, checks whether it predicts what happens in the real one, and races two studies. It ends by putting our own advice to the test.
+#
+# To race the usual methods on your own file:
+#
+# ```sh
+# ivkit fit wages.csv "lwage ~ exper + C(region) + [educ ~ nearc2 + nearc4]" --clusters state --race
+# ```
+#
+# ```python
+# formula = "lwage ~ exper + C(region) + [educ ~ nearc2 + nearc4]"
+# ivkit.race(ivkit.Model.from_formula(formula, ivkit.data.read("wages.csv"), clusters="state"))
+# ```
+#
+# `C(region)` makes a dummy for each region. Without `C()`, a column of codes enters as one number.
 
 # %% tags=["parameters"]
 seed = 1
