@@ -254,7 +254,8 @@ if len(studies) == 1:
 #
 # Against 2SLS on the same samples, an estimator **gains** if its typical error is at least a tenth smaller, and **harms** if it is a
 # tenth larger. The gap from 2SLS must exceed two Monte Carlo errors. An interval **fails** if it covers under 90%, again by two errors. An
-# estimator whose interval fails where that of 2SLS does not is counted as harming, however precise it is.
+# estimator whose interval fails where that of 2SLS does not is counted as harming, however precise it is. One whose interval
+# holds where that of 2SLS fails is never counted so.
 
 # %%
 RACED = ["tsls", "hful", "ujive", "hybrid", "wcivf", "model_average", "pwid_2sls"]
@@ -294,9 +295,12 @@ scores["fails"] = scores["coverage"] < 0.9 - 2 * np.sqrt(0.9 * 0.1 / scores["rep
 tsls_fails = scores["fails"].xs("tsls", level="estimator")
 beyond_noise = np.log(scores["error"]).abs() > 2 * scores["error_se"] / scores["error"]
 clear = beyond_noise & ((scores["error"] - 1).abs() >= 0.1)
-newly_fails = scores["fails"] & ~tsls_fails.reindex(scores.index, level="study")
+failed_before = tsls_fails.reindex(scores.index, level="study")
+newly_fails, mends = scores["fails"] & ~failed_before, ~scores["fails"] & failed_before
 scores["verdict"] = np.select(
-    [newly_fails | (clear & (scores["error"] > 1)), clear], ["harms", "gains"], "ties"
+    [newly_fails | (clear & (scores["error"] > 1) & ~mends), clear & (scores["error"] < 1)],
+    ["harms", "gains"],
+    "ties",
 )
 section.results(scores.drop(columns="reps"))
 
@@ -459,17 +463,27 @@ if counted:
     {" ".join(f"{PAPERS[method]} `{method}` {tally(method)}." for method in theirs)}
     {"With so few replications, only large gaps show." * (reps < 100)}
     """)
+    exceptions = []
+    for name in [name for name in counted if tsls_fails[name]]:
+        text = f"{titles[name].partition(',')[0]}, with {instruments[name]:,} instruments, where it covers {coverage.loc[name, 'tsls']:.0%}"
+        if (ratios := error.loc[name, theirs].dropna()).size:
+            text += f" and the papers' estimators have {ratios.min():.2f} to {ratios.max():.2f} times its error"
+        elif (name, "ujive") in scores.index:
+            text += f" and `ujive` covers {coverage.loc[name, 'ujive']:.0%}"
+        exceptions.append(text)
+    if exceptions:
+        say(
+            f"**The exceptions matter.** The interval of 2SLS fails in {'; and in '.join(exceptions)}."
+        )
 else:
     say("On this design the race cannot rank the estimators. Report the recommended set.")
 
 # %%
 if counted:
-    ours = by_method["tsls"]
     say(f"""
     **Where 2SLS is good enough:** {"; ".join(titles[name] for name in enough) or "nowhere"}.
 
-    **Where its interval fails,** with its coverage: {listed(ours.index[ours["fails"]], ours["coverage"], ".0%")}.
-    The recommended set covers {by_method["recommended"]["coverage"].median():.0%} in the median study, and fails in:
+    **The recommended set** covers {by_method["recommended"]["coverage"].median():.0%} in the median study. Among those counted, it fails in
     {listed(by_method["recommended"].query("fails").index, by_method["recommended"]["coverage"], ".0%")}.
     """)
     lines = ["| estimator | gains | harms | its interval fails |", "|---|---|---|---|"]
@@ -488,7 +502,8 @@ if counted:
 
 # %% [markdown]
 # The pattern has a plain reason. The papers solve the problem of *many weak* instruments, and most published studies have one to four
-# that were chosen for being strong. Averaging or reweighting so few can change little, and costs some precision.
+# that were chosen for being strong. Averaging or reweighting so few can change little, and costs some precision. With hundreds
+# of instruments the problem is real, and so is the cure.
 #
 # `wcivf` is the one that differs with few instruments, because it also uses every function of the *controls* as an instrument. Where the
 # regressor bends with a control and the outcome's equation is right, that is extra information, and it gains. Where the outcome bends
