@@ -26,6 +26,7 @@ from .publish import FINDINGS, by_chapter, chapter_title, in_order
 
 MANUAL = bundled().with_name(bundled().name.replace("notebooks", "docs"))
 SEARCH = "site/search.js"
+STYLE, SCRIPT = "site/style.css", "site/page.js"
 _SIDEBAR = re.compile(r"<!--sidebar-->.*?<!--/sidebar-->", re.DOTALL)
 _SOURCE = re.compile(
     r'(?<=<a class="notebook" href=")data:application/x-ipynb\+json;base64,([^"]*)'
@@ -36,7 +37,7 @@ def files(notebooks: Sequence[Notebook]) -> list[str]:
     """What a book holds besides its reports, index, tables and manifest."""
     names = [notebook.name for notebook in notebooks]
     pages = [f"{key}.html" for key in [*FINDINGS, *shared_pages()] if key not in names]
-    return [SEARCH, *pages, *map(_copy_of, names)]
+    return [SEARCH, STYLE, SCRIPT, *pages, *map(_copy_of, names)]
 
 
 def publish(folder: Folder, notebooks: Sequence[Notebook]) -> None:
@@ -65,7 +66,7 @@ def publish(folder: Folder, notebooks: Sequence[Notebook]) -> None:
             folder.write(_copy_of(key), base64.b64decode(source[1]))
             text = text.replace(source[0], root + quote(_copy_of(key)), 1)
         if key in added:
-            text = _without_dead_links(text, pages)
+            text = _with_shared_assets(_without_dead_links(text, pages), root)
         sidebar = render.page("sidebar.html.j2", here=key, root=root, groups=groups, labels=labels)
         start, *end = _SIDEBAR.split(text, maxsplit=1)  # a report of version 0.1 has no such place
         folder.write(f"{key}.html", sidebar.join([start, *end]))
@@ -83,7 +84,9 @@ def publish(folder: Folder, notebooks: Sequence[Notebook]) -> None:
     index = f"window.ivkitSections = {json.dumps(sections)};\n"
     index += f"window.ivkitChapters = {json.dumps(chapters)};\n"
     folder.write(SEARCH, f"{library}\n{index}")
-    wanted = {SEARCH, *(f"{key}.html" for key in pages), *map(_copy_of, pages)}
+    for asset in (STYLE, SCRIPT):
+        folder.write(asset, (render.TEMPLATES / Path(asset).name).read_text(encoding="utf-8"))
+    wanted = {SEARCH, STYLE, SCRIPT, *(f"{key}.html" for key in pages), *map(_copy_of, pages)}
     for name in folder.written():
         if name.startswith(("site/", "docs/", "reference/")) and name not in wanted:
             folder.remove(name)
@@ -96,6 +99,14 @@ def _copy_of(key: str) -> str:
 def _title(page: str) -> str:
     found = re.search(r"<title>(.*?) · ivkit</title>", page, re.DOTALL)
     return html.unescape(found[1]) if found else ""
+
+
+def _with_shared_assets(page: str, root: str) -> str:
+    """The page with links to its style and script. Only a report need stand alone."""
+    head, _, rest = page.partition("<style>")
+    body, _, script = rest.partition("</style>")[2].rpartition("<script>")
+    links = f'<link rel="stylesheet" href="{root}{STYLE}">{body}<script src="{root}{SCRIPT}">'
+    return head + links + script[script.index("</script>") :]
 
 
 def _without_dead_links(page: str, pages: Mapping[str, str]) -> str:
