@@ -275,7 +275,7 @@ if IS_SITE:
         [
             ("Velasco Table 1", "velasco_wang/s6_1_setup_1.html#table-1-"),
             ("Hsu and Kuan's table 2", "hsu_kuan/s5_2_endogenous.html#table-2-"),
-            ("Cho-Phillips Thm. 5", "cho_phillips/s4_weak_iv"),
+            ("Cho-Phillips Thm. 5", "cho_phillips/s5_neumann.html#check-theorem-5-"),
         ],
     )
     def test_a_papers_name_and_a_label_find_that_result(page, query, first):
@@ -295,8 +295,9 @@ if IS_SITE:
     )
     def test_a_link_lands_on_its_check_unfolded_and_marked(page, start, kind):
         page.goto((PUBLISHED / f"{start}.html").as_uri())
-        links = page.eval_on_selector_all("main a[href*='/']", "all => all.map(a => a.href)")
-        assert all("#" in link for link in links if link.startswith("file:") and "_" in link)
+        # The links to evidence. A departure's own prose may also refer to a whole chapter.
+        links = page.eval_on_selector_all("main :is(td, small) a", "all => all.map(a => a.href)")
+        assert all("#" in link for link in links)
         page.goto([link for link in links if f".html#{kind}-" in link][-1])
         marked = page.locator(".check:target, :target :is(.caption, summary, blockquote)").first
         expect(marked).to_be_in_viewport()
@@ -305,13 +306,14 @@ if IS_SITE:
 
     def test_the_departures_have_contents_and_no_count_is_a_bare_match(page):
         page.goto((PUBLISHED / "departures.html").as_uri())
-        assert page.locator(".contents li a").count() == page.locator("main h3").count() > 20
+        listed = page.eval_on_selector_all(".contents li a", "all => all.map(a => a.hash.slice(1))")
+        entries = page.eval_on_selector_all("main h3", "all => all.map(heading => heading.id)")
+        assert sorted(set(listed)) == sorted(entries) and len(entries) > 20
         for name in ("index", "coverage", "velasco_wang/s6_1_setup_1"):
             page.goto((PUBLISHED / f"{name}.html").as_uri())
             text = page.inner_text("main")
-            assert "strict" in text and not re.search(
-                r"\d (cells )?match\b(?! (str|gen|und))", text
-            )
+            assert re.search(r"\d (match )?strict", text) and re.search(r"\d generous", text)
+            assert not re.search(r"\d of [\d,]+ (\w+ ){0,2}match\b", text)
 
     def test_the_readme_gives_the_published_totals():
         stored = records.Folder(PUBLISHED, "book").records().values()
