@@ -18,7 +18,7 @@ from ..inference.specification import overidentification
 from ..inference.strength import FirstStage, first_stage
 from ..model.abilities import ABILITIES
 from ..model.identification import project
-from ..model.model import Model, prepare, unsupported
+from ..model.model import Model, default_cov, prepare, unsupported
 from ..results.result import Result
 from ..results.wald import TestResult
 from .curvature import Curvature, curvature, overlaps
@@ -51,9 +51,7 @@ class Findings:
     """
 
     def __init__(self, model: Model, cov: str | None, lags: int | None) -> None:
-        if cov is None:
-            clustered = prepare(model, "ols", "robust")[0].data.clusters
-            cov = "clustered" if clustered else "robust" if lags is None else "hac"
+        cov = default_cov(model, cov, lags)
         self.model, self.cov = model, str(cov)
         self.sample, self.covariance = prepare(model, "ols", cov, lags)
         self.usual_lags = self.covariance.lags

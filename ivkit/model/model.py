@@ -312,6 +312,15 @@ def prepare(
     return sample, covariance
 
 
+def default_cov(model: Model, cov: str | None, lags: int | None) -> str:
+    """`cov` if given. Otherwise clustered with clusters, HAC with `lags`, and else robust."""
+    if cov is not None:
+        return cov
+    if prepare(model, "ols", "robust")[0].data.clusters:
+        return "clustered"
+    return "robust" if lags is None else "hac"
+
+
 def on_rows(model: Model, kept: np.ndarray, why: str) -> Model:
     """The model on the rows `kept`, a mask that the design and `why` alone must decide.
 

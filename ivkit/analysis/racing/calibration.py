@@ -9,7 +9,7 @@ from scipy.special import chdtr, chndtrinc, ndtri
 from ...core.arrays import Array
 from ...core.errors import IVError, check_number, quoted, warn
 from ...linear.low_rank import LowRank
-from ...model.model import Model, prepare
+from ...model.model import Model, default_cov, prepare
 from ...model.sample import Sample
 from ...results.summary import wrapped
 from .curvature import Curvature, find_curvature
@@ -161,15 +161,6 @@ def calibrate(
     kept_bend = Flipped(bend @ to_errors, units.groups) if curvature.control_names else None
     settings = model, cov, lags, strength, truth, concentration, lower, notes
     return Calibration(*settings, means, errors, kept_bend)
-
-
-def default_cov(model: Model, cov: str | None, lags: int | None) -> str:
-    """`cov` if given. Otherwise clustered with clusters, HAC with `lags`, and else robust."""
-    if cov is not None:
-        return cov
-    if prepare(model, "ols", "robust")[0].data.clusters:
-        return "clustered"
-    return "robust" if lags is None else "hac"
 
 
 def _errors(

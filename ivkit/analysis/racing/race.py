@@ -9,11 +9,11 @@ import numpy as np
 from ...core.calls import offering
 from ...core.errors import IVError, IVWarning, check_choice, check_count
 from ...estimators.k_class import ols
-from ...model.model import Model, prepare
+from ...model.model import Model, default_cov, prepare
 from ...montecarlo.engine import Seed, run_study
 from ...montecarlo.outcomes import truth_of
 from . import entrants
-from .calibration import calibrate, default_cov
+from .calibration import calibrate
 from .outcome import Race
 
 YARDSTICK = "OLS, as the yardstick"  # it always runs, since biases are given as shares of its own
