@@ -2,6 +2,7 @@
 
 import contextlib
 import functools
+import logging
 import os
 import pickle
 import site
@@ -134,6 +135,8 @@ def _on_cluster(run: Callable[[Any], Any], pieces: Sequence[Any], address: str) 
         warnings.filterwarnings("ignore", "Sending large graph")
         payload = client.submit(bytes, _with_own_modules(run), key=f"task-{uuid.uuid4().hex}")
     waiting, sent = deque(pieces), deque[Any]()
+    log = logging.getLogger("distributed.client")
+    log.addFilter(_is_news)
     try:
         count_threads = _thread_counter(client)
         seen = time.monotonic()
@@ -166,6 +169,15 @@ def _on_cluster(run: Callable[[Any], Any], pieces: Sequence[Any], address: str) 
         ) from error
     finally:
         sent.clear()  # Dask drops the work that no future stands for
+        log.removeFilter(_is_news)
+
+
+def _is_news(record: logging.LogRecord) -> bool:
+    """False for Dask's notice that a result was lost with its worker, and will be made again.
+
+    The second result is the same as the first, so the notice has no place in a report.
+    """
+    return "rescheduling" not in str(record.msg)
 
 
 def _thread_counter(client: Any) -> Callable[[], Any]:

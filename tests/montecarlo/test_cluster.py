@@ -40,6 +40,20 @@ ours = mean(replicate(task, 400, seed))
 section.cell("sec5", "dist=normal;q=1", "WCIV", "are", ours, paper_reps=400)
 section.close()
 """
+# The worst moment for a worker to die: it has reported a result, and is now asked for it.
+DIES_WHEN_ASKED = """
+import os
+
+def dask_setup(worker):
+    answer = worker.handlers["get_data"]
+
+    def get_data(comm, keys, **options):
+        if any(key.startswith("call") for key in keys):
+            os._exit(1)
+        return answer(comm, keys, **options)
+
+    worker.handlers["get_data"] = get_data
+"""
 
 
 @contextlib.contextmanager
@@ -64,19 +78,22 @@ def test_results_are_the_local_ones_until_the_last_worker_is_killed(tmp_path, mo
     file, busy = tmp_path / "scheduler.json", tmp_path / "busy"
     busy.mkdir()
     with contextlib.ExitStack() as stack:
-        stack.enter_context(dask("scheduler", "--port", "0", "--scheduler-file", file))
+        # The scheduler knocks at a dead worker's door for this long.
+        brief = os.environ | {"DASK_DISTRIBUTED__COMM__TIMEOUTS__CONNECT": "5s"}
+        stack.enter_context(dask("scheduler", "--port", "0", "--scheduler-file", file, env=brief))
         commands.wait_until(lambda: file.exists() and file.read_text().endswith("}"))
         address = json.loads(file.read_text())["address"]
         with monkeypatch.context() as patch:
             patch.setenv("WORKER_FOLDER", str(busy))
             options = ["worker", address, "--no-nanny", "--nthreads"]
-            first, last = (stack.enter_context(dask(*options, threads)) for threads in "21")
-        build = commands.start(tmp_path, "build", "--out", "remote", "--scheduler", address)
-        commands.wait_until(lambda: (busy / str(first.pid)).exists() or build.poll() is not None)
-        first.kill()
-        errors = build.communicate(timeout=180)[1]
-        assert build.returncode == 0, errors
-        assert len(list(busy.iterdir())) == 2
+            first = stack.enter_context(dask(*options, "2", "--preload", DIES_WHEN_ASKED))
+            last = stack.enter_context(dask(*options, "1"))
+        client = workers.connect(address)
+        stack.callback(client.close)
+        client.wait_for_workers(2, timeout=120)
+        done = commands.run(tmp_path, "build", "--out", "remote", "--scheduler", address)
+        assert done.returncode == 0, done.stderr
+        assert len(list(busy.iterdir())) == 2 and first.poll() == 1
         local, remote = (
             (tmp_path / name / "scorecard.csv").read_text("utf-8") for name in ("local", "remote")
         )
@@ -84,7 +101,6 @@ def test_results_are_the_local_ones_until_the_last_worker_is_killed(tmp_path, mo
         assert 'class="stderr"' not in (tmp_path / "remote" / "a.html").read_text("utf-8")
 
         monkeypatch.setenv(workers.SCHEDULER, address)
-        stack.callback(workers.connect(address).close)
         assert last.pid in replicate(lambda _: os.getpid(), 20, 0)  # one thread is enough
         with pytest.warns(IVWarning, match="No module named 'commands'"):
             assert all(replicate(lambda _: bool(importlib.import_module("commands")), 20, 0))
