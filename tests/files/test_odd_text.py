@@ -11,6 +11,7 @@ from pyarrow import feather, parquet
 
 from ivkit import IVError, IVWarning
 from ivkit.data import read
+from ivkit.files import stata
 
 NUMBERS = pd.DataFrame({"y": [1.5, 2.5, 3.5, 4.5], "x": [0.25, 0.5, 0.75, 1.25]})
 RAW = [b"Montr\xe9al", "Zürich".encode(), b"Lyon", b"Lyon"]
@@ -19,13 +20,29 @@ PLACES = ["Montréal", "Zürich", "Lyon", "Lyon"]
 
 @pytest.mark.parametrize("version", [118, 119])
 @pytest.mark.parametrize("long", [[], ["place"]])
-def test_a_stray_byte_in_a_stata_string_spoils_no_other(tmp_path, version, long):
+@pytest.mark.parametrize("order", ["little", "big"])
+def test_a_stray_byte_in_a_stata_string_spoils_no_other(tmp_path, version, long, order):
     path, frame = tmp_path / "a.dta", NUMBERS.assign(place=["Montreal", *PLACES[1:]])
-    frame.to_stata(path, version=version, convert_strl=long, write_index=False)
+    frame["sex"] = pd.Categorical(list("fmfm"))
+    frame.to_stata(path, version=version, convert_strl=long, byteorder=order, write_index=False)
     path.write_bytes(path.read_bytes().replace(b"Montreal", RAW[0]))
-    found = read(path)
-    assert found.place.tolist() == PLACES
+    found = read(path, value_labels=True)
+    assert found.place.tolist() == PLACES and found.sex.tolist() == list("fmfm")
     np.testing.assert_array_equal(found[["y", "x"]], NUMBERS)
+
+
+def test_a_pandas_that_hides_the_sets_of_labels_is_named(tmp_path, monkeypatch):
+    class Later(stata.StataReader):
+        def value_labels(self):
+            sets = super().value_labels()
+            del self._lbllist
+            return sets
+
+    NUMBERS.assign(sex=pd.Categorical(list("fmfm"))).to_stata(tmp_path / "a.dta")
+    monkeypatch.setattr(stata, "StataReader", Later)
+    assert read(tmp_path / "a.dta").sex.tolist() == [0, 1, 0, 1]
+    with pytest.raises(IVError, match="cannot find value labels with pandas"):
+        read(tmp_path / "a.dta", value_labels=True)
 
 
 @pytest.mark.parametrize("write", [parquet.write_table, feather.write_feather])
