@@ -30,11 +30,12 @@ def card() -> pd.DataFrame:
     ``nearc2`` and ``nearc4`` (grew up near a two- or four-year college).
 
     Data by David Card, as arranged for Wooldridge's textbook and copied from linearmodels (NCSA
-    licence). That copy drops the leading 1 of the 13 values of ``weight`` over a million, which is
-    put back here. It also drops the thousands of ``id``, which therefore identifies nobody.
+    licence). That copy drops the leading 1 of the 13 values of ``weight`` over a million, and the
+    thousands of ``id``. Both are put back here.
     """
     frame = _shipped("card")
     frame.loc[_CARD_ROWS_OVER_A_MILLION, "weight"] += 1_000_000
+    frame["id"] += 1000 * (frame["id"].diff() < 0).cumsum()  # the rows are in order of id
     return frame
 
 

@@ -156,6 +156,15 @@ def test_loaders_agree_with_copies_converted_elsewhere(need, name, file):
     pd.testing.assert_frame_equal(ours, theirs, rtol=1e-12, atol=1e-12)
 
 
+def test_card_has_the_ids_and_weights_of_statas_copy():
+    ours = ivkit.data.card()
+    assert ours["id"].is_unique and ours["id"].iloc[[0, -1]].tolist() == [2, 5225]
+    path = Path(os.environ.get("IVKIT_DATA", ""), "reference", "card.csv.gz")
+    if not path.is_file():
+        pytest.skip("needs reference/card.csv.gz in IVKIT_DATA")
+    np.testing.assert_array_equal(ours[["id", "weight"]], pd.read_csv(path)[["id", "weight"]])
+
+
 def test_the_shares_make_up_the_shift_share_instrument(need):
     data, shares = need(ivkit.data.autor_dorn_hanson), ivkit.data.autor_dorn_hanson_shares()
     assert shares.shape == (1444, 770) and shares.columns.is_unique
