@@ -9,7 +9,7 @@ import pytest
 
 import ivkit
 from ivkit.papers import published
-from ivkit.workbook import store
+from ivkit.workbook import Section, store
 from ivkit.workbook.judging import anchors, shelf
 from ivkit.workbook.pages import prose
 
@@ -63,6 +63,25 @@ def test_it_is_judged_shown_and_followed(tmp_path):
 
     (paper / "published.csv").write_text(HEAD + GOOD + "1,n=50,liml,bias,9,0,compare,\n", "utf-8")
     assert "2 of 2 cells match generously" in commands.run(tmp_path, "build").stdout
+
+
+@pytest.mark.parametrize("start", [".", "notebooks", "notebooks/smith"])
+def test_a_claim_is_a_papers_result_wherever_the_book_lists_that_paper(
+    tmp_path, monkeypatch, start
+):
+    root = add_paper(tmp_path).parent
+    for name in ("named", "notes"):
+        (root / name).mkdir()
+    (root / "book.toml").write_text('[papers]\nnamed = "A paper with no files yet"', "utf-8")
+    monkeypatch.chdir(tmp_path)
+    listed = shelf.papers()
+    monkeypatch.chdir(tmp_path / start)
+    kinds = {"smith": "result", "named": "result", "notes": "addition", "guide": "addition"}
+    for name, kind in kinds.items():
+        section = Section(name)
+        section.claim("Theorem 1", 1, 1, control=2, control_is="two")
+        assert section._claims["Theorem 1"]["kind"] == kind
+        assert (name in listed) == (kind == "result")
 
 
 def test_nbval_tests_it_in_a_copy_with_no_flags(tmp_path, monkeypatch):

@@ -13,7 +13,8 @@ from ivkit.montecarlo import Estimate
 from ivkit.papers import PAPERS, inventory, published
 from ivkit.workbook import RECORD_FILE, Section
 from ivkit.workbook.judging import scorecard
-from ivkit.workbook.pages import findings, render
+from ivkit.workbook.pages import render
+from ivkit.workbook.pages.findings import Findings
 
 STORED = Path(__file__).parents[1] / "stored" / "format_1" / ".records" / "stored.json"
 DESIGN = "model=M1;n=250;phi=0;q=3"
@@ -46,7 +47,7 @@ def claim(section, name, measured=1, **options):
 
 
 def page(name, records):
-    template, context = findings.pages(records)[name]
+    template, context = Findings(records).pages()[name]
     return render.page(template, **context)
 
 
@@ -59,13 +60,13 @@ def test_the_stated_reading_has_its_own_error_and_choices_are_counted_apart(reco
     judge_range(section, "HFUL1", 0, (math.nan, math.nan))
     judge_range(section, "HFUL4", 1, (0, 0.01))
     records = [record(section)]
-    card = scorecard.cells(records).dropna(subset="ours").set_index("estimator")
+    card = Findings(records).card.dropna(subset="ours").set_index("estimator")
     assert card["verdict_stated"].to_dict() == {
         **dict.fromkeys(["WCIV", "WCIVF", "WMD", "HFUL4"], "match"),
         **{"WMDF": "differs", "HFUL1": "no_value"},
     }
     assert card.loc["WMD", "mc_se_stated"] == 0.1 and card.loc["WCIVF", "reading"] == "stated"
-    total = findings.summary(records)["total"]
+    total = Findings(records).summary["total"]
     assert [total[key] for key in ("judged", "match", "stated", "strict")] == [6, 5, 4, 3]
     text = page("scorecard.html", records)
     assert "3 match strictly" in text and "5 match generously" in text and "a guess (1)" in text
@@ -76,7 +77,7 @@ def test_a_cell_set_aside_shows_its_would_be_verdict(record):
     noise = published("kuersteiner_okui").query("status == 'noise'")["value"]
     for (key, value), gap in zip(noise.items(), (0, 1e6), strict=False):
         section.cell(*key, value + gap)
-    card = scorecard.cells([record(section)]).dropna(subset="ours")
+    card = Findings([record(section)]).card.dropna(subset="ours")
     assert list(card["verdict"]) == ["noise"] * 2 and list(card["would_be"]) == ["match", "differs"]
 
 
@@ -96,10 +97,10 @@ def test_claims_carry_their_kind_and_margin_and_are_counted_apart(record):
     claim(section, "Lemma 9.6 corrected", kind="corrected")
     claim(section, "Theorem 4.2, extended", kind="addition")
     records = [record(section)]
-    claims = scorecard.claims(records)
+    claims = Findings(records).tables()["claims.csv"]
     assert list(claims["kind"]) == ["result", "typo", "corrected", "addition"]
     assert claims["margin"][0] == pytest.approx(0.45)
-    total = findings.summary(records)["total"]
+    total = Findings(records).summary["total"]
     assert [total[key] for key in ("result", "false", "error", "corrected")] == [1, 1, 0, 1]
     with pytest.raises(ivkit.IVError, match="kind='typo' is not one of"):
         claim(section, "A typo that holds", kind="typo")
@@ -137,7 +138,7 @@ def test_the_release_s_records_open_and_keep_their_columns():
         old | {"claim": "Lemma 3.1", "margin": " ± 0.3"},
         old | {"measured": "nan", "should_hold": False, "holds": False},
     ]
-    card, claims = scorecard.cells([stored]), scorecard.claims([stored])
+    card, claims = Findings([stored]).tables().values()
     assert ",".join(card.columns).startswith(
         "paper,table,design,estimator,statistic,published,ours,mc_se,ours_stated,reading,verdict,note"
     )

@@ -12,7 +12,7 @@ import pytest
 from nbformat.v4 import new_code_cell, new_markdown_cell, new_notebook, new_output
 from PIL import Image
 
-from ivkit.workbook.pages import prose, publish, reference, render, site
+from ivkit.workbook.pages import prose, reference, render, site
 from ivkit.workbook.running import catalog, records
 
 NAMES = ["a #1", "50% & more/é's", "coverage", "docs/data", "b"]
@@ -37,7 +37,6 @@ def report(folder, name, *cells, **changes):
 
 
 def bind(folder, notebooks):
-    publish.book(folder, notebooks)
     site.publish(folder, notebooks)
     return {name: (folder.path / name).read_bytes() for name in folder.written()}
 

@@ -3,7 +3,7 @@
 import functools
 import math
 import re
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from typing import Any, TypeVar
 
 import pandas as pd
@@ -21,8 +21,11 @@ CLAIM_COLUMNS = [*judge.CLAIM_COLUMNS, "kind", "margin", "outcome", "control", "
 SET_ASIDE = ("noise", "constant", "unreadable")
 
 
-def cells(records: Records, *more: str) -> pd.DataFrame:
-    """One row per printed number of every paper, whether or not a notebook covered it."""
+def cells(records: Records, papers: Iterable[str]) -> pd.DataFrame:
+    """One row per printed number of the `papers`, whether or not a notebook covered it.
+
+    The columns are `CELL_COLUMNS`, then ``rounding``, ``printed`` and ``report``.
+    """
     found = {
         (cell.get("paper", record["paper"]), *(cell[key] for key in KEYS)): _cell(cell)
         | {"report": record["key"]}
@@ -30,25 +33,19 @@ def cells(records: Records, *more: str) -> pd.DataFrame:
         for cell in record["cells"]
     }
     rows = []
-    for paper in shelf.papers():
+    for paper in papers:
         for key, blank in _blank_rows(paper).items():
             cell = found.pop(key, {})
             note = "; ".join(filter(None, [blank["note"], cell.get("note")]))
             rows.append(blank | cell | {"note": note})
     # Cells of a paper that another workbook holds, or that have left its published.csv.
     rows += [{"paper": key[0], **cell} for key, cell in found.items()]
-    return pd.DataFrame(rows, columns=[*CELL_COLUMNS, *more])
+    return pd.DataFrame(rows, columns=[*CELL_COLUMNS, "rounding", "printed", "report"])
 
 
 def recorded_cells(record: Mapping[str, Any]) -> list[dict[str, Any]]:
     """The cells of one report, with all of today's fields."""
     return [_cell(cell) for cell in record["cells"]]
-
-
-def claims(records: Records) -> pd.DataFrame:
-    """One row per claim checked."""
-    rows = [claim | {"covers": "; ".join(claim["covers"])} for claim in claim_rows(records)]
-    return pd.DataFrame(rows, columns=CLAIM_COLUMNS)
 
 
 def claim_rows(records: Records) -> list[dict[str, Any]]:
@@ -69,7 +66,7 @@ def table_name(table: str) -> str:
 
 
 def ease(card: pd.DataFrame) -> dict[str, float]:
-    """How easy a match is among one paper's cells, which need the column ``rounding``.
+    """How easy a match is among one paper's cells.
 
     `width` is the median tolerance over the printed value. `confusable` is how often our value for
     another estimator, in the same table, design and statistic, would match as well. `spread` is the
@@ -109,12 +106,13 @@ def _claim(stored: Mapping[str, Any], record: Mapping[str, Any]) -> dict[str, An
     """The same for a claim, whose margin ivkit 0.1.0 stored as text."""
     paper = stored.get("paper", record["paper"])
     claim = {
-        "kind": judge.default_kind(stored["should_hold"], paper in PAPERS),
         "allowed": float(stored.get("margin", "").strip(" ±") or "nan"),
         "undefined": "nan" in re.split(r"\W+", stored["measured"]),
         "covers": [],
         **stored,
     }
+    if "kind" not in claim:
+        claim["kind"] = judge.default_kind(claim["should_hold"], shelf.is_paper(paper))
     head = "" if claim["kind"] == "addition" else claim["claim"].partition(":")[0]
     named = [
         name

@@ -13,7 +13,7 @@ from ...data import files
 from ...montecarlo import Estimate
 from ...papers import KEYS, PAPERS, inventory, published
 from ..display import say, show_table
-from . import anchors, evidence, judge, ledger
+from . import anchors, evidence, judge, ledger, shelf
 
 T = TypeVar("T")
 CLAIM_STANDARD_ERRORS = 4.0
@@ -145,8 +145,7 @@ class Section:
         results that `name` gives before its first colon, and those in `covers`.
         """
         if kind is None:
-            about_a_paper = self.paper in PAPERS or bool(self._published or self._numbered)
-            kind = judge.default_kind(should_hold, about_a_paper)
+            kind = judge.default_kind(should_hold, shelf.is_paper(self.paper))
         else:
             check_choice("kind", kind, judge.HOLDING if should_hold else list(judge.GRADES))
         covers = [covers] if isinstance(covers, str) else list(covers)

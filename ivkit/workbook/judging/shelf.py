@@ -1,5 +1,8 @@
 """The papers that a book judges: ours, and those that a reader has added to their workbook."""
 
+from pathlib import Path
+from typing import Any
+
 from ...core.errors import IVError
 from ...papers import PAPERS, Paper, inventory, published
 from ..running import catalog
@@ -10,11 +13,8 @@ FILES = ("published.csv", "inventory.csv")
 def papers() -> dict[str, Paper]:
     """Every paper by its folder. A reader's is named in book.toml, or has one of `FILES`."""
     root = catalog.workbook()
-    marker = root / catalog.MARKER
-    named = catalog.settings(root).get("papers", {}) if marker.is_file() else {}
-    if not isinstance(named, dict):
-        raise _badly_named("smith")
-    folders = sorted({path.parent.name for file in FILES for path in root.glob(f"*/{file}")})
+    named = _named(root)
+    folders = sorted(path.name for path in root.glob("*/") if _has_files(path))
     found = dict(PAPERS)
     for name in dict.fromkeys([*named, *folders]):
         if name in PAPERS or name == "guide":
@@ -24,6 +24,17 @@ def papers() -> dict[str, Paper]:
             )
         found[name] = _paper(name, named.get(name, name.replace("_", " ").capitalize()))
     return found
+
+
+def is_paper(name: str) -> bool:
+    """Whether `papers` has this folder. A notebook may ask from anywhere inside its workbook."""
+    if name in PAPERS or name == "guide":
+        return name in PAPERS
+    here = Path.cwd()
+    for root in [here / "notebooks", here, *here.parents]:
+        if (root / catalog.MARKER).is_file():
+            return _has_files(root / name) or name in _named(root)
+    return False
 
 
 def check() -> None:
@@ -37,6 +48,18 @@ def check() -> None:
             raise IVError(f"book.toml names the paper {name}, but {root} has no such folder.")
         published(name)
         inventory(name)
+
+
+def _has_files(folder: Path) -> bool:
+    return any((folder / file).is_file() for file in FILES)
+
+
+def _named(root: Path) -> dict[str, Any]:
+    """The entries under [papers] in a workbook's book.toml."""
+    named = catalog.settings(root).get("papers", {}) if (root / catalog.MARKER).is_file() else {}
+    if not isinstance(named, dict):
+        raise _badly_named("smith")
+    return named
 
 
 def _paper(name: str, entry: object) -> Paper:

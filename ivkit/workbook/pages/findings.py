@@ -1,6 +1,7 @@
 """What the book's pages of findings show: the totals, the departures and the coverage."""
 
 from collections import Counter, defaultdict
+from functools import cached_property
 from typing import Any
 
 import pandas as pd
@@ -10,58 +11,73 @@ from ..judging import judge, scorecard, shelf
 from ..judging.scorecard import Records
 
 
-def summary(records: Records) -> dict[str, Any]:
-    """What ``replication.html.j2`` needs: each paper's counts, and their total."""
-    return _summary(records, scorecard.cells(records))
+class Findings:
+    """What a book's records add up to. Its tables, its pages and its search all read this."""
 
+    def __init__(self, records: Records) -> None:
+        self.records, self.papers = records, shelf.papers()
+        self.card = scorecard.cells(records, self.papers)
+        self.claims = scorecard.claim_rows(records)
+        self._cards = {name: self.card[self.card["paper"] == name] for name in self.papers}
 
-def _summary(records: Records, card: pd.DataFrame) -> dict[str, Any]:
-    claims = scorecard.claim_rows(records)
-    papers = shelf.papers()
-    scores = {
-        paper: _score(card[card["paper"] == paper], [c for c in claims if c["paper"] == paper])
-        for paper in papers
-    }
-    return {
-        "papers": papers,
-        "listed": [paper for paper in papers if scorecard.numbered(paper)],
-        "scores": scores,
-        "total": sum(scores.values(), Counter()),
-        "few_reps": any(cell["few_reps"] for record in records for cell in record["cells"]),
-    }
+    def tables(self) -> dict[str, pd.DataFrame]:
+        """The CSV files by name: a row for each printed number, and a row for each claim."""
+        claims = [claim | {"covers": "; ".join(claim["covers"])} for claim in self.claims]
+        return {
+            "scorecard.csv": self.card[scorecard.CELL_COLUMNS],
+            "claims.csv": pd.DataFrame(claims, columns=scorecard.CLAIM_COLUMNS),
+        }
 
+    @cached_property
+    def summary(self) -> dict[str, Any]:
+        """What ``replication.html.j2`` needs: each paper's counts, and their total."""
+        scores = {name: _score(card, self._claims_on(name)) for name, card in self._cards.items()}
+        cells = [cell for record in self.records for cell in record["cells"]]
+        return {
+            "papers": self.papers,
+            "listed": [paper for paper in self.papers if scorecard.numbered(paper)],
+            "scores": scores,
+            "total": sum(scores.values(), Counter()),
+            "few_reps": any(cell["few_reps"] for cell in cells),
+        }
 
-def pages(records: Records) -> dict[str, tuple[str, dict[str, Any]]]:
-    """Each page's file name, with its template and that template's context."""
-    card = scorecard.cells(records, "rounding", "printed", "report")
-    claims, totals = scorecard.claim_rows(records), _summary(records, card)
-    papers, departures = totals["papers"], _departures(records)
-    own: dict[str, dict[str, Any]] = {
-        "scorecard": {
-            "title": "How well the printed numbers replicate",
-            "departed": {departure["paper"] for departure in departures},
-            "details": {paper: _details(card[card["paper"] == paper]) for paper in papers},
-        },
-        "departures": {
-            "title": "Where we depart from the papers",
-            "departures": departures,
-            "false_claims": [claim for claim in claims if claim["outcome"] == "false_as_printed"],
-        },
-        "coverage": {
-            "title": "Every numbered result and its check",
-            "results": coverage(records, card),
-        },
-    }
-    shared = {"summary": totals, "papers": papers, "kinds": judge.DEPARTURES}
-    return {
-        f"{name}.html": (f"findings_{name}.html.j2", shared | page) for name, page in own.items()
-    }
+    @cached_property
+    def coverage(self) -> dict[str, list[dict[str, Any]]]:
+        """Each paper's numbered results, with the claims and the cells that check them."""
+        return {
+            name: _coverage(name, card, self._claims_on(name)) for name, card in self._cards.items()
+        }
 
+    def pages(self) -> dict[str, tuple[str, dict[str, Any]]]:
+        """Each page's file name, with its template and that template's context."""
+        departures = _departures(self.records)
+        own: dict[str, dict[str, Any]] = {
+            "scorecard": {
+                "title": "How well the printed numbers replicate",
+                "departed": {departure["paper"] for departure in departures},
+                "details": {name: _details(card) for name, card in self._cards.items()},
+            },
+            "departures": {
+                "title": "Where we depart from the papers",
+                "departures": departures,
+                "false_claims": [c for c in self.claims if c["outcome"] == "false_as_printed"],
+            },
+            "coverage": {"title": "Every numbered result and its check", "results": self.coverage},
+        }
+        shared = {"summary": self.summary, "papers": self.papers, "kinds": judge.DEPARTURES}
+        return {
+            f"{name}.html": (f"findings_{name}.html.j2", shared | page)
+            for name, page in own.items()
+        }
 
-def coverage(records: Records, card: pd.DataFrame) -> dict[str, list[dict[str, Any]]]:
-    """Each paper's numbered results, with the claims and the cells of `card` that check them."""
-    claims = scorecard.claim_rows(records)
-    return {name: _coverage(name, card[card["paper"] == name], claims) for name in shelf.papers()}
+    def chapter_title(self, name: str) -> str:
+        """A paper's authors, or else the folder's name in words."""
+        if name in self.papers:
+            return self.papers[name].authors
+        return name[0].upper() + name[1:].replace("_", " ")
+
+    def _claims_on(self, paper: str) -> list[dict[str, Any]]:
+        return [claim for claim in self.claims if claim["paper"] == paper]
 
 
 def _score(card: pd.DataFrame, claims: list[dict[str, Any]]) -> Counter[str]:
@@ -113,7 +129,7 @@ def _coverage(paper: str, card: pd.DataFrame, claims: list[dict[str, Any]]) -> l
     rows = []
     for name, row in inventory(paper).to_dict("index").items():
         tallies = by_table[name]
-        checks = [claim for claim in claims if claim["paper"] == paper and name in claim["covers"]]
+        checks = [claim for claim in claims if name in claim["covers"]]
         state = "checked" if tallies or checks else "impossible" if row["reason"] else "not_run"
         row |= {"name": name, "anchor": "-".join([paper, *name.lower().split()])}
         rows.append({**row, "cells": tallies, "claims": checks, "state": state})

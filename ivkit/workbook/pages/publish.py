@@ -8,12 +8,12 @@ from typing import Any
 import pandas as pd
 
 from ...papers import PAPERS
-from ..judging import judge, shelf
-from ..judging.scorecard import cells as scorecard
-from ..judging.scorecard import claims, covered, recorded_cells
+from ..judging import judge
+from ..judging.scorecard import covered, recorded_cells
 from ..running.catalog import Notebook
 from ..running.records import FORMAT_VERSION, Folder, Record, missing_data
-from . import findings, render
+from . import render
+from .findings import Findings
 
 FINDINGS = ("scorecard", "departures", "coverage")
 REAL_STUDIES = "guide/real_studies"  # the front page repeats its answer
@@ -21,18 +21,18 @@ _NEIGHBOURS = re.compile(r'<nav class="book">.*?</nav>', re.DOTALL)
 _COVER = re.compile(r"<!--cover-->(.*?)<!--/cover-->", re.DOTALL)
 
 
-def book(folder: Folder, notebooks: Sequence[Notebook]) -> None:
+def book(folder: Folder, notebooks: Sequence[Notebook]) -> Findings:
     """Rewrite the book's shared files from all its records, whichever run made them."""
     records = in_order(folder, notebooks)
-    write_csv(folder, "scorecard.csv", scorecard(records))
-    write_csv(folder, "claims.csv", claims(records))
+    findings = Findings(records)
+    for name, table in findings.tables().items():
+        write_csv(folder, name, table)
     write_manifest(folder, records)
     link(folder, records)
 
     built = {record["key"]: record for record in records}
     titles = {n.name: n.title for n in notebooks} | {r["key"]: r["title"] for r in records}
-    pages = findings.pages(records)
-    for name, (template, context) in pages.items():
+    for name, (template, context) in findings.pages().items():
         if name.removesuffix(".html") not in titles:  # a user's notebook keeps its name
             folder.write(name, render.page(template, **context))
     chapters = by_chapter(entry(key, title, built.get(key)) for key, title in titles.items())
@@ -43,13 +43,14 @@ def book(folder: Folder, notebooks: Sequence[Notebook]) -> None:
         has_papers=has_papers,
         cover=_cover(folder, records[:1]),
         answer=_cover(folder, [record for record in records if record["key"] == REAL_STUDIES]),
-        papers=shelf.papers(),
-        summary=pages["scorecard.html"][1]["summary"],
+        papers=findings.papers,
+        summary=findings.summary,
         chapters=chapters,
-        chapter_title=chapter_title,
+        chapter_title=findings.chapter_title,
         records=records,
     )
     folder.write("index.html", index)
+    return findings
 
 
 def in_order(folder: Folder, notebooks: Sequence[Notebook]) -> list[Record]:
@@ -58,19 +59,13 @@ def in_order(folder: Folder, notebooks: Sequence[Notebook]) -> list[Record]:
     return [found.pop(n.name) for n in notebooks if n.name in found] + list(found.values())
 
 
-def by_chapter(items: Iterable[Record]) -> dict[str, list[Record]]:
+def by_chapter(items: Iterable[Mapping[str, Any]]) -> dict[str, list[Mapping[str, Any]]]:
     """Records or entries, grouped by the first folder in their keys."""
-    chapters: dict[str, list[Record]] = {}
+    chapters: dict[str, list[Mapping[str, Any]]] = {}
     for item in items:
         first, inside, _ = item["key"].partition("/")
         chapters.setdefault(first if inside else "notebooks", []).append(item)
     return chapters
-
-
-def chapter_title(name: str) -> str:
-    """A paper's authors, or else the folder's name in words."""
-    papers = shelf.papers()
-    return papers[name].authors if name in papers else name[0].upper() + name[1:].replace("_", " ")
 
 
 def write_csv(folder: Folder, name: str, frame: pd.DataFrame) -> None:

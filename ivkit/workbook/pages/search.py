@@ -4,9 +4,9 @@ import re
 from collections.abc import Iterator
 from urllib.parse import quote
 
-from ..judging import anchors, scorecard, shelf
-from ..judging.scorecard import Records
-from . import findings, prose
+from ..judging import anchors
+from . import prose
+from .findings import Findings
 
 _UNSEARCHED = re.compile(
     r'<(script|style|nav|svg|h1)\b.*?</\1>|<table class="cells".*?</table>|<img [^>]*>'
@@ -25,11 +25,10 @@ def sections(key: str, page: str) -> Iterator[dict[str, str]]:
         yield {"url": url, "heading": prose.plain(heading), "text": prose.plain(text)[:20_000]}
 
 
-def results(records: Records) -> Iterator[dict[str, str]]:
+def results(findings: Findings) -> Iterator[dict[str, str]]:
     """Each numbered result, leading to its table or first check, or to why it has none."""
-    papers = shelf.papers()
-    titles = {record["key"]: prose.plain(prose.inline(record["title"])) for record in records}
-    for paper, rows in findings.coverage(records, scorecard.cells(records, "report")).items():
+    titles = {r["key"]: prose.plain(prose.inline(r["title"])) for r in findings.records}
+    for paper, rows in findings.coverage.items():
         for row in rows:
             places = [(cells["report"], anchors.table(cells["table"])) for cells in row["cells"]]
             places += [(check["report"], anchors.claim(check["claim"])) for check in row["claims"]]
@@ -37,7 +36,7 @@ def results(records: Records) -> Iterator[dict[str, str]]:
                 continue
             key, anchor = places[0] if places else ("coverage", row["anchor"])
             yield {
-                "group": papers[paper].authors,
+                "group": findings.papers[paper].authors,
                 "page": titles.get(key, "No check"),
                 "url": f"{quote(key)}.html#{anchor}",
                 "heading": row["name"],

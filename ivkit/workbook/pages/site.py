@@ -22,7 +22,7 @@ from ...core.storage import write_atomically
 from ..running.catalog import Notebook, bundled
 from ..running.records import Folder, package_digest, versions
 from . import render, search
-from .publish import FINDINGS, by_chapter, chapter_title, in_order
+from .publish import FINDINGS, book, by_chapter
 
 MANUAL = bundled().with_name(bundled().name.replace("notebooks", "docs"))
 SEARCH = "site/search.js"
@@ -41,22 +41,22 @@ def files(notebooks: Sequence[Notebook]) -> list[str]:
 
 
 def publish(folder: Folder, notebooks: Sequence[Notebook]) -> None:
-    """Add the manual and the reference to a book, and the sidebar and search to every page."""
-    records = in_order(folder, notebooks)
-    taken = {record["key"] for record in records} | {notebook.name for notebook in notebooks}
-    records = [record for record in records if not record["error"]]
-    findings = [key for key in FINDINGS if key not in taken]
-    keys = ["index", *(record["key"] for record in records), *findings]
+    """Write the whole book: its own pages, the manual, the reference, the sidebar and search."""
+    findings = book(folder, notebooks)
+    taken = {record["key"] for record in findings.records} | {n.name for n in notebooks}
+    records = [record for record in findings.records if not record["error"]]
+    summaries = [key for key in FINDINGS if key not in taken]
+    keys = ["index", *(record["key"] for record in records), *summaries]
     pages = {key: folder.report(key).read_bytes().decode() for key in keys}
     added = {key: text for key, text in shared_pages().items() if key not in taken}
     pages |= added
     labels = {key: html.escape(_title(text)) for key, text in pages.items()}
     labels |= {record["key"]: render.label(record["title"]) for record in records}
     groups = {
-        chapter_title(name): [record["key"] for record in chapter]
+        findings.chapter_title(name): [record["key"] for record in chapter]
         for name, chapter in by_chapter(records).items()
     }
-    groups["What replicates"] = findings
+    groups["What replicates"] = summaries
     for title, start in [("The manual", "docs/"), ("The reference", "reference/")]:
         groups[title] = [key for key in added if key.startswith(start)]
 
@@ -77,8 +77,8 @@ def publish(folder: Folder, notebooks: Sequence[Notebook]) -> None:
         for key in members
         for section in search.sections(key, pages[key])
     ]
-    if "coverage" in findings:
-        sections += search.results(records)
+    if "coverage" in summaries:
+        sections += search.results(findings)
     chapters = {name: f"{quote(n.name)}.html" for n in notebooks for name in n.teaches}
     library = (render.TEMPLATES / "minisearch.min.js").read_text(encoding="utf-8")
     index = f"window.ivkitSections = {json.dumps(sections)};\n"

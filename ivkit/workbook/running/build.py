@@ -106,14 +106,14 @@ def run_jobs(
     jobs: Sequence[Job],
     folder: Folder,
     options: Options,
-    refresh: Callable[[], None],
+    refresh: Callable[[], object],
     notebooks: Mapping[str, catalog.Notebook],
-    finish: Callable[[], None] = lambda: None,
+    finish: Callable[[], None],
 ) -> list[str]:
     """Bring `jobs` up to date, calling `refresh` whenever the folder's records change.
 
-    `finish` follows the last refresh. The reports of `notebooks`, by key, are marked if they are
-    left out of date.
+    The last time, `finish` is called in its place. The reports of `notebooks`, by key, are marked
+    if they are left out of date.
     """
     earlier = folder.records()
     todo = [job for job in jobs if options.force or not is_current(earlier.get(job.key), job)]
@@ -137,7 +137,6 @@ def run_jobs(
         for key in notebooks.keys() & records.keys():
             if is_outdated(records[key], notebooks[key]):
                 folder.outdated.add(key)
-        refresh()
         finish()
     if folder.outdated:
         print(f"Out of date, until built again: {quoted(sorted(folder.outdated))}.")
@@ -172,7 +171,7 @@ def _run_all(
     todo: list[Job],
     folder: Folder,
     options: Options,
-    refresh: Callable[[], None],
+    refresh: Callable[[], object],
     known: Mapping[str, float],
 ) -> None:
     cores = options.jobs or joblib.cpu_count()
@@ -273,7 +272,8 @@ class _Progress(contextlib.AbstractContextManager["_Progress"]):
             facts.append(f"{matched} of {judged} cells match generously, {strict} strictly")
         facts += [f"skipped the absent data set {name}" for name in missing_data(record)]
         facts += [f"check failed: {failure}" for failure in record["failures"]]
-        facts += [f"always rerun, since {record.get('unseen')}"] * bool(record.get("unseen"))
+        if record.get("unseen"):
+            facts.append(f"always rerun, since {record['unseen']}")
         if ahead := sum(self._weights.values()):
             left = (time.perf_counter() - self._started) * ahead / (self._total - ahead)
             facts.append(f"about {tqdm.format_interval(left)} left")
