@@ -9,6 +9,7 @@ import time
 import psutil
 
 COMMAND = [sys.executable, "-m", "ivkit"]
+PATIENCE = 600  # seconds. It only ends a hang, so no loaded machine should reach it.
 
 
 def run(folder, *arguments, **environment):
@@ -18,7 +19,7 @@ def run(folder, *arguments, **environment):
         env=os.environ | environment,
         capture_output=True,
         encoding="utf-8",
-        timeout=600,
+        timeout=PATIENCE,
     )
 
 
@@ -37,7 +38,7 @@ def write(folder, name, *cells, parameters="seed = 1"):
     return path
 
 
-def wait_until(condition, seconds=120):
+def wait_until(condition, seconds=PATIENCE):
     deadline = time.monotonic() + seconds
     while not condition():
         assert time.monotonic() < deadline, "gave up waiting"

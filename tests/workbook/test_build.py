@@ -162,18 +162,29 @@ def test_a_stopped_build_resumes_and_leaves_no_kernel(tmp_path, stop):
         time.sleep(0.1)
 
     if not os.path.exists("begun"):
-        replicate(task, 10_000, seed, jobs=2)
+        replicate(task, 100_000, seed, jobs=2)
     """
     commands.write(tmp_path, "b", slow)
-    build = commands.start(tmp_path, "build", "--jobs", "1")
-    commands.wait_until((tmp_path / "begun").exists)
-    children = psutil.Process(build.pid).children(recursive=True)
-    build.send_signal(getattr(signal, stop))
-    errors = build.communicate(timeout=60)[1]
-    assert len(children) >= 3  # the kernel and its two workers
-    assert build.returncode and (stop == "SIGKILL" or "b, cell 3" in errors)
-    commands.wait_until(lambda: not any(map(commands.alive, children)), 30)
     out = tmp_path / "reports" / "quick"
+    build = commands.start(tmp_path, "build", "--jobs", "1")
+    children = []
+
+    def under_way():
+        """The first worker may begin before the second exists, or before the manifest has b."""
+        assert build.poll() is None, build.stderr.read()
+        children[:] = psutil.Process(build.pid).children(recursive=True)
+        started = (tmp_path / "begun").exists() and len(children) >= 3  # a kernel and two workers
+        return started and "b" in status(out)
+
+    try:
+        commands.wait_until(under_way)
+        build.send_signal(getattr(signal, stop))
+        errors = build.communicate(timeout=commands.PATIENCE)[1]
+    finally:
+        build.kill()
+    assert build.returncode and (stop == "SIGKILL" or "b, cell 3" in errors)
+    # Well short of the five minutes after which idle workers leave by themselves.
+    commands.wait_until(lambda: not any(map(commands.alive, children)), 120)
     assert status(out) == {"a": "ok", "b": "failed"} and not (out / "b.html").exists()
     assert commands.run(tmp_path, "build").returncode == 0
     assert status(out) == {"a": "ok", "b": "ok"} and (tmp_path / "runs.txt").read_text() == "a"

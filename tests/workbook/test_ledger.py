@@ -34,12 +34,16 @@ CELL = ("sec5", "dist=normal;q=1", "WCIV", "are")  # printed as 1.047
 @pytest.fixture(scope="module")
 def execute():
     """Run a cell in a live kernel, and return the reply and all that it showed."""
-    manager, client = start_new_kernel()
+    manager, client = start_new_kernel(startup_timeout=commands.PATIENCE)
 
     def run(code, *, attended):
         shown = []
         reply = client.execute_interactive(
-            code, allow_stdin=attended, stop_on_error=False, output_hook=shown.append, timeout=120
+            code,
+            allow_stdin=attended,
+            stop_on_error=False,
+            output_hook=shown.append,
+            timeout=commands.PATIENCE,
         )
         outputs = [m["content"] for m in shown if m["msg_type"] != "execute_input"]
         return reply["content"], str(outputs)
@@ -72,7 +76,7 @@ def test_a_low_match_rate_fails_too_even_after_closing(execute):
 @pytest.mark.parametrize(
     "command",
     [
-        ["papermill", "a.ipynb", "out.ipynb", "-k", "python3"],
+        ["papermill", "a.ipynb", "out.ipynb", "-k", "python3", "--start-timeout", "600"],
         ["pytest", "--nbval-lax", "--nbval-current-env", "-p", "no:cacheprovider", "a.ipynb"],
     ],
 )

@@ -14,7 +14,7 @@ import pytest
 from playwright.sync_api import expect, sync_playwright
 
 import ivkit
-from ivkit.workbook.pages import findings, publish, render, site
+from ivkit.workbook.pages import findings, render, site
 from ivkit.workbook.running import catalog, records
 
 ROOT = Path(__file__).parents[2]
@@ -22,6 +22,7 @@ PUBLISHED = ROOT / "reports" / "paper"
 IS_SITE = (PUBLISHED / site.SEARCH).exists()  # version 0.1 published loose reports
 NOTEBOOKS = catalog.notebooks(ROOT / "notebooks")
 PHONE, LAPTOP = {"width": 390, "height": 800}, {"width": 1280, "height": 800}
+PATIENCE = 120_000  # milliseconds; Playwright's own five seconds are few on a loaded machine
 FLAGS = "gpu quic background-networking component-update sync"
 INSPECT = r"""() => {
     const all = selector => [...document.querySelectorAll(selector)];
@@ -60,7 +61,6 @@ def rendered(tmp_path_factory):
     with folder.locked():
         for notebook in NOTEBOOKS:
             folder.save(*stored_report(notebook))
-        publish.book(folder, NOTEBOOKS)
         site.publish(folder, NOTEBOOKS)
     return folder.path
 
@@ -80,7 +80,10 @@ def browser():
     with sync_playwright() as playwright:
         flags = ["--no-first-run", *(f"--disable-{name}" for name in FLAGS.split())]
         browser = playwright.chromium.launch(executable_path=path, args=flags)
-        yield browser.new_page(offline=True)
+        page = browser.new_page(offline=True)
+        page.set_default_timeout(PATIENCE)
+        expect.set_options(timeout=PATIENCE)
+        yield page
         browser.close()
 
 
@@ -107,6 +110,7 @@ def faults(page, file):
     page.goto(file.as_uri())
     found = page.evaluate(INSPECT)
     page.set_viewport_size(LAPTOP)
+    page.wait_for_function(f"innerWidth == {LAPTOP['width']}")
     found["cut off"] = page.evaluate(CUT_OFF)
     found["links"] = [link for link in set(found["links"]) if is_dead(urlparse(link))]
     return {name: value for name, value in found.items() if value}
@@ -158,16 +162,16 @@ def test_search_leads_to_the_right_place(page, rendered, start, size, query, fir
     page.set_viewport_size(size)
     page.goto((rendered / f"{start}.html").as_uri())
     page.fill("input[type=search]", "<b>qqqzzz")
-    expect(page.locator(".found")).to_have_text("Nothing found for “<b>qqqzzz”.", timeout=30_000)
+    expect(page.locator(".found")).to_have_text("Nothing found for “<b>qqqzzz”.")
     page.fill("input[type=search]", query)
     page.click(".found a")
-    assert page.url.startswith(f"{rendered.as_uri()}/{first}")
+    page.wait_for_url(lambda url: url.startswith(f"{rendered.as_uri()}/{first}"))
 
 
 def found(page, query):
     """The addresses that a search gives, from the book's folder."""
     page.fill("input[type=search]", "qqqzzz")
-    expect(page.locator(".found p")).to_be_visible(timeout=30_000)
+    expect(page.locator(".found p")).to_be_visible()
     page.fill("input[type=search]", query)
     expect(page.locator(".found a").first).to_be_visible()
     return page.eval_on_selector_all(".found a", "all => all.map(a => a.getAttribute('href'))")
@@ -200,6 +204,7 @@ def test_on_a_phone_figures_enlarge_and_wide_tables_keep_their_labels(page, rend
     page.set_viewport_size(PHONE)
     page.goto((rendered / "velasco_wang/s6_1_setup_1.html").as_uri())
     page.click("main img")
+    page.locator(".enlarged img").evaluate("image => image.decode()")
     assert page.locator(".enlarged img").bounding_box()["width"] > 2 * PHONE["width"]
     page.keyboard.press("Escape")
     expect(page.locator(".enlarged")).to_have_count(0)
@@ -317,7 +322,8 @@ if IS_SITE:
 
     def test_the_readme_gives_the_published_totals():
         stored = records.Folder(PUBLISHED, "book").records().values()
-        summary, readme = findings.summary(list(stored)), (ROOT / "README.md").read_text("utf-8")
+        summary = findings.Findings(list(stored)).summary
+        readme = (ROOT / "README.md").read_text("utf-8")
         assert all(f"{summary['total'][key]:,}" in readme for key in ("judged", "strict", "match"))
         for name, paper in summary["papers"].items():
             (row,) = [line for line in readme.splitlines() if line.startswith(f"| {paper.authors}")]

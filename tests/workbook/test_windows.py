@@ -6,8 +6,8 @@ import json
 import os
 import subprocess
 import sys
-import threading
 from pathlib import Path, PurePosixPath, PureWindowsPath
+from types import SimpleNamespace
 
 import commands
 import pytest
@@ -99,12 +99,20 @@ def held(path):
         yield stream
 
 
-def test_a_file_that_is_held_for_a_moment_is_waited_for(tmp_path):
+def test_a_file_that_is_held_for_a_moment_is_waited_for(tmp_path, monkeypatch):
+    naps = []
+
+    def sleep(seconds):
+        """On this clock, which load cannot hurry, the file is let go after 0.2 seconds."""
+        naps.append(seconds)
+        if sum(naps) >= 0.2:
+            stream.close()
+
     storage.write_atomically(path := tmp_path / "record.json", "old")
+    monkeypatch.setattr(storage, "time", SimpleNamespace(monotonic=lambda: sum(naps), sleep=sleep))
     with held(path) as stream:
-        threading.Timer(0.2, stream.close).start()
         storage.write_atomically(path, "new")
-    assert path.read_bytes() == b"new" and list(tmp_path.iterdir()) == [path]
+    assert naps and path.read_bytes() == b"new" and list(tmp_path.iterdir()) == [path]
 
 
 def test_a_rebuild_names_a_held_file_and_loses_nothing(tmp_path, monkeypatch):
