@@ -8,7 +8,14 @@ import pandas as pd
 
 from ..core.arrays import Array, Codes
 from ..core.errors import IVError
-from .spacing import even_steps, neighbour_share, open_days, rough_steps, trading_steps
+from .spacing import (
+    even_steps,
+    neighbour_share,
+    open_days,
+    recurring_gap,
+    rough_steps,
+    trading_steps,
+)
 
 TRADING = "trading days"
 MONTH = 365.25 / 12
@@ -27,7 +34,8 @@ IN_DAYS = {
 }
 TICKS_PER_DAY = (1, 86400, 864e5, 864e8, 864e11)  # from days and seconds down to nanoseconds
 DATE_FORMATS = ("%Y/%m/%d", "%d%b%Y", "%d %b %Y", "%d-%b-%Y", "%b %Y", "%B %Y", "%b%Y", "%Y %b")
-STAMPS = {7: "%Y%j", 8: "%Y%m%d", 10: "%Y%m%d%H", 12: "%Y%m%d%H%M"}  # by the number of digits
+# Dates written as whole numbers, by the number of digits.
+STAMPS = {7: "%Y%j", 8: "%Y%m%d", 10: "%Y%m%d%H", 12: "%Y%m%d%H%M", 14: "%Y%m%d%H%M%S"}
 MANY_GAPS = 0.1  # of the periods
 
 
@@ -85,13 +93,16 @@ class Calendar(NamedTuple):
         return f"Time: {self.name}, in {self.period} ({', '.join(parts)})."
 
     def doubt(self, reach: int = 1) -> str:
-        """What to warn of if many periods lack the one before, or all do the `reach` before."""
-        steps = np.diff(np.unique(self.periods))
+        """What to warn of if gaps are many or regular, or leave no periods within `reach`."""
+        distinct = np.unique(self.periods)
+        steps = np.diff(distinct)
         gaps = np.count_nonzero(steps > 1)
         if len(steps) and steps.min() > reach:
             return self.explain(f"no two periods lie within {reach} of each other")
         if gaps > 1 + MANY_GAPS * len(steps):
             return self.explain(f"{gaps:,} of its {len(steps) + 1:,} periods follow a gap")
+        if run := recurring_gap(distinct):
+            return self.explain(f"a gap recurs after about every {run:,} periods")
         return ""
 
     def explain(self, symptom: str) -> str:
@@ -151,16 +162,16 @@ def _parsed(name: str, levels: pd.Index) -> pd.Index:
 
 
 def _from_text(text: pd.Index) -> pd.Index:
-    """Read what is not ambiguous: 1990-03-31, 31mar1990, Mar 1990, 1990m3, 1990q1, 1990w5."""
+    """Read what is not ambiguous: 1990-03-31, 31mar1990, Mar 1990, 1990m3, 1990q1, 1990:4."""
     text = text.str.replace(r"^([qQ][1-4])[-/ ]?(\d{4})$", r"\2\1", regex=True)
     with contextlib.suppress(ValueError):
         if text.str.fullmatch(r"\d{4}[-: ]?[qQ][1-4]").all():
             return pd.PeriodIndex(text.str.upper().str.replace(r"[-: ]", "", regex=True), freq="Q")
-        if text.str.fullmatch(r"\d{4}[-: ]?[wWhH]\d\d?").all():
+        if text.str.fullmatch(r"\d{4}(?:[-: ]?[wWhHsS]\d\d?|[:/]\d\d?|-\d)").all():
             parts = text.str.extract(r"(\d{4})\D+(\d+)").astype(int)
             return pd.Index(100 * parts[0] + parts[1])
-        if text.str.match(r"\d{4}[-mM]\d").all():
-            return pd.to_datetime(text.str.replace("[mM]", "-", regex=True), format="ISO8601")
+        if text.str.match(r"\d{4}(?:-|-?[mM])\d").all():
+            return pd.to_datetime(text.str.replace("-?[mM]", "-", regex=True), format="ISO8601")
     for pattern in DATE_FORMATS:
         with contextlib.suppress(ValueError):
             return pd.to_datetime(text, format=pattern)
@@ -211,6 +222,8 @@ def _of_numbers(name: str, numbers: np.ndarray) -> Reading:
     for scale in (10, 100):  # 1990.4 may be a quarter too, and 1990.04 a month
         if (codes := _whole(scale * numbers)) is not None:
             readings += _of_codes(codes)
+    if (days := _whole(numbers - numbers[0])) is not None:  # each at one time of day
+        readings += _of_counts(days)
     if len(numbers) > 2 and (rough := rough_steps(numbers)) is not None:
         readings.append(Reading(rough[0], _step(rough[1])))
     if not readings:
@@ -247,6 +260,10 @@ def _of_codes(codes: Codes) -> list[Reading]:
     two_digits = years[0] >= 0 and years[-1] < 100 and len(set(parts)) == 12 == parts.max()
     if not (four_digits or two_digits) or years[0] == years[-1] or parts.min() < 1:
         return []
+    if two_digits and np.diff(years).max() > 50:  # 0001 follows 9912
+        turn = np.diff(years).argmax() + 1
+        later = _of_codes(np.r_[190_000 + codes[turn:], 200_000 + codes[:turn]])
+        return [reading._replace(steps=np.roll(reading.steps, turn)) for reading in later]
     readings = []
     for count in (12, 4, 2) if base == 100 else (4, 2):
         if parts.max() <= count:

@@ -31,17 +31,28 @@ def warn_of_operators(parsed: ParsedFormula, continuous: Callable[[str], bool]) 
                 left, right = [[], *map(_terms, node.args)][-2:]  # a sign has no left
                 doubts += _doubts(symbol, left, right, crossed, continuous)
                 if symbol == "^" and parsed.has_bars and len(left) > 1:
-                    doubts.append(_power_of_sum(left, str(node.args[-1])))
+                    doubts.append(_power_of_group(*map(_written, node.args)))
     for doubt in dict.fromkeys(doubts):
         warn(parsed.restore(f"In a formula, {doubt}."))
 
 
-def _power_of_sum(terms: list[Any], power: str) -> str:
-    total = f"({' + '.join(map(str, terms))})"
+def _power_of_group(group: str, power: str) -> str:
     return (
-        f"{total}^{power} crosses the terms, whereas fixest takes the power of their sum. For "
-        f"that, write I({total}**{power}); to cross them, write {total}**{power}"
+        f"{group}^{power} crosses the terms, whereas fixest takes the power of their value. For "
+        f"that, write I({group}**{power}); to cross them, write {group}**{power}"
     )
+
+
+def _written(node: Any) -> str:
+    """The text of a part of a formula, in parentheses if it has an operator."""
+    if not isinstance(node, ASTNode):
+        return str(node)
+    symbol, parts = node.operator.symbol, [_written(child) for child in node.args]
+    if len(parts) == 1:
+        return f"({symbol}{parts[0]})"
+    if symbol == "+" and getattr(node.args[0], "operator", None) is node.operator:
+        parts[0] = parts[0][1:-1]
+    return f"({f' {symbol} '.join(parts)})"
 
 
 def _terms(node: Any) -> list[Any]:

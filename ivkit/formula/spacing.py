@@ -10,6 +10,7 @@ MEAN_MISS, LARGEST_MISS = 0.12, 0.45
 FINE = 4  # ticks to the shortest gap, below which an uneven gap is a missing period and no drift
 LONGEST_HOLIDAY = 4  # trading days; a whole week without a row is a gap
 HOLIDAYS = 0.1  # the largest share of trading days that can be holidays
+DRIFT = 0.03  # of the distance between recurring gaps, as years have 52 or 53 weeks
 CHANCE = 1e-3  # that days drawn at random would avoid the days of the week that these do
 
 
@@ -47,6 +48,27 @@ def rough_steps(points: Array) -> tuple[Codes, float] | None:
 def neighbour_share(steps: Codes) -> float:
     """The share of the gaps that are one period long."""
     return float(np.mean(np.diff(steps) == 1)) if len(steps) > 1 else 1.0
+
+
+def recurring_gap(steps: Codes) -> int:
+    """The usual number of periods between gaps that come regularly, or zero if none do.
+
+    Such gaps are seldom missing rows. They are nights, or the turn of the year in an unknown code.
+    """
+    gaps = np.diff(steps)
+    places = np.flatnonzero(gaps > 1)
+    if len(places) < 2:
+        return 0
+    if len(places) == 2:  # two may be chance, unless they are long and alike and no third is due
+        (first, second), run = gaps[places], int(places[1] - places[0])
+        ends = max(places[0] + 1, len(gaps) - places[1])
+        return run if first > 3 and abs(first - second) <= 1 and ends <= run + 1 else 0
+    # Rows that are truly missing may lie among them, so the long gaps are also tried alone.
+    for tried in (places, places[gaps[places] > np.sort(gaps)[-3] / 2]):
+        distances = np.diff(steps[tried + 1])
+        if np.mean(np.abs(distances / np.median(distances) - 1) < DRIFT) > 0.5:
+            return int(np.median(np.diff(tried)))
+    return 0
 
 
 def open_days(days: Codes) -> np.ndarray | None:

@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from ..core.errors import IVError
+from ..core.errors import IVError, warn
 from .columns import align, from_arrow
 from .labels import spelt_alike
 from .text import Header
@@ -54,7 +54,7 @@ class Table:
         columns: list[pd.Series] = []
         for item in value if several else [value]:
             if isinstance(item, str) or (several and np.isscalar(item) and len(value) < 9):
-                columns += self._named(str(item))
+                columns += self._named(option, str(item))
                 continue
             given = align({"data": self.data, option: value if np.isscalar(item) else item})[0]
             for name, column in pd.DataFrame(from_arrow(given[option])).items():
@@ -64,15 +64,19 @@ class Table:
                 columns.append(column.set_axis(self.index).rename(name))
         return {str(column.name): column for column in columns}
 
-    def _named(self, text: str) -> list[pd.Series]:
+    def _named(self, option: str, text: str) -> list[pd.Series]:
         terms = [[text]]
         if self.header.find(text) is None:
             for term in _pieces(text, "+"):
                 self._refuse_slopes(term)
+                if option == "absorb":
+                    self._warn_of_cells(term)
             terms = [_pieces(term.replace("##", "#"), ":^#") for term in _pieces(text, "+")]
         found = []
         for names in terms:
             names = [self._bare(name) for name in names]
+            for name in names:
+                self._refuse_expression(option, name)
             columns = [self.at(self.header.position(name, text)) for name in names]
             for name, column in zip(names, columns, strict=True):
                 warn_of_twins(name, column)
@@ -84,11 +88,42 @@ class Table:
             return name
         return re.sub(r"^(?:C|factor)\((.*)\)$|^i\.(.*)", r"\1\2", name).strip("`")
 
+    def _refuse_expression(self, option: str, text: str) -> None:
+        """Refuse a list or a calculation of columns, to which no one column is the nearest."""
+        if self.header.find(text) is not None:
+            return
+        words = [word for word in re.split(r"[\s,;&*/()]+", text) if word]
+        names = [name for name in map(self._bare, words) if self.header.find(name) is not None]
+        groups = option in ("absorb", "clusters")
+        if groups and len(names) == len(words) > 1:
+            if re.search("[*/&]", text):
+                remedy = f"For a group for each combination, write {':'.join(names)!r}."
+            else:
+                remedy = f"For several, pass {option}={names}."
+        elif names and re.search("[*/(]", text):
+            remedy = f"{option} takes no calculation: make the column first, and pass that."
+        else:
+            return
+        raise IVError(f"The data have no column {text!r}. {remedy}")
+
+    def _warn_of_cells(self, term: str) -> None:
+        """Among the controls C(g):t is a slope for each group, but as an effect it is cells."""
+        names = _pieces(term, ":")
+        plain = [name for name in names if not re.fullmatch(r"(?:C|factor)\(.*\)", name)]
+        places = [self.header.find(name.strip("`")) for name in plain]
+        numeric = any(j is not None and self.at(j).dtype.kind in "fiu" for j in places)
+        if numeric and len(plain) < len(names):
+            warn(
+                f"Absorbing {term!r} gives an effect to each combination of values, and no slopes. "
+                f"For slopes, put it among the controls; to confirm, write "
+                f"{':'.join(map(self._bare, names))!r}."
+            )
+
     def _refuse_slopes(self, term: str) -> None:
         """Spell out as controls fixest's id[t] and id[[t]], and Stata's id#c.t and id##c.t."""
         if self.header.find(term.strip("`")) is not None:
             return
-        if bracket := re.fullmatch(r"([^`\[]*)(\[+)(.*?)\]+", term):
+        if bracket := re.fullmatch(r"([^`\[]+)(\[+)(.*?)\]+", term):
             groups, slopes = _pieces(bracket[1], ":^"), _pieces(bracket[3], ",")
             levels = bracket[2] == "["
         else:

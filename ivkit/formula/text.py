@@ -22,6 +22,7 @@ SHAPE = "Write it as 'y ~ exog + [endog ~ instruments]'."
 STATA_INTERACTIONS = (
     "For Stata's a#b write a:b, and for a##b write a*b, with C() around a category."
 )
+STATA_LISTS = "There are no ranges or wildcards of columns: list each, joined by '+'."
 SECONDS_PER_TERM = 1e-4  # to parse one product of terms and build its column
 _TOKEN = re.compile(
     r"""`(?P<ticked>[^`]*)` | \bQ\(\s*(?P<mark>['"])(?P<q>.*?)(?P=mark)\s*\) | '[^']*' | "[^"]*"
@@ -120,6 +121,8 @@ class Header:
         if (position := self.find(name)) is not None:
             return position
         hint = _habit(name) if formula else ""
+        if formula and re.search(rf"{re.escape(name)}\*\s*(?:$|[]+~|])", formula):
+            hint = f" {STATA_LISTS}"
         hint = hint or nearest(name, self.names) or f" The columns are {quoted(self.names, 20)}."
         for column in self.names:
             if fold(name) in fold(column) in fold(formula) and not column.isidentifier():
@@ -154,7 +157,7 @@ class ParsedFormula:
         _split(bracketed, formula)  # the shape comes before the names
         _refuse_stata_interaction(bracketed)
         text = self._alias(bracketed, header)
-        self._refuse_false_friends(_outline(text))
+        self._refuse_false_friends(text)
         self.texts = _split(text, formula)
         _refuse_explosion(self.texts.values(), rows)
         self.texts["y"] = f"0 + {self.texts['y']}"
@@ -168,6 +171,7 @@ class ParsedFormula:
         terms = (term for part in self.parts.values() for term in part)
         self.factors = list(dict.fromkeys(expr for term in terms for expr in expressions(term)))
         self._refuse_idle_names(text)
+        self._release_interacted_controls()
         self._refuse_misplaced_terms()
 
     def restore(self, text: str) -> str:
@@ -217,16 +221,15 @@ class ParsedFormula:
 
         return _TOKEN.sub(replace, formula)
 
-    def _refuse_false_friends(self, outline: str) -> None:
+    def _refuse_false_friends(self, text: str) -> None:
         """What other programs' formulas mean, and formulaic would silently read otherwise."""
-        if found := re.search(rf"({ALIAS}|\?+)\s*(?:\^|\*\*)\s*(\d+)", outline):
-            grouped = found[1][0] == "?" and not re.search(r"\w$", outline[: found.start()])
-            if not grouped:
-                base = "x" if found[1][0] == "?" else self.restore(f"({found[1]})")[1:-1]
-                raise IVError(
-                    f"In a formula, a power crosses terms and would leave {base} as it is. For "
-                    f"arithmetic, write I({base}**{found[2]})."
-                )
+        outline = _outline(text)
+        if found := re.search(rf"({ALIAS}|[\w.]+\?+)\s*(?:\^|\*\*)\s*(\d+)", outline):
+            base = self.restore(f"({text[slice(*found.span(1))]})")[1:-1]
+            raise IVError(
+                f"In a formula, a power crosses terms and would leave {base} as it is. For "
+                f"arithmetic, write I({base}**{found[2]})."
+            )
         if re.search(r"[-+*/]", outline.partition("~")[0]):
             raise IVError(
                 "The left of the formula must be one outcome. For arithmetic, write I(a - b)."
@@ -245,9 +248,31 @@ class ParsedFormula:
             if text.count(alias) == 1:
                 raise IVError(
                     f"In a formula, '-' removes a term, and {self.names[alias]!r} is not among "
-                    "them. For arithmetic, write I(a - b); put a name with a hyphen in backticks."
+                    "them. For arithmetic, write I(a - b); put a name with a hyphen in backticks. "
+                    f"{STATA_LISTS}"
                 )
             del self.positions[alias]
+
+    def _release_interacted_controls(self) -> None:
+        """In ``[x*b ~ z*b]``, b instruments itself, which is to say that it is a control."""
+        if "endog" not in self.parts:
+            return
+        exog, endog, instruments = (self.parts[role] for role in ("exog", "endog", "instruments"))
+        terms = [term for term in endog if expressions(term)]
+        controls = [
+            term
+            for term in terms
+            if term in instruments
+            and _is_crossed(term, endog)
+            and (term in exog or _is_crossed(term, instruments))
+        ]
+        if not controls or len(controls) == len(terms):
+            return
+        for role in ("endog", "instruments"):
+            left = [term for term in self.parts[role] if term not in controls]
+            self.parts[role] = SimpleFormula(left, _ordering="none")
+        added = [term for term in controls if term not in exog]
+        self.parts["exog"] = SimpleFormula([*exog, *added], _ordering="none")
 
     def _refuse_misplaced_terms(self) -> None:
         if not self.parts["y"] or not all(map(expressions, self.parts["y"])):
@@ -261,33 +286,33 @@ class ParsedFormula:
                     name = self.restore(str(term))
                     raise IVError(f"The outcome {name!r} is also in {role}. Remove it there.")
         twice = [term for term in endog if term in self.parts["exog"]]
-        # x*b ~ z*b makes the control b its own instrument, which is to say exogenous.
-        own = [term for term in twice if term in self.parts["instruments"]]
-        crossed = {expr for term in endog if len(term.factors) > 1 for expr in expressions(term)}
-        own = [term for term in own if crossed.issuperset(expressions(term))]
-        if len(own) < len(twice) or (twice and len(own) == len(endog)):
+        if twice:
             names = [self.restore(str(term)) for term in twice]
+            crossed = any(_is_crossed(term, endog) for term in twice)
             hint = " For an endogenous x times a control b, write x + x:b." if crossed else ""
             raise IVError(
                 f"{quoted(names)} appears twice, so the regressors are collinear. List it as "
                 f"either exogenous or endogenous.{hint}"
             )
-        if own:
-            for role in ("endog", "instruments"):
-                left = [term for term in self.parts[role] if term not in own]
-                self.parts[role] = SimpleFormula(left, _ordering="none")
 
     def _terms(self, text: str) -> SimpleFormula:
         try:
             return Formula(text, _ordering="none")
         except Exception as error:  # besides its own errors, the parser lets out Python's
             reason = self.restore(str(error).partition("\n")[0]).rstrip(".") or "it is incomplete"
+            if re.search("Unknown operator '([<>]|[=!]=)", reason):
+                reason += ". A condition needs I( ) around it, as in I(x > 0)"
             raise IVError(f"Cannot read the formula {self.formula!r}: {reason}. {SHAPE}") from error
 
 
 def expressions(term: Any) -> list[str]:
     """The factors of a term, without its constants."""
     return [factor.expr for factor in term.factors if factor.eval_method.value != "literal"]
+
+
+def _is_crossed(term: Any, terms: Iterable[Any]) -> bool:
+    """Whether one of `terms` is `term` times something more."""
+    return any(set(expressions(term)) < set(expressions(other)) for other in terms)
 
 
 def _without_bars(formula: str) -> tuple[str, str]:

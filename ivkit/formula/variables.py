@@ -120,6 +120,10 @@ def as_category(
     contrasts = contrasts() if isinstance(contrasts, type) else contrasts
     if not isinstance(contrasts, Contrasts):
         contrasts = TreatmentContrasts() if contrasts is None else CustomContrasts(contrasts)
+    if type(contrasts) is TreatmentContrasts and isinstance(contrasts.base, str):
+        number = _parse(pd.Index([contrasts.base]))[0]  # the levels "1" and "2" are now numbers
+        if levels.dtype.kind in "iuf" and number in levels:
+            contrasts = TreatmentContrasts(levels[levels.get_loc(number)])
     return Category(np.append(places, -1)[codes], levels, contrasts, spans_intercept)
 
 

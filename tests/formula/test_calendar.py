@@ -38,6 +38,8 @@ ANY_DATES = {
     "excel days": since("1899-12-30"),
     "days from the start": lambda d: since(d[0])(d),
     "stata clock": since("1960", "ms"),
+    "julian days": lambda d: d.to_julian_date(),
+    "yyyymmddhhmmss": lambda d: d.strftime("%Y%m%d%H%M%S").astype("int64"),
     "r clock": local_seconds,
 }
 MONTHS = {
@@ -46,12 +48,15 @@ MONTHS = {
     "yyyy.mm": lambda d: (d.year + d.month / 100).astype(np.float32),
     "fractions": lambda d: np.round(d.year + (d.month - 0.5) / 12, 3),
     "stata months": lambda d: d.strftime("%Ym%m"),
+    "1990:03": lambda d: d.strftime("%Y:%m"),
+    "1990-M03": lambda d: d.strftime("%Y-M%m"),
     "monthly periods": lambda d: d.to_period("M"),
 }
 QUARTERS = {
     "yyyyqq": lambda d: 100 * d.year + d.quarter,
     "yyyyq": lambda d: 10 * d.year + d.quarter,
     "yyyy.q": lambda d: d.year + d.quarter / 10,
+    "1990-1": lambda d: d.to_period("Q").strftime("%Y-%q"),
     "Q1 1990": lambda d: d.to_period("Q").strftime("Q%q %Y"),
     "yyyymm": MONTHS["yyyymm"],
     "monthly periods": MONTHS["monthly periods"],
@@ -184,6 +189,36 @@ def test_missing_neighbours_are_told_with_a_remedy_that_works():
         hac(patchy)
     with pytest.warns(IVWarning, match="'date'.*rows follow a gap"):
         Model.from_formula("y ~ diff(z)", patchy, time="date")
+
+
+def test_two_digit_years_pass_the_turn_of_the_century():
+    dates = pd.date_range("1995-01-01", periods=ROWS, freq="MS")
+    assert calendar(MONTHS["yymm"](dates)).periods.tolist() == list(range(ROWS))
+
+
+@pytest.mark.parametrize(
+    "code",
+    [
+        lambda t: 199_001 + t // 13 * 100 + t % 13,
+        lambda t: 199_000 + t // 12 * 100 + t % 12,
+        lambda t: 199_001 + t // 40 * 100 + t % 40,
+        lambda t: 11_990 + t % 12 * 10_000 + t // 12,
+        lambda t: pd.Timestamp(0) + pd.to_timedelta(t // 13 * 48 + t % 13, "m") * 30,
+    ],
+    ids=["13 a year", "months from zero", "three years", "month first", "office hours"],
+)
+def test_gaps_that_recur_are_told(code):
+    data = series(code(np.arange(ROWS)))
+    with pytest.warns(IVWarning, match="'date'.*a gap recurs"):
+        hac(data)
+    with pytest.warns(IVWarning, match="'date'.*rows follow a gap"):
+        Model.from_formula("y ~ lag(z)", data, time="date")
+
+
+def test_gaps_at_random_seldom_are():
+    rng = np.random.default_rng(0)
+    holed = [np.delete(np.arange(ROWS), rng.choice(ROWS, 2 + k % 6)) for k in range(120)]
+    assert np.mean([bool(calendar(times).doubt()) for times in holed]) < 0.05
 
 
 def test_units_whose_dates_are_staggered_are_told():

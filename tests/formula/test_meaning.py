@@ -138,6 +138,41 @@ def test_covariances_of_other_programs_are_not_taken_for_slips(cov, remedy):
     assert "Did you mean" not in str(caught.value)
 
 
+@pytest.mark.parametrize(
+    ("terms", "options", "remedy"),
+    [
+        ("w", {"absorb": "i.g i.h"}, "absorb=['g', 'h']"),
+        ("w", {"clusters": "g,h"}, "clusters=['g', 'h']"),
+        ("w", {"absorb": "g*h"}, "'g:h'"),
+        ("w", {"weights": "1/size"}, "make the column first"),
+        ("np.log(size)^2", {}, "I(np.log(size)**2)"),
+        ("(w > 0)", {}, "I(x > 0)"),
+        ("w1-w2", {}, "list each"),
+        ("w + v*", {}, "list each"),
+    ],
+)
+def test_a_list_or_a_calculation_is_not_taken_for_a_slip(terms, options, remedy):
+    data = DATA[["y", "x", "z"]].assign(w=0, w1=0, w2=0, v1=0, g=0, h=0, size=1)
+    with pytest.raises(IVError, match=re.escape(remedy)) as caught:
+        Model.from_formula(f"y ~ {terms} + [x ~ z]", data, **options)
+    assert "Did you mean" not in str(caught.value)
+
+
+def test_what_another_program_would_mean_is_spelt_out():
+    rows = np.arange(len(DATA))
+    data = DATA[["y", "x", "z"]].assign(a=np.sin(rows), b=np.cos(rows), g=rows % 2, t=rows % 3)
+    with pytest.warns(ivkit.IVWarning, match=re.escape("write I((a * b)**2)")):
+        Model.from_formula("y ~ (a*b)^2 | g | x ~ z", data)
+    with pytest.warns(ivkit.IVWarning, match="no slopes.*'g:t'"):
+        Model.from_formula("y ~ [x ~ z]", data, absorb="C(g):t")
+
+
+def test_a_reference_level_may_be_the_text_of_a_number():
+    data = DATA.assign(wave=(np.arange(len(DATA)) % 3).astype(str))
+    model = Model.from_formula("y ~ C(wave, Treatment('1'))", data)
+    np.testing.assert_array_equal(model.exog, np.c_[data.wave == "0", data.wave == "2"])
+
+
 def test_2sls_is_not_a_misspelt_b2sls():
     with pytest.raises(IVError, match="least squares is 'tsls'"):
         ivkit.analyze(Model.from_formula("y ~ [x ~ z]", DATA), ["2sls"])
