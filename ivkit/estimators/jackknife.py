@@ -10,7 +10,7 @@ import numpy as np
 from ..core.arrays import Array, Codes
 from ..core.errors import check_number, warn
 from ..linear.basis import Basis
-from ..linear.covariance import MANY_CONTROLS, Covariance
+from ..linear.covariance import Covariance
 from ..linear.frame import fuller_step, least_eigenvalue, solve_shifted
 from ..linear.hat import control_hat, leave_out_hat
 from ..linear.leverage import is_fitted_exactly, leverage
@@ -179,10 +179,7 @@ class Jackknife:
         if not _has_many_controls(sample):
             return sample.nobs, covariance.shrinkage
         alone = int(is_fitted_exactly(control_hat(sample, None).diagonal).sum())
-        columns = (1 - covariance.shrinkage) * sample.nobs
-        if self.A.groups is None:  # with clusters these dummies are nested, and were not counted
-            columns = max(columns - alone, 0)
-        return sample.nobs - alone, 1 - columns / (sample.nobs - alone)
+        return sample.nobs - alone, covariance.shrinkage_without(alone)
 
     def _variance(self, e: Array, bread: Array, *, purge: bool) -> Array:
         """The sandwich for all the coefficients, at the residuals `e`.
@@ -206,7 +203,7 @@ class Jackknife:
 
 def unshrunk(variance: Array, label: str, shrinkage: float) -> tuple[Array, str]:
     """A covariance and its label, made up for residuals that many controls have shrunk."""
-    if 1 - shrinkage <= MANY_CONTROLS + 1e-12:
+    if shrinkage == 1:
         return variance, label
     factor = 1 / shrinkage
     return variance * factor, f"{label}, times {factor:.4f} for the many controls and effects"
@@ -224,7 +221,7 @@ def _fit(model: Model, method: str, *, fuller: float | None, cov: str) -> Result
     jackknife = Jackknife.of(sample, groups)
     warnings = _exact_fits(jackknife, method)
     if fuller is None:
-        warnings += _bias_of_jive(jackknife, len(model.endog_names))
+        warnings += _bias_of_jive(jackknife, covariance.lone_rows)
     for warning in warnings:
         warn(warning)
     return jackknife.fit(model, method, fuller, covariance, warnings)
@@ -243,14 +240,14 @@ def _exact_fits(jackknife: Jackknife, method: str) -> list[str]:
     ]
 
 
-def _bias_of_jive(jackknife: Jackknife, endog_count: int) -> list[str]:
+def _bias_of_jive(jackknife: Jackknife, lone_rows: int) -> list[str]:
     """The words of a warning if the controls are too many for the instruments' strength."""
     sample = jackknife.sample
-    count = sample.controls + sample.absorbed
+    count = sample.controls + sample.absorbed - lone_rows
     if count < SEVERAL_CONTROLS:
         return []
-    endog = slice(-1 - endog_count, -1)
-    strength = least_eigenvalue(jackknife.matrix[endog, endog]) * (sample.nobs - count)
+    endog = slice(-1 - len(sample.names["endog"]), -1)
+    strength = least_eigenvalue(jackknife.matrix[endog, endog]) * (sample.nobs - lone_rows - count)
     if count <= TOLERABLE_BIAS * strength:
         return []
     return [

@@ -39,7 +39,10 @@ class Conditioning:
         if complete:
             x = with_omitted_levels(x, complete.weights)
 
-        kept = np.ones(x.shape[1], bool)
+        varies = np.ones(x.shape[1], bool)  # a constant adds nothing to a distance
+        if complete or self.cell is not None or not data.intercept:
+            varies = np.ptp(x, axis=0) > 0
+        kept = varies.copy()
         if may_repeat or complete:
             kept[_repeats(sample, complete)] = False
         # A formula itself repeats a control's dummies among the instruments of an interaction.
@@ -47,15 +50,13 @@ class Conditioning:
         repeated = [
             name
             for j, name in enumerate(data.names["instruments"], len(controls))
-            if not kept[j] and not (name in controls and "[" in name)
+            if varies[j] and not kept[j] and not (name in controls and "[" in name)
         ]
         if repeated:
             self.warnings.append(
                 f"Dropped {quoted(repeated)}: it repeats another conditioning variable, which "
                 "would count twice. List each once."
             )
-        if complete or self.cell is not None or not data.intercept:
-            kept &= np.ptp(x, axis=0) > 0  # a constant adds nothing to a distance
         if not kept.all():
             x = x[:, kept]
 

@@ -180,8 +180,8 @@ class Covariance:
         """Stata's N / (N - k), or (N - 1) / (N - k) G / (G - 1); k is `columns` plus `effects`."""
         if self.counted:
             return self.counted.factor(columns)
-        nobs, groups = self.data.nobs, self.groups
-        dof = nobs - columns - self.effects
+        dof, groups = self.data.nobs - columns - self.effects, self.groups
+        nobs = self.data.nobs if self.small else self.data.nobs - self.lone_rows
         return nobs / dof if groups is None else (nobs - 1) / dof * groups / (groups - 1)
 
     def dof(self, columns: int) -> int:
@@ -190,6 +190,25 @@ class Covariance:
             return self.counted.dof(columns)
         return self.data.nobs - columns - self.effects if self.groups is None else self.groups - 1
 
+    @property
+    def _regressors_and_effects(self) -> int:
+        data = self.data
+        return data.intercept + len(data.names["exog"]) + len(data.names["endog"]) + self.effects
+
+    @cached_property
+    def lone_rows(self) -> int:
+        """Among many controls, the number of rows that have a dummy to themselves.
+
+        Like the singletons of absorbed effects, they add nothing to a sandwich, and are not counted
+        in N. The unadjusted covariance divides by all the rows, so there they are.
+        """
+        data = self.data
+        if self.kind == "unadjusted" or self._regressors_and_effects <= MANY_CONTROLS * data.nobs:
+            return 0
+        filled = data.arrays["exog"] != 0
+        counts = np.ones(data.rows) if data.frequencies is None else data.frequencies
+        return int(np.count_nonzero(counts @ filled == 1))
+
     @cached_property
     def shrinkage(self) -> float:
         """(N - k) / N if the k regressors and effects are over a tenth of N, and otherwise one.
@@ -197,16 +216,22 @@ class Covariance:
         Residuals are too small by that factor, so a test takes its p-value from the statistic
         times it. Dummies that lie within one cluster cost nothing, and are not counted.
         """
+        return self.shrinkage_without(self.lone_rows)
+
+    def shrinkage_without(self, lone_rows: int) -> float:
+        """The `shrinkage` if so many rows have a dummy to themselves."""
         data = self.data
-        count = data.intercept + len(data.names["exog"]) + len(data.names["endog"]) + self.effects
-        if count > MANY_CONTROLS * data.nobs and self.kind == "clustered":
+        count, nobs = self._regressors_and_effects, data.nobs - lone_rows
+        if self.kind != "clustered":
+            count -= lone_rows
+        elif count > MANY_CONTROLS * nobs:
             filled = sparse.csr_array(data.arrays["exog"] != 0).T.astype(float)
             nested = np.zeros(filled.shape[0], bool)
             for codes in data.clusters.values():
                 members = sparse.csr_array((np.ones(data.rows), codes, np.arange(data.rows + 1)))
                 nested |= np.diff((filled @ members).tocsr().indptr) == 1
             count -= int(nested.sum())
-        return 1 - count / data.nobs if count > MANY_CONTROLS * data.nobs else 1.0
+        return 1 - count / nobs if count > MANY_CONTROLS * nobs else 1.0
 
     @property
     def shrinkage_notes(self) -> list[str]:

@@ -63,6 +63,21 @@ def test_nor_the_test_of_overidentification_while_the_rows_stay_the_users(seed, 
     np.testing.assert_allclose(*(ivkit.overidentification(fit).pvalue for fit in (kept, without)))
 
 
+@pytest.mark.parametrize("name", ["first_stage", "anderson_rubin", "clr", "wu_hausman", "tf"])
+def test_nor_do_singletons_that_have_dummies(name):
+    data, formula = draw(0, 120), formula_for(name) + " + C(a)"
+    both = data, with_singletons(data, 100, 0)
+    without, kept = (answer(name, "robust", Model.from_formula(formula, rows)) for rows in both)
+    assert_same(kept, without)
+
+
+def test_nor_do_judges_whose_cases_are_all_singletons():
+    data = draw(0, 120)
+    both = data, with_singletons(data, 9, 0).eval("k = k + 3 * (a >= 100)")
+    models = (Model.from_formula(formula_for("wciv"), rows, absorb="a") for rows in both)
+    assert_same(*(answer("wciv", "robust", model) for model in models))
+
+
 def test_nor_the_first_stages_own_t_ratio():
     model = Model.from_formula("y ~ [x ~ z1]", with_singletons(draw(0, 120), 200, 0), absorb="a")
     strength = ivkit.first_stage(model)
@@ -152,6 +167,10 @@ def test_a_product_in_the_bracket_leaves_its_control_a_control(by):
         for stage in (f"x*{by} ~ z1*{by}", f"x + x:{by} ~ z1 + z1:{by}")
     )
     pd.testing.assert_series_equal(found, expected)
+    unlisted = Model.from_formula(f"y ~ 1 | a | x*{by} ~ z1*{by}", draw(0))
+    pd.testing.assert_series_equal(ivkit.tsls(unlisted).params, expected)
+    with pytest.raises(IVError, match="among its own instruments"):
+        ivkit.tsls(Model.from_formula(f"y ~ {by} + [x + x:{by} ~ x + z1:{by}]", draw(0)))
     with pytest.raises(IVError, match=r"appears twice.*write x \+ x:b"):
         Model.from_formula(f"y ~ {by} + [x*{by} ~ z1 + z1:{by}]", draw(0))
 
