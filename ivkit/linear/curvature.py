@@ -45,7 +45,7 @@ class Curvature:
             seconds=10 * cells * work / DENSE,
             gigabytes=8e-9 * (3 * cells * self.rank + 3 * sample.absorbed * width),
         )
-        self.landmarks = Landmarks(_standardised_instruments(sample), count, seed)
+        self.landmarks = Landmarks(_standardised_instruments(sample), count, seed, self.cell)
         self._step = max(HELD // (width + self._columns.width), 1)
         blocks = np.split(np.arange(cells), range(self._step, cells, self._step))
 

@@ -71,7 +71,7 @@ class DistanceKernel(Operator):
         if landmarks is None:
             self._distances = PairwiseKernel(X.values, gaussian=False)
         else:
-            self._distances = Landmarks(X.values, landmarks, seed)
+            self._distances = Landmarks(X.values, landmarks, seed, X.cell)
         self.points = len(self._distances.points)
 
     @classmethod

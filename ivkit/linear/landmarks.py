@@ -3,9 +3,10 @@
 import numpy as np
 
 from ..algebra.columns import BLOCK_CELLS
-from ..core.arrays import Array
+from ..core.arrays import Array, Codes
 from ..core.limits import check_cost
 
+DIGITS = 9  # in which two distances must agree to count as one
 NULL = 1e-12  # an eigenvalue this small against the largest counts as zero
 
 
@@ -14,14 +15,12 @@ class Landmarks:
 
     With D the distances among the landmarks, J their centring and -JDJ = V L V', the features are
     F = -dist(x, landmarks) V L^(-1/2). They are exact if each of the `distinct` rows of the centred
-    `x` is a landmark. For one seed, a larger `count` keeps the landmarks of a smaller.
+    `x` is a landmark. For one seed, a larger `count` keeps the landmarks of a smaller. If the rows
+    of `x` are distinct already, `cell` says which of them each row of the data is.
     """
 
-    def __init__(self, x: Array, count: int, seed: int) -> None:
-        # Sorted by distance from the centre, the draw ignores the order of rows and of columns.
-        squares, mixture = np.einsum("ij,ij->i", x, x), x @ np.cos(np.arange(x.shape[1]) ** 2.0)
-        keys = (np.sqrt(squares) + 1j * mixture) / np.sqrt(squares.mean())
-        first = np.unique(keys.round(9), return_index=True)[1]
+    def __init__(self, x: Array, count: int, seed: int, cell: Codes | None = None) -> None:
+        first = _in_order(x, np.arange(len(x)) if cell is None else cell)
         self.x, self.distinct, m = x, len(first), min(count, len(first))
         check_cost(f"A basis of {m:,} landmarks", seconds=m**3 / 3e9, gigabytes=48e-9 * m**2)
         self.points = x[first[np.random.default_rng(seed).permutation(len(first))[:m]]]
@@ -46,6 +45,28 @@ class Landmarks:
         sums = sum(distances(x[rows], self.points).T @ w[rows] for rows in blocks)
         sums = -self._weights @ (self._weights.T @ sums)
         return np.concatenate([distances(x[rows], self.points) @ sums for rows in blocks])
+
+
+def _in_order(x: Array, cell: Codes) -> Codes:
+    """The distinct rows of `x`, in an order that ignores the order and signs of its columns.
+
+    So it ignores the names of a category's levels. Rows go by their distance from the centre, and
+    then by a mixture of the columns that weighs each by the rows that it is large in. Only a symmetry, such
+    as two judges who are alike in all of `x`, leaves a tie, and then the data's earlier row wins.
+    """
+    squares = np.einsum("ij,ij->i", x, x)
+    scale = np.sqrt(squares.mean())
+    radius = np.sqrt(squares) / scale
+    generic = x @ np.cos(np.arange(x.shape[1]) ** 2.0) / scale  # which tells all rows apart
+    keys = (radius + 1j * generic).round(DIGITS)
+    _, first, counts = np.unique(keys[cell], return_index=True, return_counts=True)
+    distinct = cell[first]
+    if np.diff(keys.real[distinct]).all():
+        return distinct
+    points, company = x[distinct] / scale, radius[distinct]
+    for _ in range(2):
+        company = company + points @ (np.cos(counts + 7 * company) @ points) / len(points)
+    return distinct[np.lexsort([first, company.round(DIGITS), keys.real[distinct]])]
 
 
 def distances(rows: Array, others: Array) -> Array:

@@ -52,6 +52,7 @@ def test_renaming_the_levels_changes_nothing(formula, seed, weights):
             ivkit.wciv,
             lambda model: ivkit.wcivf(model, standardize=False),
             lambda model: ivkit.hybrid(model, landmarks=180),
+            lambda model: ivkit.wciv(model, landmarks=len(model.param_names) + 1),
         ):
             first, second = fit(one), fit(other)
             assert_allclose(first.params["x"], second.params["x"], rtol=1e-6)
@@ -74,3 +75,23 @@ def test_a_category_enters_with_all_its_dummies(spelling):
         z = {"first omitted": dummies[:, 1:], "last omitted": dummies[:, :-1], "all": dummies}
         model = ivkit.Model(data.y, data.x, z[spelling], data.w)
     assert_allclose(ivkit.wciv(model).params.iloc[1:], expected, rtol=1e-8)
+
+
+@pytest.mark.filterwarnings("ignore::ivkit.IVWarning")
+@pytest.mark.parametrize("fit", [ivkit.wciv, ivkit.hybrid])
+@pytest.mark.parametrize("balanced", [True, False])
+def test_names_do_not_choose_the_landmarks_among_levels_of_one_size(fit, balanced):
+    rng = np.random.default_rng(0)
+    judge, court = np.arange(240) % 8, np.arange(240) // 8 % 5
+    court = court if balanced else rng.permutation(court)
+    x = np.sin(judge * court) + judge / 4 + rng.normal(size=240)
+    data = {"y": x + rng.normal(size=240), "x": x}
+
+    def slope(judge, court, rows=slice(None)):
+        columns = {k: v[rows] for k, v in (data | {"j": judge, "c": court}).items()}
+        model = ivkit.Model.from_formula("y ~ [x ~ C(j) + C(c)]", columns)
+        return fit(model, landmarks=12).params["x"]
+
+    assert_allclose(slope((3 * judge + 2) % 8, 4 - court), slope(judge, court))
+    if not balanced:
+        assert_allclose(slope(judge, court, rng.permutation(240)), slope(judge, court))
