@@ -1,9 +1,11 @@
 """Refuse the models that an IV estimator cannot fit, and say what is wrong with them."""
 
 import numpy as np
+from scipy.linalg import lu, solve_triangular
 
-from ..core.arrays import Array
+from ..core.arrays import Array, Codes
 from ..core.errors import IVError, quoted, warn
+from ..core.limits import check_cost
 from ..linear.design import REGRESSION
 from .projection import Projection
 from .sample import Sample
@@ -18,9 +20,11 @@ SPARE_ROWS = 10  # with this many residual degrees of freedom, an exact fit is n
 
 def is_narrow(sample: Sample, spare: int = SPARE_ROWS) -> bool:
     """Whether the projection is cheap, and has rows to spare."""
-    names = sample.data.names
-    width = sample.controls + len(names["endog"]) + len(names["instruments"])
-    return width <= min(WIDE, sample.nobs - sample.absorbed - spare)
+    return _width(sample) <= min(WIDE, sample.nobs - sample.absorbed - spare)
+
+
+def _width(sample: Sample) -> int:
+    return sample.controls + len(sample.names["endog"]) + len(sample.names["instruments"])
 
 
 def check_identified(sample: Sample, method: str, *, minimum: int | None = None) -> None:
@@ -33,11 +37,39 @@ def check_identified(sample: Sample, method: str, *, minimum: int | None = None)
 def _check_identified(sample: Sample, method: str, needed: int) -> None:
     names = sample.data.names
     _refuse_too_few(sample, method, len(names["instruments"]), needed)
-    if is_narrow(sample):
+    has_spare_rows = _width(sample) + SPARE_ROWS <= sample.nobs - sample.absorbed
+    if not has_spare_rows:
+        sample.cached("copied", lambda: _refuse_copied_endog(sample))
+    elif len(names["instruments"]) <= WIDE or not _is_plainly_endogenous(sample):
         sample.cached("spanned", lambda: _refuse_spanned_endog(sample))
         _refuse_too_few(sample, method, sample.rank, needed)
-    else:
-        sample.cached("copied", lambda: _refuse_copied_endog(sample))
+
+
+def _is_plainly_endogenous(sample: Sample) -> bool:
+    """Whether a few of the rows show that the instruments are far from fitting any regressor.
+
+    A regressor that the instruments span is zero in every contrast of rows in which they all are.
+    """
+    rows, contrasts = sample.shared("idle contrasts", lambda: _idle_contrasts(sample))
+    endog = sample.columns("endog").take()[:, int(sample.data.intercept) :]
+    unexplained = np.mean((contrasts.T @ endog[rows]) ** 2, axis=0)
+    return bool((unexplained > (10 * SUSPICIOUS) ** 2 * np.mean(endog**2, axis=0)).all())
+
+
+def _idle_contrasts(sample: Sample) -> tuple[Codes, Array]:
+    """Some rows, and orthonormal contrasts of them in which all controls and instruments vanish.
+
+    With Z = PLU on a few more rows than Z has columns, those of PL will do, whatever Z's rank.
+    """
+    columns = sample.columns("exog", "instruments")
+    k = columns.width
+    what = f"Checking that {k:,} controls and instruments do not span a regressor"
+    check_cost(what, seconds=k**3 / 3e10, gigabytes=32e-9 * k**2)
+    rows = np.linspace(0, sample.rows - 1, k + SPARE_ROWS).astype(np.intp)
+    order, lower, _ = lu(columns.take(rows), p_indices=True, overwrite_a=True, check_finite=False)
+    head = solve_triangular(lower[:k], lower[k:].T, trans="T", lower=True, check_finite=False)
+    contrasts = np.vstack([-head, np.eye(SPARE_ROWS)])[order]
+    return rows, np.linalg.qr(contrasts)[0]
 
 
 def project(sample: Sample, method: str) -> Projection:
@@ -101,7 +133,7 @@ def _refuse_spanned_endog(sample: Sample) -> None:
 
 
 def _refuse_copied_endog(sample: Sample) -> None:
-    """The same for single instruments, which is all one can ask when there are very many."""
+    """The same for single instruments, which is all one can ask when no rows are spare."""
     columns, k, names = sample.columns("instruments"), sample.controls, sample.data.names
     regressors, frame = sample.columns(*REGRESSION), sample.frame
     to_u = np.vstack([frame.to_u, np.zeros(len(frame.to_u))])

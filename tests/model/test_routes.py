@@ -87,6 +87,18 @@ def test_a_copy_is_found_among_instruments_too_many_to_factorise(route, copy, mo
         slope(FORMULA, DATA.assign(x=copy), ivkit.wciv)
 
 
+@pytest.mark.parametrize("options", [{}, {"absorb": "a", "weights": "n"}])
+def test_and_so_is_a_combination_while_a_sound_model_needs_no_factor(route, options, monkeypatch):
+    monkeypatch.setattr("ivkit.model.identification.WIDE", 0)
+    data = DATA.assign(a=np.arange(len(DATA)) % 7, n=1 + np.arange(len(DATA)) % 3)
+    model = Model.from_formula(FORMULA, data, **options)
+    ivkit.wciv(model)
+    assert "projection" not in vars(model.sample)
+    spanned = model.replace(endog=(2 * data.z1 - 3 * (data.k == 1) + data.w).rename("x"))
+    with pytest.raises(IVError, match="a linear combination of its instruments"):
+        ivkit.wciv(spanned)
+
+
 def test_a_sparse_matrix_of_ones_own_may_hold_idle_dummies_but_no_constant(route):
     dummies = np.eye(5)[DATA.k]
     z = sparse.csr_array(np.c_[DATA.z1 + 1e9, dummies])
