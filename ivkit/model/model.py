@@ -321,6 +321,11 @@ def default_cov(model: Model, cov: str | None, lags: int | None) -> str:
     return "robust" if lags is None else "hac"
 
 
+def model_of(data: Observations) -> Model:
+    """The model of data that are converted and checked already."""
+    return Model._of(Sample(data))
+
+
 def on_rows(model: Model, kept: np.ndarray, why: str) -> Model:
     """The model on the rows `kept`, a mask that the design and `why` alone must decide.
 

@@ -7,14 +7,14 @@ import pandas as pd
 from scipy import sparse
 
 from ..formula.columns import Block
-from .model import Model
+from .model import Model, model_of
 
 
 def without(model: Model, rows: np.ndarray) -> Model:
     """The model without the rows at some positions, nor the columns that vary only there."""
     kept = np.ones(model.sample.rows, bool)
     kept[rows] = False
-    return _rebuilt(model, np.flatnonzero(kept))
+    return model_of(model.sample.data.without(kept, "being left out"))
 
 
 def without_one(model: Model, row: int) -> Model:
@@ -24,12 +24,12 @@ def without_one(model: Model, row: int) -> Model:
         return without(model, np.array([row]))
     frequencies = data.frequencies.copy()
     frequencies[row] -= 1
-    return _rebuilt(model, np.arange(data.rows), weights=frequencies)
+    return _rebuilt(model, weights=frequencies)
 
 
 def clustered_by(model: Model, clusters: np.ndarray | None) -> Model:
     """The model with other clusters, one label for each row used, or with none."""
-    return _rebuilt(model, np.arange(model.sample.rows), clusters=clusters)
+    return _rebuilt(model, clusters=clusters)
 
 
 def stage(model: Model, outcome: Block, counts_singletons: bool = True) -> Model:
@@ -56,29 +56,26 @@ def regression_on_instruments(model: Model) -> Model:
     else:
         exog = Block(np.hstack(parts), names, data.thin)
     roles = {"exog": exog, "endog": None, "instruments": None, "source": data.source}
-    regression = _rebuilt(model, np.arange(data.rows), **roles)
+    regression = _rebuilt(model, **roles)
     new = regression.sample.data
     new.notes[:0] = [*data.notes, *projection.notes]
     new.cluster_labels, new.variable_labels = data.cluster_labels, data.variable_labels
     return regression
 
 
-def _rebuilt(model: Model, rows: np.ndarray, **changes: Any) -> Model:
-    """A new model of these rows, with some of its keywords changed."""
+def _rebuilt(model: Model, **changes: Any) -> Model:
+    """A new model of the same rows, with some of its keywords changed."""
     data = model.sample.data
     inputs: dict[str, Any] = {"intercept": data.constant}
     for role, array in data.arrays.items():
-        values, names = array[rows], np.array(data.names[role], object)
-        blank = values[0] if data.constant and isinstance(values, np.ndarray) else 0
-        varies = ((values != blank).sum(axis=0) > 0) | (role in ("y", "endog"))
-        inputs[role] = Block(values[:, varies], list(names[varies]), data.thin)
+        inputs[role] = Block(array, data.names[role], data.thin)
     for role, codes in (("clusters", data.clusters), ("absorb", data.effects)):
         if codes:
-            inputs[role] = pd.DataFrame({name: labels[rows] for name, labels in codes.items()})
+            inputs[role] = pd.DataFrame(codes)
     if data.weights is not None:
-        inputs["weights"] = Block(data.weights[rows, None], [data.weight_name])
+        inputs["weights"] = Block(data.weights[:, None], [data.weight_name])
         inputs["weight_type"] = data.weight_type
     if data.periods is not None:
-        inputs["time"] = data.periods[rows]
+        inputs["time"] = data.periods
     inputs.update(changes)
     return Model(**inputs)
