@@ -1,7 +1,5 @@
 """Does one cluster, or one row, drive the estimate?"""
 
-import os
-import time
 import warnings
 from collections.abc import Callable
 from dataclasses import dataclass
@@ -10,26 +8,18 @@ from typing import Any
 import numpy as np
 import pandas as pd
 from scipy.special import stdtrit
-from tqdm import tqdm
 
-from ..core.arrays import Array, Codes
+from ..core.arrays import Codes
 from ..core.errors import IVError, IVWarning, check_choice, check_level, quoted, warn
-from ..core.limits import CostError, check_cost
-from ..model.deletion import Deletions
 from ..model.model import Model
-from ..model.rebuilt import clustered_by, without, without_one
-from ..montecarlo.workers import SHARE_FILE
 from ..results.hypotheses import positions
 from ..results.names import labelled
 from ..results.result import Estimate, Result
-from ..results.style import styled_axes
 from ..results.summary import Summary, percent
+from .influence_plot import draw
+from .left_out import K_CLASS, estimates_without_each
 
-K_CLASS = ("ols", "tsls", "liml", "fuller", "b2sls", "kclass")
-DELICATE = 1e-5  # where less than this share of a cross-product is left, the model is refitted
-CHECKED = 3  # units that seem to take a control with them are refitted too, if there are so few
-NAMED = 3  # units that a plot labels
-MOST_POINTS = 2000  # that it draws
+DESCRIBED = 3  # coefficients for which a summary names the unit that matters most
 
 
 @dataclass(frozen=True, repr=False, eq=False)
@@ -62,7 +52,7 @@ class Influence:
         table = table.assign(jackknife_error=self.std_errors).join(self.conf_int(level))
         table = table.assign(smallest=self.estimates.min(), largest=self.estimates.max())
         notes = [f"The {percent(level)} interval uses the jackknife error and t({self.df})."]
-        for name in names[:NAMED]:
+        for name in names[:DESCRIBED]:
             shifts = (self.estimates[name] - self.fit.params[name]).abs().to_numpy()
             if np.isfinite(shifts).any():
                 place = int(np.nanargmax(shifts))
@@ -83,33 +73,12 @@ class Influence:
         `parameter` defaults to the first endogenous regressor.
         """
         names = self.fit.raw.names
-        name = (
-            self._of_interest[0] if parameter is None else names[positions([parameter], names)[0]]
-        )
-        values, whole = self.estimates[name].dropna().sort_values(), self.fit.params[name]
-        heights = values.to_numpy()
-        shown = np.arange(len(values))
-        if len(values) > MOST_POINTS:  # both tails whole, and the middle thinned
-            tail = MOST_POINTS // 4
-            middle = shown[tail : -tail : len(values) // (2 * tail)]
-            shown = np.concatenate([shown[:tail], middle, shown[-tail:]])
+        name = self._of_interest[0]
+        if parameter is not None:
+            name = names[positions([parameter], names)[0]]
         labels = self.fit.model.sample.data.variable_labels if self.fit.model else {}
-        unit = labelled(self.unit, labels)
-        with styled_axes(ax, height=2.8) as ax:
-            ax.axhline(whole, color="0.4", linewidth=0.9, label="all the data")
-            ax.plot(shown + 1, heights[shown], "o", markersize=3.5, label=f"without one {unit}")
-            named: list[float] = []
-            for place in np.argsort(-np.abs(heights - whole))[:NAMED]:
-                if all(abs(heights[place] - other) > 0.05 * np.ptp(heights) for other in named):
-                    named.append(heights[place])
-                    _name_point(ax, place + 1, heights[place], values.index[place], len(values))
-            ax.set_xlabel(f"{unit} left out, in order of the estimate", parse_math=False)
-            ax.set_ylabel(labelled(name, labels), parse_math=False)
-            ax.margins(y=0.12)
-            ax.xaxis.get_major_locator().set_params(integer=True)
-            for text in ax.legend(loc="upper left").get_texts():
-                text.set_parse_math(False)
-        return ax
+        words = labelled(name, labels), labelled(self.unit, labels)
+        return draw(self.estimates[name], self.fit.params[name], *words, ax)
 
     def __repr__(self) -> str:
         return repr(self.summary())
@@ -119,9 +88,11 @@ class Influence:
 
     @property
     def _of_interest(self) -> list[str]:
+        """The endogenous coefficients that the fit has, or else all, the last first."""
+        names = self.fit.raw.names
         endog = self.fit.model.endog_names if self.fit.model else []
-        names = [name for name in self.fit.raw.names if name != "Intercept"]
-        return endog or names[::-1] or self.fit.raw.names
+        slopes = [name for name in reversed(names) if name != "Intercept"]
+        return [name for name in endog if name in names] or slopes or names
 
 
 def influence(
@@ -181,8 +152,9 @@ def influence(
         )
     model = fit.model
     codes, labels = _units(fit, model, by)
+    k_class = estimator is None and fit.method in K_CLASS
     with warnings.catch_warnings(action="ignore", category=IVWarning):  # the fit has given them
-        values = _estimates(fit, model, codes, refit, estimator is None and fit.method in K_CLASS)
+        values = estimates_without_each(fit, model, codes, refit, k_class)
 
     counts = np.ones(len(values))
     if codes is None and model.sample.data.frequencies is not None:
@@ -240,133 +212,3 @@ def _given_units(model: Model, by: Any) -> tuple[Codes, pd.Index]:
         raise IVError("by has a single label, and nothing is left without it. Give many.")
     name = getattr(by, "name", None)
     return codes, pd.Index(labels, name="group" if name is None else name)
-
-
-def _estimates(
-    fit: Result, model: Model, codes: Codes | None, refit: Callable[[Model], Result], k_class: bool
-) -> Array:
-    """The parameters without each unit."""
-    count = model.sample.rows if codes is None else int(codes.max()) + 1
-    values = np.full((count, len(fit.raw.names)), np.nan)
-    if not k_class:
-        _refit(fit, model, codes, refit, np.arange(count), values)
-        return values
-    deletions, places = _deletions(model, codes)
-    theta, delicate = _downdate(fit, deletions)
-    values, lost = deletions.parameters(theta)[places], deletions.unidentified()[places]
-    values[lost] = np.nan
-    delicate = delicate[places]
-    if lost.any(axis=1).sum() <= CHECKED:  # a huge outlier in a control looks like a dummy
-        delicate |= lost.any(axis=1)
-    _refit(fit, model, codes, refit, np.flatnonzero(delicate), values, lost)
-    return values
-
-
-def _deletions(model: Model, codes: Codes | None) -> tuple[Deletions, Codes]:
-    """The deletions of the units, and the place among them of each of ours."""
-    if not np.array_equal(model.clusters, codes):  # type: ignore[arg-type]
-        model = clustered_by(model, codes)
-    sample = model.sample
-    if codes is not None:
-        places = np.empty(codes.max() + 1, np.intp)
-        places[codes] = model.clusters
-        return Deletions(sample), places
-    if sample.data.frequencies is None:
-        return Deletions(sample), np.arange(sample.rows)
-    repeated = sample.repeated("influence")
-    return Deletions(repeated), np.cumsum(sample.data.frequencies).astype(np.intp) - 1
-
-
-def _downdate(fit: Result, deletions: Deletions) -> tuple[Array, np.ndarray]:
-    """The k-class on u without each unit, and the units for which too few digits are left.
-
-    It solves the normal equations of A = u'Mu - kappa u'Ru, whose last column is the outcome's.
-    """
-    partialled = deletions.partialled_products()
-    identity = np.eye(partialled.shape[1])
-    delicate = np.linalg.eigvalsh(partialled)[:, 0] < DELICATE
-    partialled[delicate] = identity
-    matrices = partialled
-    if fit.method != "ols":
-        whole, residual = deletions.residual_products()
-        residual[delicate] = whole
-        kappa = _kappas(fit, deletions, partialled, residual)
-        matrices = partialled - kappa[:, None, None] * residual
-        # Identification is judged by what the instruments explain, whatever kappa is.
-        explained = np.linalg.eigvalsh((partialled - residual)[:, :-1, :-1])[:, 0]
-        delicate |= explained < DELICATE * np.linalg.eigvalsh((identity - whole)[:-1, :-1])[0]
-        delicate |= ~np.isfinite(kappa)
-        matrices[delicate] = identity
-    theta = np.linalg.solve(matrices[:, :-1, :-1], matrices[:, :-1, -1:])[:, :, 0]
-    return np.asarray(theta, float), delicate
-
-
-def _kappas(fit: Result, deletions: Deletions, partialled: Array, residual: Array) -> Array:
-    """The estimator's own kappa without each unit."""
-    sample = deletions.sample
-    if fit.method == "b2sls":
-        rank = sample.rank - (deletions.columns_lost() - deletions.controls_lost())
-        spare = rank - len(sample.data.names["endog"]) - 1
-        return np.asarray(1 / (1 - spare / deletions.observations_left()))
-    if fit.method not in ("liml", "fuller"):
-        return np.full(deletions.count, fit.details["kappa"])
-    root = np.linalg.inv(np.linalg.cholesky(partialled))
-    with np.errstate(divide="ignore", invalid="ignore"):  # where too few rows are left
-        kappa = 1 / np.linalg.eigvalsh(root @ residual @ root.transpose(0, 2, 1))[:, -1]
-        if fit.method == "fuller":
-            c = fit.call.options.get("c", 1) if fit.call else 1
-            kappa -= c / (sample.dof - deletions.sizes + deletions.columns_lost())
-    return np.asarray(kappa)
-
-
-def _refit(
-    fit: Result,
-    model: Model,
-    codes: Codes | None,
-    refit: Callable[[Model], Result],
-    units: Codes,
-    values: Array,
-    lost: np.ndarray | None = None,
-) -> None:
-    """Fit without each of some `units`, and write their rows of `values`.
-
-    `lost` marks the coefficients that lose their meaning when a control leaves with its unit.
-    """
-    what = f"Refitting {fit.method} {len(units):,} times"
-    started = time.process_time()
-    progress = tqdm(units, unit="fit", delay=2, leave=False, disable=SHARE_FILE in os.environ)
-    for done, unit in enumerate(progress, 1):
-        try:
-            if codes is None:
-                params = refit(without_one(model, unit)).params
-            else:
-                params = refit(without(model, np.flatnonzero(codes == unit))).params
-        except CostError:
-            raise
-        except IVError:
-            values[unit] = np.nan
-        else:
-            values[unit] = params.reindex(fit.raw.names)
-            if len(params) < len(fit.raw.names) and fit.raw.names == model.param_names:
-                if lost is None:
-                    deletions, places = _deletions(model, codes)
-                    lost = deletions.unidentified()[places]
-                values[unit, lost[unit]] = np.nan
-        spent = time.process_time() - started
-        if spent > 0.5:  # enough to tell the pace by
-            check_cost(what, seconds=spent / done * len(units))
-            started = np.inf
-
-
-def _name_point(ax: Any, x: int, y: float, label: Any, count: int) -> None:
-    """Write a label beside a point, on a side that the rising row of points leaves free."""
-    left = x > count / 2
-    ax.annotate(
-        str(label),
-        (x, y),
-        xytext=(-4, 2) if left else (4, -2),
-        textcoords="offset points",
-        ha="right" if left else "left",
-        va="bottom" if left else "top",
-        parse_math=False,
-    )

@@ -109,7 +109,7 @@ def test_the_exact_critical_value_is_its_formula(cov, k):
 def test_the_critical_value_of_a_wide_model_needs_no_full_spectrum(monkeypatch):
     m = draw(5, instruments=30)
     expected = ivkit.first_stage(m, cov="robust").critical_value
-    monkeypatch.setattr("ivkit.inference.strength.EXACT_UP_TO", 10)
+    monkeypatch.setattr("ivkit.inference.f_statistics.EXACT_UP_TO", 10)
     assert ivkit.first_stage(m, cov="robust").critical_value == pytest.approx(expected)
 
 

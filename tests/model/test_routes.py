@@ -115,7 +115,7 @@ def test_the_first_stage_of_examiners_within_art_units(cov, weights, controls, m
     data = draw(1, 900).assign(unit=lambda d: d.index % 15, g=lambda d: d.index // 3)
     data["examiner"] = 3 * data.unit + data.k + (data.t == 0)  # a few cases cross to another unit
     formula = f"y ~ {controls} | unit | x ~ z3 + C(examiner)"
-    monkeypatch.setattr("ivkit.inference.strength.EXACT_UP_TO", 0)
+    monkeypatch.setattr("ivkit.inference.f_statistics.EXACT_UP_TO", 0)
     expected = answer(
         "first_stage", cov, Model.from_formula(formula, data, clusters="g", **weights)
     )
