@@ -10,11 +10,11 @@ import numpy as np
 
 from ..core.arrays import Array, Codes
 from ..core.calls import offering
-from ..core.errors import IVError, IVWarning, check_count, check_level, check_number, warn
+from ..core.errors import IVError, IVWarning, check_count, check_level, check_number, quoted, warn
 from ..core.limits import check_cost
 from ..estimators.k_class import b2sls, fuller, kclass, liml, tsls
 from ..model.compressed import Space, compressed_space, whole_space
-from ..model.model import Model, prepare
+from ..model.model import Model, default_cov, prepare
 from ..results.export import html_paragraph, html_text, json_number
 from ..results.result import Result
 from ..results.summary import number, pvalue_text, wrapped
@@ -46,7 +46,7 @@ class WildTest:
             # Doubts about the standard error are the reason to bootstrap, and no news here.
             warnings.filterwarnings("ignore", ".*standard errors", IVWarning)
             fit = self._method(model)
-        self.estimate, self.std_error = _estimate(fit)
+        self.estimate, self.std_error = _estimate(fit, model)
         if not self.std_error > 0:
             raise IVError("wild_bootstrap needs a standard error, and the method gave none here.")
         self._check_covariance(fit)
@@ -133,7 +133,7 @@ class WildTest:
     @property
     def _headline(self) -> str:
         pvalue = self.pvalue()
-        shown = pvalue_text(pvalue) if pvalue else f"< {2 / self.draws:.2g}"
+        shown = pvalue_text(pvalue) if pvalue else f"< {2 / self.draws:.3g}"
         return (
             f"{self.name} test of {self._model.endog_names[0]} = 0: t ratio "
             f"{number(self.statistic())}, p-value {shown}"
@@ -185,7 +185,8 @@ class WildTest:
                 x = model.endog[:, 0] + change * v
                 y = model.y + change * (beta * v + u)
                 try:
-                    estimate, std_error = _estimate(self._method(model.replace(y=y, endog=x)))
+                    fit = self._method(model.replace(y=y, endog=x))
+                    estimate, std_error = _estimate(fit, model)
                 except IVError:
                     estimate = std_error = math.nan
                 ratios.append((estimate - beta) / std_error if std_error else math.nan)
@@ -256,7 +257,8 @@ def wild_bootstrap(
 
     The p-value is equal-tailed, and a tie counts on neither side. It helps most with few or unequal
     clusters, and with rows of high leverage. Unlike `anderson_rubin` it is not exact for very weak
-    instruments. It takes one endogenous regressor and one-way clusters.
+    instruments. With a handful of clusters the set can have remote or unbounded pieces, however
+    strong they are. It takes one endogenous regressor and one-way clusters.
 
     Parameters
     ----------
@@ -275,13 +277,13 @@ def wild_bootstrap(
     >>> test.draws, test.estimate in test.confidence_set()
     (128, True)
     """
-    if cov is None:
-        cov = "robust" if getattr(model, "clusters", None) is None else "clustered"
+    cov = default_cov(model, cov, None)
     prepare(model, "wild_bootstrap", cov)
     if not model.endog_names:
         raise IVError("wild_bootstrap needs an endogenous regressor. Write y ~ w + [x ~ z].")
     if not callable(method):
-        raise IVError(f"method must be a function, such as ivkit.tsls, not {method!r}.")
+        given = repr(method) if isinstance(method, str) else f"a {type(method).__name__}"
+        raise IVError(f"method must be a function, such as ivkit.tsls, not {given}.")
     if cov == "robust" and model.nobs > len(model.y):
         raise IVError(
             "wild_bootstrap does not support frequency weights without clusters, since each "
@@ -298,10 +300,18 @@ def _k_class(method: Callable[..., Any]) -> Callable[..., Any] | None:
     return method if method in (tsls, liml, fuller, b2sls, kclass) else None
 
 
-def _estimate(fit: Any) -> tuple[float, float]:
-    """The endogenous coefficient and its standard error."""
+def _estimate(fit: Any, model: Model) -> tuple[float, float]:
+    """The coefficient of the model's endogenous regressor in `fit`, and its standard error."""
     if isinstance(fit, Result):
-        return float(fit.raw.params[-1]), float(fit.raw.std_errors[-1])
+        name = model.endog_names[0]
+        if name not in fit.raw.names:
+            raise IVError(
+                f"wild_bootstrap tests the coefficient of {name!r}, and the method's result has "
+                f"only {quoted(fit.raw.names, 5)}. Pass an estimator of that coefficient. If it "
+                "goes by another name, return a pair (estimate, standard error)."
+            )
+        place = fit.raw.names.index(name)
+        return float(fit.raw.params[place]), float(fit.raw.std_errors[place])
     if isinstance(fit, tuple) and len(fit) == 2:
         return float(fit[0]), float(fit[1])
     raise IVError(

@@ -57,6 +57,14 @@ def test_the_formula_for_all_draws_equals_refitting(method, options):
         assert 0 < fast.pvalue(beta) == slow.pvalue(beta)
 
 
+def test_the_coefficient_is_found_by_its_name():
+    def reordered(model, cov):
+        return ivkit.tsls(model, cov=cov).estimate(["x", "w"])
+
+    model = Model.from_formula(FORMULA, frame(), clusters="g")
+    assert wild_bootstrap(model, reordered).pvalue(0.2) == wild_bootstrap(model).pvalue(0.2)
+
+
 def test_the_set_holds_the_values_that_are_not_rejected():
     test = wild_bootstrap(Model.from_formula(FORMULA, frame(clusters=9), clusters="g"))
     found = test.confidence_set(0.9)
@@ -95,6 +103,8 @@ def test_it_covers_with_few_clusters_where_the_sandwich_does_not():
         ({"weights": "p", "weight_type": "frequency"}, {}, "Repeat the rows"),
         ({}, {"method": "hful"}, "must be a function"),
         ({}, {"method": lambda model: 1.0}, "needs a standard error"),
+        ({}, {"method": ivkit.reduced_form}, "tests the coefficient of 'x'"),
+        ({}, {"method": lambda model: ivkit.tsls(model).estimate("2 * x")}, r"only '2 \* x'"),
         ({}, {"draws": 3}, "at least 19"),
     ],
 )
