@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from dataclasses import dataclass
 
 import numpy as np
@@ -14,6 +15,7 @@ from ..core.errors import warn
 from ..linear.covariance import FEW_CLUSTERS, Covariance
 from .reduced_form import ReducedForm, along
 
+FAN = 24  # directions in a plane, among which a search looks for valleys
 TIMID = 0.025  # the size of a 5% test below which it is said to have lost its power
 
 
@@ -53,6 +55,8 @@ class Moments:
         """The least criterion in the span of orthonormal rows, of which the first is a guess."""
         if len(axes) == 1:
             return self.criterion(axes[0])
+        if len(axes) == 2:
+            return self._least_on_circle(*axes)
         from scipy.optimize import minimize
 
         def with_slope(b: Array) -> tuple[float, Array]:
@@ -63,13 +67,29 @@ class Moments:
 
         # The criterion can have several valleys: descend from each that a fan of directions meets.
         centre, *others = np.eye(len(axes))
-        angles, found = np.linspace(0, np.pi, 24, endpoint=False), []
+        angles, found = np.linspace(0, np.pi, FAN, endpoint=False), []
         for other in others:
             fan = np.outer(np.cos(angles), centre) + np.outer(np.sin(angles), other)
             values = np.array([self.criterion(a) for a in fan @ axes])
             for start in fan[values <= np.minimum(np.roll(values, 1), np.roll(values, -1))]:
                 found.append(minimize(with_slope, start, jac=True, options={"gtol": 1e-6}).fun)
         return max(float(min(found)), 0.0)
+
+    def _least_on_circle(self, guess: Array, other: Array) -> float:
+        """The same for two rows, where a search over the angle is several times as fast."""
+        from scipy.optimize import brent
+
+        def at(angle: float) -> float:
+            return self.criterion(math.cos(angle) * guess + math.sin(angle) * other)
+
+        # Half a circle and a step on each side. It avoids zero: `brent`'s tolerance is relative.
+        angles = np.pi + np.pi / FAN * np.arange(-1, FAN + 1)
+        values = [at(angle) for angle in angles]
+        least = min(values)
+        for j in range(1, FAN + 1):
+            if values[j] < min(values[j - 1], values[j + 1]):
+                least = min(least, brent(at, brack=angles[j - 1 : j + 2], full_output=True)[1])
+        return float(least)
 
     def given(self, a: Array) -> Moments:
         """The moments of the directions orthogonal to `a`, less their regression on those of a."""
