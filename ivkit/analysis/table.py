@@ -329,7 +329,10 @@ def _foot_sentences(found: Diagnostics) -> list[str]:
         if found.strength.weak:
             sentences.append("The instruments are weak, so standard errors may mislead.")
     if found.sets:
-        sentences.append(f"The robust set inverts the {found.test} test.")
+        lags = "" if found.lags is None else f", with {found.lags} lags"
+        sentences.append(f"The robust set inverts the {found.test} test{lags}.")
+    if found.few_clusters:
+        sentences.append("With so few clusters that test may be far from its level.")
     if any(each.kind == "empty" for each in found.sets.values()):
         sentences.append("An empty set means that the test rejects every value.")
     return sentences + found.reasons

@@ -8,9 +8,10 @@ from ..core.errors import IVError, warn
 from ..core.limits import patience
 from ..inference.ar import anderson_rubin
 from ..inference.confidence_set import ConfidenceSet
+from ..inference.moments import are_few
 from ..inference.shift_share import ShiftShare
 from ..inference.strength import FirstStage, first_stage
-from ..model.model import Model
+from ..model.model import Model, prepare
 from ..results.cells import Cell, decimal_text
 from ..results.export import latex_cell
 from ..results.result import Estimate, Result
@@ -20,19 +21,22 @@ from .standard import LEADING, PATIENCE
 
 @dataclass
 class Diagnostics:
-    """The `strength` of one column, its `sets` by regressor, and the `reasons` for any gap."""
+    """The `strength` of one column, its `sets` by regressor, and the `reasons` for any gap.
+
+    `lags` are those of the sets' test, if they are not the fit's. `few_clusters` says that its
+    critical values need more clusters than there are.
+    """
 
     strength: FirstStage | None = None
     sets: dict[str, ConfidenceSet] = field(default_factory=dict)
-    bootstrapped: bool = False
+    lags: int | None = None
+    few_clusters: bool = False
     reasons: list[str] = field(default_factory=list)
 
     @property
     def test(self) -> str:
         """The name of the test behind the sets."""
-        name = next(iter(self.sets.values())).method
-        unsaid = self.bootstrapped and "bootstrap" not in name.lower()
-        return f"wild bootstrap {name}" if unsaid else name
+        return next(iter(self.sets.values())).method
 
 
 def instrumented(fit: Result) -> Model | None:
@@ -64,6 +68,8 @@ def diagnose(fit: Result, model: Model, level: float, seed: int) -> Diagnostics:
             _add_sets(found, model, options, level, seed)
         except IVError as error:
             found.reasons.append(f"There is no robust set. {error}")
+    if found.lags == fit.lags:
+        found.lags = None
     for reason in found.reasons:
         warn(reason)
     return found
@@ -112,7 +118,13 @@ def _add_sets(
     if len(model.endog_names) > 1:
         for name in model.endog_names:
             found.sets[name] = anderson_rubin(model, on=name, **options).confidence_set(level)
-        return
-    recommended = recommended_test(model, seed=seed, **options)
-    found.sets[model.endog_names[0]] = recommended.confidence_set(level)
-    found.bootstrapped = "bootstrap" in recommended.options
+        asymptotic = True
+    else:
+        chosen = recommended_test(model, seed=seed, **options)
+        found.sets[model.endog_names[0]] = chosen.confidence_set(level)
+        options = chosen.options
+        asymptotic = chosen.name in ("anderson_rubin", "clr") and "bootstrap" not in options
+    found.lags = options.get("lags")
+    if asymptotic and options["cov"] == "clustered":
+        sample, covariance = prepare(model, "anderson_rubin", "clustered")
+        found.few_clusters = are_few(covariance, sample.rank)

@@ -96,6 +96,26 @@ def test_several_regressors_each_get_a_stage_and_a_set():
     assert cells(table, "z2", "estimate", "stage: x2") == ["", expected.fits["x2"].params["z2"]]
 
 
+def test_the_notes_say_where_a_set_rests_on_too_few_clusters():
+    data = DATA.assign(a=DATA.state % 12)
+    two_way = Model.from_formula(FORMULA, data, clusters=["a", "year"])
+    bootstrapped = Model.from_formula(FORMULA, data, clusters="a")
+    with pytest.warns(IVWarning, match="With 12 clusters"):
+        fits = [ivkit.tsls(model, cov="clustered") for model in (two_way, bootstrapped)]
+        *_, first, second = ivkit.table(fits, stages=False).notes
+    assert first.startswith("Column (1)") and "With so few clusters" in first
+    assert "bootstrap Anderson-Rubin" in second and "few" not in second
+
+
+def test_the_notes_give_the_lags_of_a_set_that_has_its_own():
+    slow = DATA[["z", "v", "e"]].ewm(alpha=0.1).mean()[30:]
+    model = Model(slow.z + slow.v + slow.e, slow.z + slow.v / 4, slow.z)
+    fit, lags = ivkit.tsls(model, cov="hac"), ivkit.analyze(model, cov="hac").options["lags"]
+    assert lags > fit.lags
+    assert f"test, with {lags} lags." in " ".join(ivkit.table(fit).notes)
+    assert "test, with" not in " ".join(ivkit.table(ivkit.tsls(model, cov="hac", lags=9)).notes)
+
+
 def test_rows_say_what_each_column_holds():
     fits = {
         "Bare": ivkit.tsls(Model.from_formula("e ~ [x ~ z]", DATA)),
