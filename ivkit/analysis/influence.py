@@ -10,13 +10,13 @@ import pandas as pd
 from scipy.special import stdtrit
 
 from ..core.arrays import Codes
-from ..core.errors import IVError, IVWarning, check_choice, check_level, quoted, warn
+from ..core.errors import IVError, IVWarning, check_level, quoted, warn
 from ..model.model import Model
 from ..results.hypotheses import positions
 from ..results.names import labelled
 from ..results.result import Estimate, Result
 from ..results.summary import Summary, percent
-from .influence_plot import draw
+from .influence_plot import draw, unit_text
 from .left_out import K_CLASS, estimates_without_each
 
 DESCRIBED = 3  # coefficients for which a summary names the unit that matters most
@@ -56,8 +56,9 @@ class Influence:
             shifts = (self.estimates[name] - self.fit.params[name]).abs().to_numpy()
             if np.isfinite(shifts).any():
                 place = int(np.nanargmax(shifts))
+                label = unit_text(self.estimates.index[place])
                 notes.append(
-                    f"{name} moves most without {self.unit} {self.estimates.index[place]}, to "
+                    f"{name} moves most without {self.unit} {label}, to "
                     f"{self.estimates[name].iloc[place]:.4g}."
                 )
         if table.loc[names, "jackknife_error"].isna().any():
@@ -161,6 +162,8 @@ def influence(
         counts = model.sample.data.frequencies
     variances = counts @ (values - fit.raw.params) ** 2
     unit = "row" if codes is None else str(labels.name)
+    if unit == "clusters":  # the name of an array that has none
+        unit = "cluster"
     if (failed := np.isnan(values).all(axis=1)).any():
         warn(
             f"{fit.method} cannot be fitted without {unit} {quoted(labels[failed].tolist(), 3)}, "
@@ -190,7 +193,11 @@ def _units(fit: Result, model: Model, by: Any) -> tuple[Codes | None, pd.Index]:
         by = next(iter(data.clusters), "rows")
     if not isinstance(by, str):
         return _given_units(model, by)
-    check_choice("by", by, [*data.clusters, "rows"])
+    if by not in (*data.clusters, "rows"):
+        raise IVError(
+            f"The model has no clusters named {by!r}. Choose among "
+            f"{quoted([*data.clusters, 'rows'])}, or pass the column itself, as by=data[{by!r}]."
+        )
     if by in data.clusters:
         return data.clusters[by], data.cluster_labels[by].rename(by)
     return None, model.index

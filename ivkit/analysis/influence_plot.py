@@ -37,11 +37,18 @@ def draw(estimates: pd.Series, whole: float, parameter: str, unit: str, ax: Any)
     return ax
 
 
+def unit_text(label: Any) -> str:
+    """A unit's label as a reader would write it: a date without its midnight, a tuple's parts."""
+    if isinstance(label, tuple):
+        return f"({', '.join(map(unit_text, label))})"
+    return str(label).removesuffix(" 00:00:00")
+
+
 def _name_point(ax: Any, x: int, y: float, label: Any, count: int) -> None:
     """Write a label beside a point, on a side that the rising row of points leaves free."""
     left = x > count / 2
     ax.annotate(
-        str(label),
+        unit_text(label),
         (x, y),
         xytext=(-4, 2) if left else (4, -2),
         textcoords="offset points",

@@ -80,7 +80,10 @@ class Table:
             columns = [self.at(self.header.position(name, text)) for name in names]
             for name, column in zip(names, columns, strict=True):
                 warn_of_twins(name, column)
-            found.append(_crossed(columns).rename(":".join(names)))
+            cells = _crossed(columns)
+            if option == "clusters" and len(columns) > 1:  # `influence` shows their labels
+                cells = _spelt_out(cells, columns)
+            found.append(cells.rename(":".join(names)))
         return found
 
     def _bare(self, name: str) -> str:
@@ -158,3 +161,14 @@ def _crossed(columns: list[pd.Series]) -> pd.Series:
         own, levels = pd.factorize(spelt_alike(column))
         codes, absent = pd.factorize(codes * len(levels) + own)[0], absent | (own < 0)
     return pd.Series(pd.arrays.IntegerArray(codes, absent) if absent.any() else codes, column.index)
+
+
+def _spelt_out(cells: pd.Series, columns: list[pd.Series]) -> pd.Series:
+    """The numbered `cells` under labels such as ``Ohio:2001``, unless two would be alike."""
+    codes, numbers = pd.factorize(cells)
+    rows = np.unique(codes, return_index=True)[1][-len(numbers) :]
+    parts = [column.iloc[rows].astype(str).tolist() for column in columns]
+    labels = pd.Index([":".join(map(str, cell)) for cell in zip(*parts, strict=True)])
+    if not labels.is_unique:
+        return cells
+    return pd.Series(pd.Categorical.from_codes(codes, labels), cells.index)

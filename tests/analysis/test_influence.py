@@ -1,5 +1,6 @@
 """Leaving clusters out equals fitting the frame without them."""
 
+import re
 import warnings
 from functools import partial
 
@@ -140,6 +141,31 @@ def test_the_units_can_be_chosen():
     assert ivkit.influence(two_way, by="rows").estimates.index.equals(d.dropna().index)
     with pytest.raises(IVError, match="by='year' or by='state'"):
         ivkit.influence(two_way)
+
+
+def test_units_go_by_the_labels_of_the_data():
+    d = frame()
+    d.loc[0, "state"] = None
+    found = ivkit.influence(quietly(ivkit.tsls, FORMULA, d, clusters="state:year"))
+    assert len(found.estimates) == d.groupby(["state", "year"]).ngroups
+    others = d.dropna().query("not (state == 'B' and year == 2)")
+    expected = quietly(ivkit.tsls, FORMULA, others).params
+    np.testing.assert_allclose(found.estimates.loc["B:2"], expected)
+    days = pd.Timestamp("2020-01-01") + pd.to_timedelta(d.year, "D")
+    assert re.search(r"year 2020-01-0\d, to", repr(ivkit.influence(found.fit, by=days)))
+    with pytest.raises(IVError, match=r"by=data\['year'\]"):
+        ivkit.influence(found.fit, by="year")
+
+
+def test_a_function_of_the_coefficients_can_be_followed():
+    def total(model):
+        return ivkit.tsls(model, cov="robust").estimate({"total": "x + w"})
+
+    fit = quietly(ivkit.tsls, FORMULA, frame(), clusters="state")
+    found = ivkit.influence(total(fit.model), estimator=total)
+    each = ivkit.influence(fit).estimates
+    np.testing.assert_allclose(found.estimates.total, each.x + each.w)
+    assert "total moves most without state" in repr(found)
 
 
 def test_what_cannot_be_done_is_refused(monkeypatch):
