@@ -82,7 +82,7 @@ def trend(
 # %%
 if not as_in_paper:
     say(
-        "This grid is not the paper's. We draw it in the manner of Figure 1, and leave out the paper's own figures and our checks of them."
+        "This grid is not the paper's. We draw it in the manner of Figure 1. The next two sections hold the paper's own figures and our checks of them, which run only at the default parameters."
     )
     for alpha, study in studies.items():
         fig, axes = figure(2, 2, height=2.4)
@@ -238,7 +238,8 @@ if as_in_paper:
 # plug-in bandwidths in both steps.
 
 # %%
-plug_in = {alpha: Study(alpha, "plug-in", max(reps // 5, 10), seed, sizes) for alpha in studies}
+plug_in_reps = max(reps // 5, 10)
+plug_in = {alpha: Study(alpha, "plug-in", plug_in_reps, seed, sizes) for alpha in studies}
 medians = pd.concat(
     {
         rule: pd.concat({str(a): study.medians() for a, study in found.items()}, names=["α"])
@@ -255,7 +256,7 @@ if not as_in_paper:
 lost = sum(study.singular for study in [*studies.values(), *plug_in.values()])
 show(
     medians.unstack(["curve", "n"]),
-    f"Median MADE. The plug-in rows use a fifth of the replications. Samples lost to a singular window: {lost}.",
+    f"Median MADE. The plug-in rows use {plug_in_reps:,} replications. Samples lost to a singular window: {lost}.",
 )
 section.departure(
     "Grid and bandwidth in Cai and Li's simulations",

@@ -246,6 +246,8 @@ by_sector = ivkit.Model(
 shock_level = ivkit.tsls(by_sector, cov="clustered")
 
 assert np.isclose(shock_level.params.item(), fit.params["shock"], rtol=1e-4)
+
+# %%
 say(f"""
 Clustered by three-digit industry, the error is {shock_level.std_errors.item():.3f}, against {fit.std_errors["shock"]:.3f} by state. The shares do not add up
 to one, so this reading also needs their sum, by period, among the zones' controls. `ivkit.shift_share` checks that, and gives the

@@ -128,6 +128,9 @@ if months is not None:
         pd.DataFrame({key: row(fit) for key, fit in monthly.items()}).T,
         "The Euler equation on Hall's data. Standard errors in parentheses.",
     )
+
+# %%
+if months is not None:
     best = monthly["2 lags", "efficient"]
     say(f"""The efficient step puts γ at {best.params["gamma"]:.2f} ({best.std_errors["gamma"]:.2f}), against GMM's
     {usual["gamma"]:.2f} ({usual["se gamma"]:.2f}). Neither pins risk aversion down, and both reject the model at 5%: the

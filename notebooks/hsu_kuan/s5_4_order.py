@@ -222,7 +222,7 @@ section.close(floor=0.9 if as_in_paper else 0)
 # %% [markdown]
 # ## A question that the paper did not ask
 #
-# The theory wants $K$ to grow slowly with $T$, and the paper always has far more rows than instruments. Does a high order hurt once it has not?
+# The theory wants $K$ to grow slowly with $T$, and the paper always has far more rows than instruments. Does a high order hurt when the rows are few?
 #
 # ```sh
 # ivkit sweep hsu_kuan/s5_4_order --grid sizes=15,30,60,120 -p rhos 0.5 -p orders 1,5,50

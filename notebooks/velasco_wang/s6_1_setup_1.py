@@ -228,10 +228,16 @@ section.show_agreement()
 section.show_table(1, "Table 1: the linear first stage M1.", fold=True)
 section.show_table(2, "Table 2: the quadratic first stage M2.", fold=True)
 section.show_table(3, "Table 3: the binary regressor M3.", fold=True)
-say(f"""
-In {results["untested"].sum() * reps:,.0f} of {len(results) * reps:,} fits there was no standard error, as when a variance estimate is negative. Their estimates count in
-the medians and ranges, and not in the rejection rates.
-""")
+untested = round(results["untested"].sum() * reps)
+if untested:
+    say(f"""
+    In {untested:,} of {len(results) * reps:,} fits there was no standard error, as when a variance estimate is negative. Their estimates count in
+    the medians and ranges, and not in the rejection rates.
+    """)
+else:
+    say(
+        f"All {len(results) * reps:,} fits gave a standard error, and count in the rejection rates."
+    )
 
 # %% [markdown]
 # ## The answer, and its limits

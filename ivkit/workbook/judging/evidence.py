@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from ..display import figure, show, show_table
+from ..display import figure, say, show, show_table
 from . import anchors, judge
 
 MARKS = {"match": "✓", "differs": "✗", "constant": "=", "noise": "~", "unreadable": "?"}
@@ -60,7 +60,11 @@ def show_cells(cells: pd.DataFrame, caption: str, columns: str, fold: bool, in_r
 
 def show_agreement(cells: pd.DataFrame) -> None:
     """Ours against printed, for the cells that are judged."""
-    if cells.empty or not (judged := cells["verdict"].isin(judge.JUDGED)).any():
+    if cells.empty:
+        say("This run has none of the printed designs, so there is nothing to compare here.")
+        return
+    judged = cells["verdict"].isin(judge.JUDGED)
+    if not judged.any():
         return
     groups = list(cells[judged].groupby("statistic", sort=False))
     across = min(len(groups), 3)
