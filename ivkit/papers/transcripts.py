@@ -9,7 +9,7 @@ from pathlib import Path
 
 import pandas as pd
 
-from ..core.errors import IVError, quoted
+from ..core.errors import IVError, nearest, quoted
 
 KEYS = ["table", "design", "estimator", "statistic"]
 STATUSES = ("compare", "constant", "noise", "unreadable", "no_data")
@@ -50,6 +50,11 @@ def _rows(
             f"{name}, row 1: there is no column {quoted(missing)}. "
             f"The first row should read {','.join(columns)}, with commas."
         )
+    for column in header:
+        if column not in columns and (hint := nearest(column.lower(), set(columns) - set(header))):
+            raise IVError(f"{name}, row 1: the column {column!r} is unknown.{hint}")
+        if column in columns and header.count(column) > 1:
+            raise IVError(f"{name}, row 1: the column {column!r} is there twice. Keep one.")
     seen: dict[tuple[str, ...], int] = {}
     for number, fields in enumerate(lines, start=2):
         place = f"{name}, row {number}"

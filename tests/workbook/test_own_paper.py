@@ -101,6 +101,8 @@ def test_nbval_tests_it_in_a_copy_with_no_flags(tmp_path, monkeypatch):
         (HEAD.replace(",", ";") + GOOD, "row 1: there is no column"),
         (HEAD + GOOD + "1,n=9,tsls,bias,0.2x,0.005,compare,\n", "row 3: the value '0.2x'"),
         (HEAD + GOOD + "\n1,n=9,tsls,bias,0.2,,compare,\n", "row 4: the rounding ''"),
+        (HEAD.replace("status", "Status") + GOOD, "row 1: .*'Status'.*Did you mean 'status'"),
+        (HEAD.replace("note", "value") + GOOD, "row 1: the column 'value' is there twice"),
         (HEAD + GOOD + GOOD, "row 3 repeats .* of row 2"),
         (HEAD + GOOD.replace("compare", "compar"), "row 2: the status 'compar'"),
         (HEAD + GOOD.replace("0.25", "0,25"), "row 2 has 9 fields"),
@@ -122,6 +124,7 @@ def test_a_malformed_file_is_refused_by_its_row(tmp_path, monkeypatch, text, mes
     ("toml", "message"),
     [
         ('[papers.smith]\nauthor = "S"', "authors = "),
+        ('[papers.smith]\nauthors = ["Smith", "Li"]', "authors = "),
         ('[papers]\nsmyth = "S"', "no such folder"),
         ('[papers]\ncai_li = "S"', "ivkit's own"),
     ],

@@ -68,6 +68,8 @@ def _paper(name: str, entry: object) -> Paper:
         entry = {"authors": entry}
     if not isinstance(entry, dict) or not {"authors"} <= entry.keys() <= set(Paper._fields):
         raise _badly_named(name)
+    if not isinstance(entry["authors"], str) or not entry["authors"].strip():
+        raise _badly_named(name)
     return Paper(*(str(entry.get(field, "")) for field in Paper._fields))
 
 
