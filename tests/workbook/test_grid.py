@@ -2,6 +2,7 @@
 
 import itertools
 
+import numpy as np
 import pandas as pd
 import pytest
 
@@ -44,6 +45,32 @@ def test_a_wide_table_gets_a_panel_for_each_statistic(drawn):
     assert drawn(rows, ["n"])[1] == [
         {"bias": [[[1, 1], [2, 0.5]]], "size": [[[1, 0.05], [2, 0.05]]]}
     ]
+
+
+def test_a_column_that_repeats_the_grid_is_no_statistic_and_no_design(drawn):
+    rows = [
+        {"rho": rho, "sizes": [n], "n": n, "rho_result": rho, "bias": rho / n}
+        for rho, n in itertools.product([0.25, 0.5], [1, 2])
+    ]
+    assert drawn(rows, ["rho", "sizes"]) == (
+        ["The results against rho."],
+        [{"bias": [[[0.25, 0.25], [0.5, 0.5]], [[0.25, 0.125], [0.5, 0.25]]]}],
+    )
+
+
+def test_a_verdict_on_a_row_does_not_put_it_in_another_figure(drawn):
+    rows = [
+        {"study": study, "estimator": name, "error": error, "verdict": verdict}
+        for study, name, error, verdict in [
+            ("a", "tsls", 1.0, "ties"),
+            ("a", "hful", 0.5, "gains"),
+            ("b", "tsls", 1.0, "ties"),
+            ("b", "hful", 2.0, "harms"),
+        ]
+    ]
+    captions, (panels,) = drawn(rows, ["study"])
+    assert captions == ["The results against study."]
+    np.testing.assert_allclose(panels["error"], [[[-0.15, 1], [0.85, 1]], [[0.15, 0.5], [1.15, 2]]])
 
 
 @pytest.mark.parametrize("rows", [[{"n": 1, "a": 0.5}], [{"n": 1, "a": "x"}, {"n": 2, "a": "$y"}]])

@@ -27,9 +27,8 @@ def figures(results: pd.DataFrame, grid: Sequence[str]) -> list[dict[str, str]]:
         return []
     numeric = [name for name in varying if _is_numeric(results[name])]
     across = (numeric or varying)[0]
-    long, labels = _long(results, grid)
-    # A column that only repeats the horizontal axis tells no rows apart.
-    labels = [name for name in labels if long.groupby(across)[name].nunique().max() > 1]
+    long, labels = _long(_without_echoes(results, grid), grid)
+    labels = _telling_apart(long, labels, across, varying)
     line = next((name for name in LINE_NAMES if name in labels), labels[-1] if labels else None)
     others = [name for name in labels if name != line]
     designs = list(long.groupby(others, sort=False, dropna=False)) if others else [((), long)]
@@ -48,6 +47,31 @@ def _scalar(value: Any) -> Any:
     if isinstance(value, list | tuple) and len(value) == 1:
         value = value[0]
     return str(value) if isinstance(value, list | tuple | dict | set) else value
+
+
+def _without_echoes(results: pd.DataFrame, grid: Sequence[str]) -> pd.DataFrame:
+    """The table, less the columns in which a notebook only repeats a parameter that varies."""
+    points = [results[name].tolist() for name in grid if results[name].nunique() > 1]
+    own = [name for name in results if name not in [*grid, "statistic", "value", "claim"]]
+    return results.drop(columns=[name for name in own if results[name].tolist() in points])
+
+
+def _telling_apart(
+    long: pd.DataFrame, labels: list[str], across: str, varying: Sequence[str]
+) -> list[str]:
+    """The `labels` that are needed to tell rows apart. Another, such as a verdict, is a result."""
+
+    def distinct(names: list[str]) -> int:
+        return len(long[[across, "_statistic", *names]].drop_duplicates())
+
+    kept = [name for name in labels if name != across]
+    rows = distinct(kept)
+    # The last columns go first, and the estimator and the grid's own columns last.
+    for name in sorted(reversed(kept), key=lambda name: name in [*LINE_NAMES, *varying]):
+        rest = [other for other in kept if other != name]
+        if distinct(rest) == rows:
+            kept = rest
+    return kept
 
 
 def _is_numeric(column: pd.Series) -> bool:
@@ -101,14 +125,16 @@ def _draw(rows: pd.DataFrame, across: str, line: str | None, design: str) -> dic
     for ax in axes.flat[len(shown) :]:
         ax.set_visible(False)
     numeric, handles = _is_numeric(rows[across]), {}
+    places = {value: place for place, value in enumerate(rows[across].unique())}
     for ax, statistic in zip(axes.flat, shown, strict=False):
         for k, name in enumerate(names[:MOST_LINES]):
             some = rows[(rows["_statistic"] == statistic) & (lines == name)]
             some = some.sort_values(across) if numeric else some
             if some.empty:
                 continue
+            aside = 0.6 * ((k + 0.5) / len(names[:MOST_LINES]) - 0.5)  # so that none hides another
             handles[_text(name)] = ax.errorbar(
-                some[across] if numeric else some[across].map(_text),
+                some[across] if numeric else some[across].map(places) + aside,
                 some["_value"].astype(float),
                 2 * pd.to_numeric(some["_error"], errors="coerce").abs(),
                 color=f"C{k % 7}",
@@ -119,9 +145,13 @@ def _draw(rows: pd.DataFrame, across: str, line: str | None, design: str) -> dic
             )
         ax.set(title=_text(statistic)[:40], xlabel=_text(across))
         if not numeric:
-            ax.tick_params("x", labelrotation=30)
+            ax.set_xticks(
+                range(len(places)), [_text(value) for value in places], rotation=30, ha="right"
+            )
     if line:
-        fig.legend(handles.values(), handles.keys(), loc="outside lower center", ncols=4)
+        title = None if line in LINE_NAMES else _text(line)
+        place = "outside lower center"
+        fig.legend(handles.values(), handles.keys(), title=title, loc=place, ncols=4)
     caption = f"The results against {across}" + (f", at {design}." if design else ".")
     if rows["_error"].notna().any():
         caption += " Bars are two Monte Carlo errors."
