@@ -182,8 +182,19 @@ def test_a_methods_name_finds_its_reference_page_and_then_its_chapter(page, rend
     chapters = {name: notebook.name for notebook in NOTEBOOKS for name in notebook.teaches}
     functions = {name for name in ivkit.__all__ if inspect.isfunction(getattr(ivkit, name))}
     assert chapters.keys() == functions
-    for query, name in {"WCIV": "wciv", "model average": "model_average", "2SLS": "tsls"}.items():
+    queries = {"WCIV": "wciv", "model average": "model_average", "2SLS": "tsls"}
+    queries["Anderson–Rubin test"] = "anderson_rubin"
+    queries["functional coefficients"] = "functional_coefficient"
+    for query, name in queries.items():
         assert found(page, query)[:2] == [f"reference/{name}.html", f"{chapters[name]}.html"]
+    assert any(link.startswith("docs/") for link in found(page, "two-way clustering"))
+
+
+def test_a_citation_finds_what_its_names_and_label_find(page, rendered):
+    page.goto((rendered / "index.html").as_uri())
+    assert found(page, "Velasco et al. (2024), Table 7 as printed") == found(
+        page, "Velasco Table 7"
+    )
 
 
 def test_the_keyboard_skips_to_the_text_and_closes_the_menu(page, rendered):
@@ -214,6 +225,14 @@ def test_on_a_phone_figures_enlarge_and_wide_tables_keep_their_labels(page, rend
         table.evaluate("t => (t.parentElement.scrollLeft = 999, t.parentElement.scrollLeft)") > 50
     )
     assert table.locator("tbody tr:not(.design) th").first.bounding_box()["x"] >= 0
+
+    page.goto((rendered / "guide/referee.html").as_uri())
+    panel = page.locator("table.scrolls tbody th[colspan] > span").first
+    assert panel.evaluate(
+        "n => (n.closest('.scroll').scrollBy(999, 0), n.closest('.scroll').scrollLeft)"
+    )
+    assert panel.bounding_box()["x"] >= 0
+    assert page.locator("nav.contents a").count() > 8
 
 
 def test_the_dark_theme_is_light_on_dark_and_keeps_figures_on_white(page, rendered):

@@ -47,7 +47,8 @@ def highlight(code: str, language: str = "python") -> str:
         lexer = get_lexer_by_name(language)
     except ClassNotFound:
         lexer = get_lexer_by_name("text")
-    return str(pygments.highlight(code, lexer, HtmlFormatter()))
+    style = "highlight command" if lexer.name == "Bash" else "highlight"  # a long command wraps
+    return str(pygments.highlight(code, lexer, HtmlFormatter(cssclass=style)))
 
 
 class _Renderer(mistune.HTMLRenderer):

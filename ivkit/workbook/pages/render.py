@@ -42,7 +42,11 @@ def page(template: str, **context: Any) -> str:
 def article(title: str, body: str, template: str = "article.html.j2", **context: Any) -> str:
     """A page with a list of its sections under its heading."""
     heading, found, rest = body.partition("</h1>")
-    contents = re.findall(r'<h2 id="([^"]*)">(.*?)</h2>', re.sub("</?a( [^>]*)?>", "", body))
+    unlinked = re.sub("</?a( [^>]*)?>", "", body)
+    contents = re.findall(r'<h2 id="([^"]*)">(.*?)</h2>', unlinked)
+    finer = re.findall(r'<h[23] id="(?!exercise)([^"]*)">(.*?)</h[23]>', unlinked)
+    if len(contents) <= 3 and len(finer) > 8:  # a few long sections, each of many parts
+        contents = finer
     parts = {"heading": heading + found, "body": rest} if found else {"heading": "", "body": body}
     return page(template, title=title, contents=contents, **parts, **context)
 
@@ -169,13 +173,16 @@ def _changed_parameters(document: Any) -> dict[str, str]:
 
 
 def _variation(record: Mapping[str, Any]) -> str:
-    """A command that changes one parameter: the seed, or else the first whole number."""
+    """A command that changes one parameter: the seed, the first whole number, or the first."""
     numbers = {name: value for name, value in record["parameters"].items() if type(value) is int}
     if not numbers:
-        return f"ivkit build {shlex.quote(record['notebook'])} -p NAME VALUE --out reports/mine"
-    name = "seed" if "seed" in numbers else next(iter(numbers))
-    value = numbers[name] + 1 if name == "seed" else 2 * numbers[name]
-    arguments = record.get("arguments", {}) | {name: str(value)}
+        name, value = next(iter(record["parameters"]), "NAME"), "VALUE"
+    elif "seed" in numbers:
+        name, value = "seed", str(numbers["seed"] + 1)
+    else:
+        name = next(iter(numbers))
+        value = str(2 * numbers[name])
+    arguments = record.get("arguments", {}) | {name: value}
     command = _command({**record, "arguments": arguments})
     return command.removesuffix("--force") + "--out reports/mine"
 
