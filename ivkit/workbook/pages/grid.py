@@ -150,8 +150,9 @@ def _draw(rows: pd.DataFrame, across: str, line: str | None, design: str) -> dic
             )
     if line:
         title = None if line in LINE_NAMES else _text(line)
-        place = "outside lower center"
-        fig.legend(handles.values(), handles.keys(), title=title, loc=place, ncols=4)
+        fig.legend(
+            handles.values(), handles.keys(), title=title, loc="outside lower center", ncols=4
+        )
     caption = f"The results against {across}" + (f", at {design}." if design else ".")
     if rows["_error"].notna().any():
         caption += " Bars are two Monte Carlo errors."
