@@ -29,6 +29,7 @@ MANY_INSTRUMENTS = {
     "algebra.linalg.PANEL": 4,
     "linear.hat.NARROW": 0,
     "linear.residual_maker.NARROW": 0,
+    "linear.pairs.FEW_FEATURES": 0,
     "linear.moments.LARGE": 2,
     "linear.curvature.HELD": 12_000,
 }

@@ -67,7 +67,7 @@ def _from_blocks(columns: Columns) -> tuple[Array, bool]:
     factor, failed = lapack.dpotrf(gram)
     if not failed:
         inverse = invert_triangular(factor)
-        diagonal, spread = np.diagonal(gram), np.einsum("ij,ij->i", inverse, inverse)
+        diagonal, spread = gram.diagonal(), np.einsum("ij,ij->i", inverse, inverse)
         worst = (spread * diagonal).max()
         # Centring hides how few digits a column has left; only QR can then be trusted on rank.
         certain = bool(worst + spread @ columns.removed < SURELY_INDEPENDENT)

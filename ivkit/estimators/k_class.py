@@ -280,7 +280,9 @@ def _meat(sample: Sample, covariance: Covariance, kappa: float, resids: Array) -
     G is never formed. It is held as weights on the columns of the data, which may be sparse.
     """
     projection, frame = sample.projection, sample.projected_frame
-    to_instrument = kappa * projection.combine(projection.rotation[: projection.rank, :-1])
-    to_instrument[projection.regressor_columns[:-1]] += (1 - kappa) * frame.to_u
+    to_instrument = projection.combine(projection.rotation[: projection.rank, :-1])  # PX
+    if kappa != 1:
+        to_instrument *= kappa
+        to_instrument[projection.regressor_columns[:-1]] += (1 - kappa) * frame.to_u
     e = resids[:, None] / (frame.scale or 1.0)
     return covariance.of_products(projection.columns, to_instrument, e, projection.controls)

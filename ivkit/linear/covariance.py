@@ -195,6 +195,10 @@ class Covariance:
         data = self.data
         return data.intercept + len(data.names["exog"]) + len(data.names["endog"]) + self.effects
 
+    @property
+    def _has_many_columns(self) -> bool:
+        return self._regressors_and_effects > MANY_CONTROLS * self.data.nobs
+
     @cached_property
     def lone_rows(self) -> int:
         """Among many controls, the number of rows that have a dummy to themselves.
@@ -203,7 +207,7 @@ class Covariance:
         in N. The unadjusted covariance divides by all the rows, so there they are.
         """
         data = self.data
-        if self.kind == "unadjusted" or self._regressors_and_effects <= MANY_CONTROLS * data.nobs:
+        if self.kind == "unadjusted" or not self._has_many_columns:
             return 0
         filled = data.arrays["exog"] != 0
         counts = np.ones(data.rows) if data.frequencies is None else data.frequencies
@@ -216,7 +220,7 @@ class Covariance:
         Residuals are too small by that factor, so a test takes its p-value from the statistic
         times it. Dummies that lie within one cluster cost nothing, and are not counted.
         """
-        return self.shrinkage_without(self.lone_rows)
+        return self.shrinkage_without(self.lone_rows) if self._has_many_columns else 1.0
 
     def shrinkage_without(self, lone_rows: int) -> float:
         """The `shrinkage` if so many rows have a dummy to themselves."""
@@ -280,13 +284,10 @@ class Covariance:
     def effective_units(self, instrument: Array) -> float:
         """How many equal rows, or clusters, would hold an instrument's variation as these do."""
         squares, counts = instrument**2, self.data.frequencies
+        total = instrument.dot(instrument)
         if self.groups is None:
-            return float(
-                squares.sum() ** 2 / (squares @ (squares if counts is None else squares / counts))
-            )
-        return min(
-            float(squares.sum() ** 2 / (np.bincount(c, squares) ** 2).sum()) for _, c in self.ways
-        )
+            return float(total**2 / squares.dot(squares if counts is None else squares / counts))
+        return min(float(total**2 / (np.bincount(c, squares) ** 2).sum()) for _, c in self.ways)
 
     def refuse_few_clusters(self, moments: int, method: str) -> None:
         """With no more clusters than moments, a statistic is undefined or always the same."""

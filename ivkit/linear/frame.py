@@ -34,6 +34,7 @@ class Frame:
         self.scale = float(factor[-1, -1])  # the signed norm of the OLS residuals
         if means is not None:
             self.inverse[0] -= means[:-1] @ self.to_u
+        self._scaled = self.scale * self.inverse
         self._ols = self.inverse @ factor[:-1, -1]
         self._ols[0] += 0.0 if means is None else means[-1]
 
@@ -42,24 +43,29 @@ class Frame:
 
         U[:, -1] is the scaled residual of OLS, so `theta` is the step from OLS, and is zero for it.
         """
-        scaled = self.scale * self.inverse
-        cov = scaled @ cov @ scaled.T
-        return self._ols + scaled @ theta, (cov + cov.T) / 2
+        return self._parameters(theta), self._covariance(cov)
 
     def restore_lazily(
         self, theta: Array, variance: Callable[[Covariance], Array]
     ) -> tuple[Array, Callable[[Covariance], Array]]:
         """As `restore`, for a covariance that is a function of how it is to be estimated."""
-        params = self._ols + (self.scale * self.inverse) @ theta
-        return params, lambda covariance: self.restore(theta, variance(covariance))[1]
+        return self._parameters(theta), lambda covariance: self._covariance(variance(covariance))
 
     def to_residual(self, theta: Array) -> Array:
         """The weights on the centred [1, exog, endog, y] that give the residuals, in y's units."""
-        return np.append(-self.to_u @ (self.factor[:-1, -1] + self.scale * theta), 1.0)
+        coefficients = self.to_u @ (self.factor[:-1, -1] + self.scale * theta)
+        return np.concatenate([-coefficients, [1.0]])
 
     def residuals(self, u: Array, theta: Array) -> Array:
         """The residuals of U[:, -1] on U[:, :-1]; times `scale` they are in the units of y."""
         return u[:, -1] - u[:, :-1] @ theta
+
+    def _parameters(self, theta: Array) -> Array:
+        return self._ols + self._scaled @ theta
+
+    def _covariance(self, cov: Array) -> Array:
+        cov = self._scaled @ cov @ self._scaled.T
+        return (cov + cov.T) / 2
 
 
 def least_eigenvalue(matrix: Array) -> float:

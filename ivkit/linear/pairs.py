@@ -15,6 +15,7 @@ from .low_rank import DENSE, SPARSE, LowRank, Streamed
 from .operator import members_of
 
 BLOCK = 512  # the most rows of a square matrix that are made at once
+FEW_FEATURES = 32  # up to which it does not pay to split the rows by their weights' signs
 HELD_SQUARES = 2500  # distinct rows up to which the squares of A may be kept: 50 MB
 
 
@@ -52,7 +53,9 @@ def _products(left: Array, right: Array) -> Array:
 
 
 def _gram(f: Array, weights: Array) -> Array:
-    """F' diag(weights) F, as the difference of two symmetric products, which take half the work."""
+    """F' diag(weights) F. If F is wide, two symmetric products take half the work of one other."""
+    if f.shape[1] <= FEW_FEATURES:
+        return np.asarray((f.T * weights) @ f)
     roots, is_positive = np.sqrt(np.abs(weights))[:, None], weights > 0
     positive, negative = f[is_positive], f[~is_positive]
     positive *= roots[is_positive]

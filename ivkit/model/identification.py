@@ -119,9 +119,10 @@ def _refuse_spanned_endog(sample: Sample) -> None:
     projection = sample.projection
     if not projection.full_rank:
         _ = sample.projected_frame  # which names collinear regressors
-    partialled = projection.factor[projection.controls :, projection.rank : -1] ** 2
-    shares = partialled[len(projection.kept) :].sum(axis=0) / partialled.sum(axis=0)
-    for name, share in zip(sample.data.names["endog"], shares.tolist(), strict=True):
+    for column, name in enumerate(sample.data.names["endog"], projection.rank):
+        partialled = projection.factor[projection.controls :, column]
+        unexplained = partialled[len(projection.kept) :]
+        share = unexplained.dot(unexplained) / partialled.dot(partialled)
         if share <= SELF_INSTRUMENT**2:
             _refuse_copied_endog(sample)
             raise _self_instrument(name, "a linear combination of its instruments")

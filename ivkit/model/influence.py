@@ -31,7 +31,7 @@ def thin_first_stage(sample: Sample, covariance: Covariance, method: str) -> str
         excluded = projection.coordinates[:, :-1].copy()
         excluded[: projection.controls] = 0
         fitted = projection.expand(excluded).T
-        return min((covariance.effective_units(x) for x in fitted if x.any()), default=np.inf)
+        return min([covariance.effective_units(x) for x in fitted if x.dot(x)], default=np.inf)
 
     return _thin_instruments(sample.cached(("units", covariance.label), count), covariance)
 

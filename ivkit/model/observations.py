@@ -72,9 +72,10 @@ class Observations:
                 self.arrays[role], self.names[role] = as_columns(role, given[role])
             else:
                 self.arrays[role], self.names[role] = self.arrays["y"][:, :0], []
+        for role in ("instruments", "exog"):
             if isinstance(given.get(role), Block):
                 self.thin.update(given[role].thin)
-            elif role not in OUTCOMES and sparse.issparse(given.get(role)):
+            elif sparse.issparse(given.get(role)):
                 self.thin.update(compress(self.names[role], is_thin(self.arrays[role])))
         if len(self.names["y"]) != 1:
             raise IVError(f"y has {len(self.names['y'])} columns. Fit one outcome at a time.")
@@ -83,7 +84,7 @@ class Observations:
         coded = {role: factorized(role, given[role]) for role in LABELS if role in given}
         self._codes = {role: {n: pair[0] for n, pair in coded[role].items()} for role in coded}
         self.cluster_labels = {n: pd.Index(p[1]) for n, p in coded.get("clusters", {}).items()}
-        self.variable_labels = variable_labels(*inputs.values())
+        self.variable_labels = {} if labels is None else variable_labels(*inputs.values())
         for role, codes in self._codes.items():
             if role in MOST_COLUMNS and len(codes) > MOST_COLUMNS[role]:
                 raise IVError(
@@ -315,8 +316,10 @@ class Observations:
 
     def _average(self, weights: Array | None = None, roles: tuple[str, ...] = ROLES) -> None:
         """Set the `means` of `roles`, and `moderate`."""
-        shares = np.full(self.rows, 1 / max(self.rows, 1))
-        shares = shares if weights is None else weights / weights.sum()
+        if weights is None:
+            shares = np.full(self.rows, 1 / max(self.rows, 1))
+        else:
+            shares = weights / weights.sum()
         with np.errstate(invalid="ignore", over="ignore"):
             for role in roles:
                 self.means[role] = shares @ self.arrays[role]

@@ -48,6 +48,7 @@ class Projection:
         self.redundant = [data.names["instruments"][j - controls] for j in dependent]
         self.rank = rank = width - len(dependent)
         self.kept = self.used[controls:rank] - controls
+        self._basis_columns = self.used[:rank] if dependent else slice(rank)
         self._set_outcomes()
         self._spanning = "controls, effects" if data.effects else "controls"
 
@@ -97,7 +98,7 @@ class Projection:
     def combine(self, weights: Array) -> Array:
         """Return the matrix T for which ``columns.times(T)`` is Q @ weights."""
         out = np.zeros((self.columns.width, *weights.shape[1:]))
-        out[self.used[: self.rank]] = self.inverse @ weights
+        out[self._basis_columns] = self.inverse @ weights
         return out
 
     def expand(self, weights: Array) -> Array:
@@ -106,7 +107,7 @@ class Projection:
 
     def locate(self, values: Array) -> Array:
         """Return Q' @ values."""
-        return self.inverse.T @ self.columns.t_times(values)[self.used[: self.rank]]
+        return self.inverse.T @ self.columns.t_times(values)[self._basis_columns]
 
     def basis(self, rows: slice | np.ndarray = slice(None)) -> Array:
         """Return some rows of Q, or all of them."""
@@ -119,8 +120,7 @@ class Projection:
             cells = count * self.columns.width
             check_cost(what, seconds=cells * self.rank / 1e10, gigabytes=16e-9 * cells)
             block = self.columns.take(rows)
-        used = self.used[: self.rank] if self.redundant else slice(self.rank)
-        return block[:, used] @ self.inverse
+        return block[:, self._basis_columns] @ self.inverse
 
     @cached_property
     def inverse(self) -> Array:

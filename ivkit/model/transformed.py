@@ -74,18 +74,19 @@ class Transformed:
     def columns(self, roles: Sequence[str]) -> Columns:
         """The intercept, if any, followed by the columns of `roles`."""
         data = self.data
-        ones = np.ones(data.rows) if self.root is None else self.root
-        parts = [ones[:, None][:, : int(data.intercept)], *(self._parts[role] for role in roles)]
+        parts = [self._parts[role] for role in roles]
+        if data.intercept:
+            parts.insert(0, np.ones((data.rows, 1)) if self.root is None else self.root[:, None])
         if self._removed:
             removed = np.concatenate([[0.0] * data.intercept, *map(self._removed.get, roles)])
             shift = np.zeros_like(removed)
         else:
             shift = self.means(roles)
             removed = data.rows * shift**2
-        mixed = tuple(role for role in roles if isinstance(self._parts[role], Mixed))
+        mixed = [role for role in roles if isinstance(self._parts[role], Mixed)]
         if not mixed:
             return Columns(parts, shift, removed)
-        return SparseColumns(parts, shift, removed, self._demeaned(mixed))
+        return SparseColumns(parts, shift, removed, self._demeaned(tuple(mixed)))
 
     def keep_controls(self, kept: Codes) -> None:
         """Forget all columns of exog but those at the positions `kept`."""
