@@ -15,7 +15,7 @@ from ..linear.covariance import Covariance
 from .abilities import ABILITIES, ANY, Ability, Unstated
 from .inputs import from_dummies, variable_labels
 from .observations import Observations
-from .outcomes import as_outcome, evaluate_again
+from .outcomes import as_outcome, evaluate_again, refuse_outcome_twice
 from .sample import Sample
 
 
@@ -165,6 +165,7 @@ class Model:
             data, recipe = evaluate_again(recipe, self._data, outcomes)
         else:
             data = self._data.replaced(outcomes)
+        refuse_outcome_twice(data)
         data.variable_labels = self._data.variable_labels | variable_labels(y, endog)
         same_rows = data.rows == self._data.rows
         model = self._of(self._sample.replaced(data) if same_rows else Sample(data))

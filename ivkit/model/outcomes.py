@@ -31,6 +31,17 @@ def as_outcome(role: str, value: Any, data: Observations) -> Block:
     return Block(values, names)
 
 
+def refuse_outcome_twice(data: Observations) -> None:
+    """Refuse, as a formula does, an outcome that is also on the right, and is fitted exactly."""
+    name, y = data.names["y"][0], data.column("y", 0)
+    for role in ("exog", "endog", "instruments"):
+        names = data.names[role]
+        if name in names and np.array_equal(data.column(role, names.index(name)), y):
+            raise IVError(
+                f"The outcome {name!r} is also in {role}. Build a model without it there."
+            )
+
+
 def evaluate_again(
     recipe: Recipe, data: Observations, outcomes: dict[str, Block]
 ) -> tuple[Observations, Recipe]:

@@ -158,6 +158,15 @@ def test_missing_values_are_refused_if_the_model_refuses_them(formula):
         Model.from_formula(formula, data, missing="raise").replace(data.y2.mask(data.index == 3))
 
 
+@pytest.mark.parametrize(("role", "column"), [("y", "w"), ("y", "x"), ("endog", "y")])
+def test_an_outcome_that_is_also_on_the_right_is_refused(role, column):
+    data = draw(0)
+    model = Model.from_formula("y ~ w + [x ~ z1]", data)
+    with pytest.raises(IVError, match=f"The outcome '{column}' is also in"):
+        model.replace(**{role: data[column]})
+    assert model.replace(y=data.x, endog=data.y).param_names[-1] == "y"
+
+
 def test_the_design_is_factorised_once_and_the_order_of_calls_changes_no_bit(monkeypatch):
     data = study(5)
     fresh, used = (Model.from_formula(formula_for("tsls"), data, absorb="a") for _ in range(2))
