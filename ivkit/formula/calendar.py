@@ -1,6 +1,7 @@
 """Work out which period each row of a time column falls in, however the time is written."""
 
 import contextlib
+import re
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -316,7 +317,12 @@ def _step(length: float) -> str:
 
 
 def _unreadable(name: str, value: Any) -> IVError:
+    if isinstance(value, str) and re.match(r"\d\d?[-./]\d\d?[-./]\d\d", value):
+        return IVError(
+            f"time {name!r} holds dates such as {value!r}, in which the day or the month may come "
+            "first. Write them as 2024-01-31, or convert them with pd.to_datetime and a format=."
+        )
     return IVError(
         f"time {name!r} holds values such as {value!r}, which do not say how far apart two "
-        "periods are. Give whole numbers, dates (pd.to_datetime) or pandas periods."
+        "periods are. Give whole numbers, dates such as 2024-01-31, or pandas periods."
     )

@@ -20,13 +20,14 @@ from ..core.limits import check_cost
 from .calendar import Times
 from .columns import Recipe, Source, as_numbers, refuse_missing
 from .expressions import STATISTICS, Evaluator, Value
+from .labels import fold, warn_of_twins
 from .pitfalls import warn_of_endogeneity, warn_of_operators
 from .references import Margins
 from .table import Table
 from .terms import COPIES, Numbers, build, check_size, products
-from .text import ALIAS, SHAPE, ParsedFormula, called, fold
+from .text import ALIAS, SHAPE, ParsedFormula, called
 from .timeline import REMEDY, Timeline
-from .variables import Category, as_category, as_variable, warn_of_twins
+from .variables import Category, as_category, as_variable
 
 # A column inside C() or groupby(), or compared with a string, or under a method of text or dates.
 _AS_TEXT = (

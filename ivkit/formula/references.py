@@ -26,12 +26,14 @@ def has_reference(factor: Any) -> bool:
 
 
 def has_own_coding(factor: Any) -> bool:
-    """Whether the user chose a category's reference or contrasts, or put a later number first."""
+    """Whether the user chose a category's reference or contrasts, or put a later level first."""
     if not isinstance(factor, Category):
         return False
     if has_reference(factor) or not isinstance(factor.contrasts, TreatmentContrasts):
         return True
-    return factor.levels.dtype.kind in "iuf" and bool(factor.levels[0] != factor.levels.min())
+    return factor.levels.inferred_type in ("integer", "floating", "string") and bool(
+        factor.levels[0] != factor.levels.min()
+    )
 
 
 class Margins:

@@ -10,9 +10,9 @@ import pandas as pd
 
 from ..core.errors import IVError, warn
 from .columns import align, from_arrow
-from .labels import spelt_alike
+from .labels import spelt_alike, warn_of_twins
 from .text import Header
-from .variables import as_frame, warn_of_twins
+from .variables import as_frame
 
 
 class Table:

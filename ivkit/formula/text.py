@@ -7,7 +7,6 @@ import builtins
 import keyword
 import math
 import re
-import unicodedata
 from collections.abc import Iterable
 from typing import Any
 
@@ -17,6 +16,7 @@ from formulaic.transforms import TRANSFORMS
 
 from ..core.errors import IVError, nearest, quoted
 from ..core.limits import check_cost
+from .labels import fold
 
 SHAPE = "Write it as 'y ~ exog + [endog ~ instruments]'."
 STATA_INTERACTIONS = (
@@ -89,11 +89,6 @@ def _habit(word: str) -> str:
         if found := re.fullmatch(pattern, word):
             return " " + found.expand(remedy).replace(", )", ")")
     return ""
-
-
-def fold(name: Any) -> str:
-    """What is left of a name without its letter case, padding and way of storing accents."""
-    return " ".join(unicodedata.normalize("NFKC", str(name)).casefold().lstrip("\ufeff").split())
 
 
 class Header:

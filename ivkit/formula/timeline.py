@@ -7,8 +7,7 @@ import pandas as pd
 
 from ..core.errors import IVError, warn
 from .calendar import Calendar, Times, read_calendar
-from .labels import spelt_alike
-from .text import fold
+from .labels import fold, spelt_alike
 
 TIMES = {"t", "time", "date", "period", "wave", "year", "yr"}
 SEASONS = {"quarter", "qtr", "month", "week", "day", "hour"}

@@ -10,7 +10,6 @@ from formulaic.transforms.contrasts import Contrasts, CustomContrasts, Treatment
 from ..core.errors import IVError, quoted, warn
 from .columns import align, as_numbers
 from .labels import spelt_alike
-from .text import fold
 
 FEW_LEVELS = 20
 # Money, percentages, dates and measurements: "$1,200", "12%", "2020-01-31", "70 kg".
@@ -125,22 +124,6 @@ def as_category(
         if levels.dtype.kind in "iuf" and number in levels:
             contrasts = TreatmentContrasts(levels[levels.get_loc(number)])
     return Category(np.append(places, -1)[codes], levels, contrasts, spans_intercept)
-
-
-def warn_of_twins(name: str, column: pd.Series) -> None:
-    """Point out labels such as 'Lyon' and 'lyon ', which are probably one category."""
-    if column.dtype.kind not in "OU":
-        return
-    seen: dict[str, str] = {}
-    for label in column.dropna().unique():
-        if isinstance(label, str) and seen.setdefault(fold(label).rstrip("."), label) != label:
-            twins = [seen[fold(label).rstrip(".")], label]
-            rows = [column.eq(twin).idxmax() for twin in twins]
-            warn(
-                f"Column {name!r} holds both {quoted(twins)} (rows {rows[0]} and {rows[1]}), which "
-                "count as different categories. If they are one, spell them alike."
-            )
-            return
 
 
 def _is_long(column: pd.Series) -> bool:

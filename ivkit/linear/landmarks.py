@@ -51,8 +51,8 @@ def _in_order(x: Array, cell: Codes) -> Codes:
     """The distinct rows of `x`, in an order that ignores the order and signs of its columns.
 
     So it ignores the names of a category's levels. Rows go by their distance from the centre, and
-    then by a mixture of the columns that weighs each by the rows that it is large in. Only a symmetry, such
-    as two judges who are alike in all of `x`, leaves a tie, and then the data's earlier row wins.
+    then by a mixture of the columns that weighs each by the rows that it is large in. Only a
+    symmetry, as between two judges alike in all of `x`, leaves a tie. Then the earlier row wins.
     """
     squares = np.einsum("ij,ij->i", x, x)
     scale = np.sqrt(squares.mean())

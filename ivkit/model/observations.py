@@ -16,6 +16,7 @@ from ..core.errors import IVError, check_choice, check_flag, quoted
 from ..core.limits import check_cost
 from ..formula.calendar import Calendar, Times, read_calendar
 from ..formula.columns import Block, Source, align, from_arrow, refuse_missing
+from ..formula.labels import warn_of_twins
 from .checks import LARGEST, check_columns, check_weights
 from .inputs import as_columns, factorized, is_thin, side_by_side, variable_labels
 
@@ -82,6 +83,8 @@ class Observations:
         self.rows = len(self.arrays["y"])
         self.source = source or Source(labels, np.ones(self.rows, bool), {})
         coded = {role: factorized(role, given[role]) for role in LABELS if role in given}
+        if source is None:  # a formula has looked at its own
+            _warn_of_twin_labels(coded, labels)
         self._codes = {role: {n: pair[0] for n, pair in coded[role].items()} for role in coded}
         self.cluster_labels = {n: pd.Index(p[1]) for n, p in coded.get("clusters", {}).items()}
         self.variable_labels = {} if labels is None else variable_labels(*inputs.values())
@@ -364,6 +367,14 @@ class Observations:
                     f"{twice.sum()} row(s) repeat an earlier pair of unit {name!r} and time, first "
                     f"row {self.index[twice][0]}. Remove the duplicates, or name a finer unit."
                 )
+
+
+def _warn_of_twin_labels(coded: dict[str, Any], index: pd.Index | None) -> None:
+    for role in ("clusters", "absorb", "unit"):
+        for name, (codes, levels) in coded.get(role, {}).items():
+            if levels.dtype.kind in "OU":
+                values = pd.Series([*levels, None], dtype=object).to_numpy()[codes]
+                warn_of_twins(name, pd.Series(values, index, object))
 
 
 def _recoded(codes: Codes) -> Codes:

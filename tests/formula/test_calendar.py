@@ -221,6 +221,11 @@ def test_gaps_at_random_seldom_are():
     assert np.mean([bool(calendar(times).doubt()) for times in holed]) < 0.05
 
 
+def test_the_order_of_day_and_month_is_not_guessed():
+    with pytest.raises(IVError, match="the day or the month may come first"):
+        calendar(["01/01/2024", "01/02/2024", "01/03/2024"])
+
+
 def test_units_whose_dates_are_staggered_are_told():
     data = series(np.arange(ROWS)).assign(id=lambda d: d.t % 3)
     with pytest.raises(IVError, match="'date'.*no row has one"):

@@ -118,6 +118,36 @@ def test_texts_that_differ_stay_apart_and_so_do_long_numbers():
     assert (model.clusters.max() + 1, model.dropped) == (6, 15)
 
 
+@pytest.mark.parametrize("spell", [str, lambda day: day.date(), lambda day: str(day.date())])
+def test_a_date_and_its_text_are_one_group(spell):
+    data = draw(0)
+    days = pd.to_datetime(data.g, unit="D").tolist()
+    mixed = pd.Series([*days[:100], *map(spell, days[100:])], dtype=object)
+    found = Model(data.y, data.x, data.z1, clusters=mixed).clusters
+    np.testing.assert_array_equal(found, pd.factorize(data.g)[0])
+
+
+@pytest.mark.parametrize("pattern", ["{:03}", "{:.1f}", "{:3}"])
+def test_two_texts_of_one_number_are_pointed_out_once(pattern):
+    data = draw(0)
+    data["g"] = data.g.astype(str).mask(data.index < 100, data.g.map(pattern.format))
+    with pytest.warns(ivkit.IVWarning, match="'g' holds both") as caught:
+        Model(data.y, data.x, data.z1, clusters=data.g)
+        Model.from_formula(FORMULA, data, absorb="g")
+    assert len(caught) == 2
+
+
+def test_the_first_level_of_a_categorical_is_an_event_studys_reference():
+    data = draw(0).assign(treated=lambda d: d.a % 2)
+    data["when"] = pd.Categorical(data.k.map({0: "after", 1: "before", 2: "at"}))
+    data["when"] = data.when.cat.reorder_categories(["before", "at", "after"])
+    found, expected = (
+        ivkit.tsls(Model.from_formula(f"y ~ {terms} | a + k | x ~ z1", data)).params.to_numpy()
+        for terms in ("when:treated", "I((k == 2) * treated) + I((k == 0) * treated)")
+    )
+    np.testing.assert_allclose(found, expected)
+
+
 def test_a_unit_as_number_and_as_text_keeps_its_lags():
     data = draw(0).assign(id=lambda d: d.index // 6, t=lambda d: d.index % 6)
     mixed = data.assign(id=data.id.astype(object).mask(data.t > 2, data.id.astype(str)))
