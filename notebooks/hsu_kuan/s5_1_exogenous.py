@@ -131,6 +131,7 @@ if as_in_paper:
 #
 # Something in the paper's table is odd. With $X \sim N(1, 1)$ the printed standard deviations of NLS, DL and
 # Fourier fall by less than half as $T$ quadruples, although all three converge at the rate $\sqrt{T}$. The draws of that design show why.
+# A grid without it shows one of its own designs.
 
 # %%
 fig, axes = figure(1, 4, height=2.6, sharex=True, sharey=True)

@@ -7,7 +7,7 @@
 # $$\hat\beta = \frac{x'P(W)y - (K'W/N)\,x'y}{x'P(W)x - (K'W/N)\,x'x},$$
 #
 # where $K'W = \sum_m m\,w_m$. For fixed weights it has little bias unless the instruments are very
-# weak, and its criterion is always convex. Yet in Tables 10 to 12 the freest weights give both the best results and the worst. We
+# weak, and its criterion is always convex. Yet in Tables 10 to 12 the freest weights give both the best results and the worst. By default we
 # rerun the 36 designs of Section 5.1 and look for the reason.
 
 # %% tags=["parameters"]
