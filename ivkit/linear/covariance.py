@@ -359,6 +359,10 @@ class Covariance:
 
 def _periods_of_index(data: Rows) -> Codes | None:
     """Without `time`, rows follow one another, unless their index is of dates out of order."""
+    if whole := data.with_singletons:  # singletons have no scores, but keep their places in time
+        periods = _periods_of_index(whole)
+        periods = np.arange(whole.rows) if periods is None else periods
+        return periods[data.source.kept[whole.source.kept]]
     if data.nobs > data.rows or data.rows > data.source.kept.sum():
         raise IVError("cov='hac' with frequency weights needs time=, to place the repeated rows.")
     index = data.index

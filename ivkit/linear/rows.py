@@ -18,6 +18,7 @@ class Rows(Protocol):
     names: dict[str, list[str]]
     arrays: dict[str, Any]
     source: Any
+    with_singletons: Any
 
     @property
     def nobs(self) -> int: ...

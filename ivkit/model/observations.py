@@ -42,6 +42,7 @@ class Observations:
     periods, calendar : each row's place in time, and how the time column was read; or None.
     source : which of the user's rows these are.
     thin : the names of the columns of a user's sparse matrix that `is_thin` marks.
+    with_singletons : the data from which `without_singletons` made these, or None.
     counts_singletons : whether the factor of ``small=True`` counts them, as Stata's does.
     moderate : whether all the means are finite, and of a sensible size.
     notes : what a summary should say about columns that were dropped.
@@ -96,6 +97,7 @@ class Observations:
         self.constant = bool(intercept) or "absorb" in given
         self.intercept = self.constant and "absorb" not in given
         self.notes: list[str] = []
+        self.with_singletons: Observations | None = None
         self.counts_singletons = True
         self.means: dict[str, Array] = {}
         self.weights: Array | None = None
@@ -162,6 +164,7 @@ class Observations:
     def without_singletons(self, kept: np.ndarray) -> Observations:
         """The same columns on the `informative_rows`, as estimators see them."""
         twin = self._copy()
+        twin.with_singletons = self
         twin._trace(np.flatnonzero(kept))
         twin._keep(kept, "being singletons")
         twin._scale_weights()

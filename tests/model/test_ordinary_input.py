@@ -78,6 +78,16 @@ def test_nor_do_judges_whose_cases_are_all_singletons():
     assert_same(*(answer("wciv", "robust", model) for model in models))
 
 
+def test_singletons_keep_their_places_in_a_series_without_a_time():
+    data = with_singletons(draw(0, 120), 20, 0).sample(frac=1, random_state=0, ignore_index=True)
+    models = [
+        Model.from_formula(FORMULA, data, absorb="a"),
+        Model.from_formula(FORMULA + " + C(a)", data),
+    ]
+    errors = [ivkit.tsls(model, cov="hac", lags=3).std_errors["x"] for model in models]
+    np.testing.assert_allclose(*errors)
+
+
 def test_nor_the_first_stages_own_t_ratio():
     model = Model.from_formula("y ~ [x ~ z1]", with_singletons(draw(0, 120), 200, 0), absorb="a")
     strength = ivkit.first_stage(model)
