@@ -3,6 +3,7 @@
 from dataclasses import dataclass
 
 import numpy as np
+import pandas as pd
 from scipy.special import chdtrc, chdtri
 
 from ..core.arrays import Array
@@ -10,13 +11,18 @@ from ..core.errors import IVError
 from ..estimators.leave_out import LeaveOut
 from ..linear.covariance import Covariance
 from ..model.abilities import ROBUST
-from ..model.model import Model
+from ..model.leave_out import refuse_nested, without_leverage_one
+from ..model.model import Model, prepare
+from ..model.rebuilt import clustered_by
 from .inversion import RobustTest, in_powers
 from .moments import Moments
 from .reduced_form import EXACT_FIT
 
+METHOD = "ujive_score"
+FEWEST_BLOCKS = 10
 
-def ujive_score(model: Model, *, cov: str = ROBUST) -> RobustTest:
+
+def ujive_score(model: Model, *, cov: str = ROBUST, lags: int | None = None) -> RobustTest:
     r"""Test a value of the average effect by the score of `ujive`. The set is never empty.
 
     The Anderson-Rubin and CLR tests take one effect to hold for all. Where the effect differs
@@ -39,7 +45,11 @@ def ujive_score(model: Model, *, cov: str = ROBUST) -> RobustTest:
     Parameters
     ----------
     cov : ``"clustered"`` leaves each cluster out of its own instrument, and sums the terms in
-        brackets by cluster.
+        brackets by cluster. Two more forms are ours, and have no counterpart in `ujive`. With
+        two-way clusters it leaves out those that have fewer levels, and with ``"hac"`` blocks of
+        periods. The terms then get the two-way or the HAC variance. Dependence between the parts
+        that are left out can still bias the score if the instruments are many and weak.
+    lags : as in `kclass`.
 
     Returns
     -------
@@ -53,7 +63,24 @@ def ujive_score(model: Model, *, cov: str = ROBUST) -> RobustTest:
     >>> test.confidence_set().kind, 0.09 in test.confidence_set()
     ('interval', True)
     """
-    return _UjiveScore(model, cov)
+    return _UjiveScore(model, cov, lags)
+
+
+def _in_parts(model: Model, covariance: Covariance) -> Model:
+    """The model whose one-way clusters are the parts to leave out, for two-way or HAC errors."""
+    data = model.sample.data
+    if covariance.two_way:
+        # The coarser comes first. If the counts are equal, the order is the user's.
+        ways = sorted(data.clusters.items(), key=lambda way: way[1].max())
+        coarse, fine = (clustered_by(model, pd.Series(codes, name=name)) for name, codes in ways)
+        refuse_nested(fine.sample, fine.clusters, METHOD)
+        return coarse
+    periods = data.periods
+    if periods is None:  # the rows follow one another, or their dates do
+        periods = data.index.argsort().argsort() if covariance.ways else np.arange(data.rows)
+    places = np.unique(periods, return_inverse=True)[1]
+    length = min(2 * (covariance.lags + 1), (places.max() + 1) // FEWEST_BLOCKS)
+    return clustered_by(model, pd.Series(places // max(length, 1), name="blocks of periods"))
 
 
 @dataclass
@@ -80,9 +107,13 @@ class _Form:
 class _UjiveScore(RobustTest):
     name = "UJIVE score"
 
-    def __init__(self, model: Model, cov: str) -> None:
-        leave_out = LeaveOut(model, "ujive_score", cov)
-        given, model, covariance = model, leave_out.model, leave_out.covariance
+    def __init__(self, given: Model, cov: str, lags: int | None) -> None:
+        model = without_leverage_one(given, prepare(given, METHOD, cov, lags)[0], METHOD)
+        covariance = prepare(model, METHOD, str(cov), lags)[1]
+        if covariance.two_way or cov == "hac":
+            leave_out = LeaveOut(_in_parts(model, covariance), METHOD, "clustered")
+        else:
+            leave_out = LeaveOut(model, METHOD, str(cov))
         basis, G, z, k = leave_out.basis, leave_out.G, leave_out.z, leave_out.sample.controls
 
         factor = basis.frame.factor[k:, k:]
@@ -101,6 +132,9 @@ class _UjiveScore(RobustTest):
         scores = u[:, :, None] * z[:, None, :]
         scores += G.transposed(levels)[:, :, None] * leave_out.residuals[:, None, :]
         meat = covariance.of_scores([scores.reshape(len(u), -1)])
+        repaired = covariance.repaired(meat)
+        if repaired is not None:
+            meat = repaired
         self._moments = Moments(z.T @ levels, meat.reshape(2 * scores.shape[1:]), covariance)
         self._shrinkage = covariance.shrinkage
 

@@ -64,7 +64,8 @@ ABILITIES = {
     **dict.fromkeys(["first_stage", "wu_hausman", "anderson_rubin"], _TEST),
     **dict.fromkeys(["clr", "kleibergen"], _TEST),
     "tf": replace(_TEST, several=False),
-    **dict.fromkeys(["jackknife_ar", "ujive_score"], replace(_LEAVE_OUT, estimator=False)),
+    "jackknife_ar": replace(_LEAVE_OUT, estimator=False),
+    "ujive_score": replace(_TEST, covs=("robust", "clustered", "hac"), repeats=True),
     "hybrid_ar": replace(_LEAVE_OUT, options=("seed",), estimator=False),
     "wild_bootstrap": Ability(
         ("robust", "clustered"), two_way=False, several=False, options=("seed",), estimator=False

@@ -27,7 +27,7 @@ def without_one(model: Model, row: int) -> Model:
     return _rebuilt(model, weights=frequencies)
 
 
-def clustered_by(model: Model, clusters: np.ndarray | None) -> Model:
+def clustered_by(model: Model, clusters: np.ndarray | pd.Series | None) -> Model:
     """The model with other clusters, one label for each row used, or with none."""
     return _rebuilt(model, clusters=clusters)
 

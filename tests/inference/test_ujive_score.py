@@ -34,6 +34,28 @@ def test_it_equals_its_dense_formula(options, cov):
         assert test.pvalue(beta) == pytest.approx(chi2.sf(expected * shrinkage, len(beta)))
 
 
+@pytest.mark.parametrize("cov", ["clustered", "hac"])
+def test_the_two_way_and_hac_forms_equal_their_dense_formulas(cov):
+    data = judges.draw(weights=True, effects=1)
+    if cov == "hac":
+        time = np.random.default_rng(0).permutation(240) // 2
+        parts, kernel = time // 8, np.maximum(1 - np.abs(time[:, None] - time) / 4, 0)
+        test = ivkit.ujive_score(
+            ivkit.Model(**data | {"clusters": None}, time=time), cov=cov, lags=3
+        )
+    else:
+        parts, fine = data["clusters"] // 2, np.arange(240) // 3
+        kernel = (parts[:, None] == parts) | (fine[:, None] == fine)
+        test = ivkit.ujive_score(ivkit.Model(**data | {"clusters": np.c_[fine, parts]}), cov=cov)
+    dense = judges.Dense(data | {"clusters": parts}, "clustered")
+    M, R, x = dense.M, dense.R, dense.x[:, 0]
+    G = M - (M * dense.same) @ np.linalg.pinv(R * dense.same, rcond=1e-9) @ R
+    for beta in (0.0, 0.9):
+        u = dense.y - x * beta
+        terms = (G @ x) * (M @ u) + (G.T @ u) * (R @ x)
+        assert test.statistic(beta) == pytest.approx((u @ G @ x) ** 2 / (terms @ kernel @ terms))
+
+
 @settings(max_examples=15, deadline=None, derandomize=True)
 @given(st.integers(0, 10**6), st.sampled_from([0.0, 0.1, 1.0]), st.sampled_from([-1e4, 1e-3, 1.0]))
 def test_the_set_holds_the_estimate_and_its_ends_are_at_the_level(seed, strength, unit):
@@ -68,6 +90,10 @@ def test_it_covers_the_average_effect_where_the_jackknife_set_is_empty():
 def test_refusals():
     data = judges.draw() | {"clusters": None}
     with pytest.raises(ivkit.IVError, match="not valid for ujive_score"):
-        ivkit.ujive_score(ivkit.Model(**data), cov="hac")
+        ivkit.ujive_score(ivkit.Model(**data), cov="unadjusted")
+    judge = data["instruments"][:, :-1] @ np.arange(1, 12)
+    two_way = ivkit.Model(**data | {"clusters": np.c_[judge, np.arange(240) % 8]})
+    with pytest.raises(ivkit.IVError, match="nested in a cluster"):
+        ivkit.ujive_score(two_way, cov="clustered")
     with pytest.raises(ivkit.IVError, match="exactly"):
         ivkit.ujive_score(ivkit.Model(**data | {"y": 2 * data["endog"][:, 0]}))
