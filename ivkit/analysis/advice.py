@@ -65,8 +65,10 @@ def tests(findings: Findings) -> Iterator[tuple[Choice, dict[str, Any]]]:
     if findings.safely_curved:
         why = "it holds however weak the instruments are, and sees their curvature"
         yield Choice("hybrid_ar", why), {}
+    # Effects that differ give the errors unequal variances.
+    unequal = {"cov": "robust"} if findings.cov == "unadjusted" else {}
     if findings.grouped or findings.disagree:
-        yield AVERAGE, {}
+        yield AVERAGE, unequal
 
     name, options = FALLBACK.name, dict[str, Any]()
     with probing():
@@ -82,7 +84,7 @@ def tests(findings: Findings) -> Iterator[tuple[Choice, dict[str, Any]]]:
     if "bootstrap" in options:
         why = "the wild bootstrap keeps its size with few or unequal clusters"
     yield Choice(name, why), {key: options[key] for key in options if key not in ("cov", "lags")}
-    yield AVERAGE, {}
+    yield AVERAGE, unequal
     yield FALLBACK, {}
 
 
@@ -99,6 +101,8 @@ def caution(findings: Findings, estimator: str) -> str | None:
         return "the instruments are weak"
     if estimator == "tsls" and strength.df - 1 > TOLERABLE_SHIFT * math.sqrt(_explained(strength)):
         return f"{strength.df} instruments can bias it by over half a standard error"
+    if estimator == "tsls" and findings.disagree:
+        return "it assumes one effect for all, which the data reject"
     if estimator in ("hful", "ujive") and strength.weak and _too_weak_to_jackknife(strength):
         return "the instruments are too weak even for a jackknife estimator"
 

@@ -62,9 +62,9 @@ class Findings:
         if cov == "hac":
             self.options["lags"] = lags
 
-    def allow(self, method: str) -> bool:
-        """Whether a method supports this model and covariance."""
-        return not unsupported(self.sample, ABILITIES[method], self.cov)
+    def allow(self, method: str, cov: str | None = None) -> bool:
+        """Whether a method supports this model, and its covariance or another `cov`."""
+        return not unsupported(self.sample, ABILITIES[method], cov or self.cov)
 
     @cached_property
     def grouped(self) -> bool:
@@ -164,14 +164,22 @@ class Findings:
 
     @cached_property
     def needed_lags(self) -> int | None:
-        """Andrews's (1991) lags for scores that follow an AR(1), if they well exceed the usual."""
+        """The lags for scores that follow an AR(1), if Andrews's (1991) well exceed the usual.
+
+        Too few lags make a test reject too often. Long ones make it timid, since it imposes the
+        hypothesis on the variance, and the more so with each instrument. The two balance at lags
+        that fall as the root of the instruments' number, so Andrews's are scaled by that.
+        """
         if not self.model.endog_names or not self.persistence:
             return None
         root, periods = self.persistence
         if root < 3 / math.sqrt(periods):
             return None
-        window = min(1.1447 * (periods * (2 * root / (1 - root**2)) ** 2) ** (1 / 3), periods / 4)
-        return round(window) if window > PERSISTENT * self.usual_lags else None
+        window = 1.1447 * (periods * (2 * root / (1 - root**2)) ** 2) ** (1 / 3)
+        if min(window, periods / 4) <= PERSISTENT * self.usual_lags:
+            return None
+        window *= math.sqrt(1.5 / min(len(self.model.instrument_names), 4))
+        return max(round(min(window, periods / 4)), self.usual_lags + 1)
 
     @property
     def overlooked_persistence(self) -> bool:

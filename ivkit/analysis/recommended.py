@@ -73,7 +73,7 @@ class Recommended:
         """The first that runs and has something in its set; failing that, the first that runs."""
         refusals = []
         for choice, own in advice.tests(self.findings):
-            if not self.findings.allow(choice.name):
+            if not self.findings.allow(choice.name, own.get("cov")):
                 continue
             options = self._options(choice.name, own)
             try:

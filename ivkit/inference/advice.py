@@ -11,7 +11,9 @@ ROOM = 50  # rows, or clusters, for each instrument, with which the robust CLR t
 CLR_UP_TO = 200  # instruments, beyond which its set is slow
 BOOTSTRAP_UP_TO = 50  # clusters
 BOOTSTRAP_BELOW = 10  # instruments, from which its set is wider than the jackknife's
-UNEQUAL = 20  # the equal clusters that a first stage is worth, below which they count as few
+UNEQUAL = (
+    20  # the equal rows or clusters that a first stage is worth, below which they count as few
+)
 
 
 def recommended(sample: Sample, covariance: Covariance) -> tuple[str, dict[str, Any]]:
@@ -37,6 +39,8 @@ def recommended(sample: Sample, covariance: Covariance) -> tuple[str, dict[str, 
             if rank >= BOOTSTRAP_BELOW and groups >= FEW_CLUSTERS:
                 return jackknife
             return "anderson_rubin", options | {"bootstrap": 9999}
+        if not groups and rank > 1 and _rests_on_few(sample, covariance):
+            return "anderson_rubin", options  # CLR conditions on a variance that they cannot give
     return "clr" if rank > 1 else "anderson_rubin", options
 
 
@@ -44,5 +48,10 @@ def _are_few_or_unequal(sample: Sample, covariance: Covariance) -> bool:
     """Whether the clusters call for the bootstrap."""
     if (covariance.groups or 0) <= BOOTSTRAP_UP_TO or are_few(covariance, sample.rank):
         return True
+    return _rests_on_few(sample, covariance)
+
+
+def _rests_on_few(sample: Sample, covariance: Covariance) -> bool:
+    """Whether a few rows, or clusters, carry the first stage."""
     fitted = sample.project(sample.partial(sample.endog))[:, 0]
     return bool(fitted.any()) and covariance.effective_units(fitted) < UNEQUAL

@@ -473,7 +473,7 @@ if (zones := section.load(ivkit.data.autor_dorn_hanson)) is not None:
 # %%
 say(f"""
 Take the first line that fits. `ivkit.analyze` follows this rule, but knows nothing of shares. The warning of `first_stage` looks only at
-the design, and passes over the lines for `ujive_score` and `hybrid_ar`. Those two need independent rows or one-way clusters.
+the design, and passes over the lines for `ujive_score` and `hybrid_ar`. The latter needs independent rows or one-way clusters.
 
 | model | report |
 |---|---|
@@ -485,7 +485,7 @@ the design, and passes over the lines for `ujive_score` and `hybrid_ar`. Those t
 | several endogenous regressors | `anderson_rubin(model, cov=..., on=...)` |
 | {advice.MANY_INSTRUMENTS} instruments or more with under {advice.ROOM} rows (or one-way clusters) each, or over {advice.CLR_UP_TO} instruments; not HAC | `jackknife_ar(model, cov=..., reference="chi2")`, or `ujive_score` if they are strong enough |
 | up to {advice.BOOTSTRAP_UP_TO} one-way clusters, few for the instruments, or worth under {advice.UNEQUAL} equal ones | `anderson_rubin(model, cov="clustered", bootstrap=9999)`; but the line above from {advice.BOOTSTRAP_BELOW} instruments and {advice.FEW_CLUSTERS} clusters |
-| one instrument | `anderson_rubin(model, cov=...)` |
+| one instrument, or independent rows that are worth under {advice.UNEQUAL} equal ones | `anderson_rubin(model, cov=...)` |
 | anything else | `clr(model, cov=...)` |
 """)
 for name, design in list(designs.items())[:-1]:  # the boxes in the figure are the design's rule

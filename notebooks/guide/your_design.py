@@ -27,7 +27,7 @@ reps = 150  # paper: 800
 samples = 5  # paper: 15
 reps_per_sample = 40  # paper: 120
 advice_reps = 50  # paper: 400
-widths = 3  # paper: 11
+widths = 5  # paper: 51
 
 # %%
 import warnings

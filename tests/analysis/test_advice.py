@@ -24,7 +24,7 @@ def advice(design, seed=0, **options):
         (designs.sites(sites=3), "ujive", "ujive_score", None, "instruments disagree"),
         (designs.persistent(), "tsls", "clr", "", "chosen from the data"),
         (designs.unequal_clusters(strength=3), "tsls", "anderson_rubin", "clusters", "bootstrap"),
-        (designs.leverage(strength=8), "tsls", "clr", "rows", "Do not use"),
+        (designs.leverage(strength=8), "tsls", "anderson_rubin", "rows", "Do not use"),
         (designs.weak_binary(), "tsls", "anderson_rubin", "weak", "Do not use"),
         (designs.curved_control(), "tsls", "anderson_rubin", None, "Do not rely on wciv"),
         (designs.curved_first_stage(n=800), "hybrid", "hybrid_ar", None, "stage is curved"),
@@ -42,6 +42,23 @@ def test_the_advice_suits_the_design(design, lead, test, caution, words):
     assert (alone.estimator.name, alone.estimator.caution) == (lead, found.caution)
     assert alone.test.confidence_set() == found.diagnostics[test].confidence_set()
     assert alone.estimator.fit.std_errors.equals(found.fits[lead].std_errors)
+
+
+@pytest.mark.parametrize("cov", ["unadjusted", "hac", "two-way"])
+def test_instruments_that_disagree_get_a_set_for_their_average_under_any_covariance(cov):
+    rng, covered = np.random.default_rng(0), []
+    two_way = {"clusters": np.c_[np.arange(600) // 15, np.arange(600) % 50]}
+    for _ in range(20):
+        z, (v, e) = rng.standard_normal((600, 2)), rng.standard_normal((2, 600))
+        x, y = z.sum(axis=1) + v, 2 * z[:, 0] + v + e  # the effects are 2 and 0
+        if cov == "two-way":
+            found = recommend(ivkit.Model(y, x, z, **two_way))
+        else:
+            found = recommend(ivkit.Model(y, x, z), cov=cov)
+        assert found.test.name == "ujive_score" and found.test.pvalue(1.5) < 0.05
+        assert "one effect for all" in found.estimator.caution
+        covered.append(found.test.pvalue(1) > 0.05)
+    assert sum(covered) >= 17
 
 
 def test_judges_get_the_same_advice_however_they_are_written():
