@@ -83,6 +83,15 @@ def test_it_predicts_a_method_that_fails(design, method):
     assert races["relative_bias"].median() == pytest.approx(truth["relative_bias"], abs=0.15)
 
 
+def test_rounding_does_not_choose_among_tied_residuals_to_lend():
+    rng = np.random.default_rng(0)
+    judge = np.r_[np.arange(300) % 10, np.arange(10, 30)]  # twenty judges with one case each
+    x, y = (rng.random(320) < 0.05 + judge % 10 / 10) * 1.0, rng.standard_normal(320)
+    models = [ivkit.Model(y, unit * x, np.eye(30)[judge][:, 1:]) for unit in (1, 0.3)]
+    first, second = (ivkit.calibrate(model)(np.random.default_rng(1)) for model in models)
+    assert np.allclose(first.y, second.y)
+
+
 def test_a_curved_first_stage_is_kept():
     with pytest.warns(ivkit.IVWarning, match="very weak"):
         world = calibrate(designs.curved_first_stage()(rng()))

@@ -89,7 +89,9 @@ class Units:
             donors = np.flatnonzero(diagonal[:, 0] >= FITTED)
             if not len(donors):
                 raise IVError("calibrate finds no residuals to draw from. Use fewer instruments.")
-            donors = donors[np.argsort(errors[donors, 0])]  # so that the loans span all sizes
+            # In order of size, so that the loans span all sizes. Rounding must not break a tie.
+            sizes = errors[donors, 0] / np.abs(errors[donors, 0]).max()
+            donors = donors[np.argsort(sizes.round(6), kind="stable")]
             places = (np.arange(self.fitted) + 0.5) / max(self.fitted, 1) * len(donors)
             if self._rows <= DENSE_ROWS and np.ptp(diagonal[donors]) > UNEVEN:
                 maker = self._all.times(np.eye(self._rows)) - removed @ removed.T
