@@ -9,10 +9,11 @@ import subprocess
 import sys
 
 import commands
+import numpy as np
 import psutil
 import pytest
 
-from ivkit import IVError, IVWarning
+from ivkit import IVError, IVWarning, designs, race
 from ivkit.montecarlo import replicate, workers
 
 TASK = """
@@ -100,7 +101,10 @@ def test_results_are_the_local_ones_until_the_last_worker_is_killed(tmp_path, mo
         assert local == remote and ",match," in local
         assert 'class="stderr"' not in (tmp_path / "remote" / "a.html").read_text("utf-8")
 
+        model = designs.many_instruments(instruments=2)(np.random.default_rng(0))
+        at_home = race(model, ["tsls", "recommended"], reps=8, jobs=1)
         monkeypatch.setenv(workers.SCHEDULER, address)
+        assert race(model, ["tsls", "recommended"], reps=8).draws.equals(at_home.draws)
         assert last.pid in replicate(lambda _: os.getpid(), 20, 0)  # one thread is enough
         with pytest.warns(IVWarning, match="No module named 'commands'"):
             assert all(replicate(lambda _: bool(importlib.import_module("commands")), 20, 0))
