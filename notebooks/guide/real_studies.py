@@ -465,7 +465,7 @@ if counted:
     """)
     exceptions = []
     for name in [name for name in counted if tsls_fails[name]]:
-        text = f"{titles[name].partition(',')[0]}, with {instruments[name]:,} instruments, where it covers {coverage.loc[name, 'tsls']:.0%}"
+        text = f"{titles[name].partition(',')[0]}, with {instruments[name]:,} instruments, where it covers {coverage.loc[name, 'tsls']:.0%} of {scores.loc[(name, 'tsls'), 'reps']:.0f} samples"
         if (ratios := error.loc[name, theirs].dropna()).size:
             text += f" and the papers' estimators have {ratios.min():.2f} to {ratios.max():.2f} times its error"
         elif (name, "ujive") in scores.index:
