@@ -84,11 +84,10 @@ def test_it_predicts_a_method_that_fails(design, method):
 
 
 def test_rounding_does_not_choose_among_tied_residuals_to_lend():
-    rng = np.random.default_rng(0)
-    judge = np.r_[np.arange(300) % 10, np.arange(10, 30)]  # twenty judges with one case each
-    x, y = (rng.random(320) < 0.05 + judge % 10 / 10) * 1.0, rng.standard_normal(320)
-    models = [ivkit.Model(y, unit * x, np.eye(30)[judge][:, 1:]) for unit in (1, 0.3)]
-    first, second = (ivkit.calibrate(model)(np.random.default_rng(1)) for model in models)
+    judge = np.r_[np.arange(240) % 60, np.arange(60, 80)]  # the last twenty have one case each
+    x, y = (rng(0).random(260) < 0.1 + 0.8 * (judge % 2)) * 1.0, rng(2).standard_normal(260)
+    models = [Model(y, unit * x, np.eye(80)[judge][:, 1:]) for unit in (1, 0.3)]
+    first, second = (calibrate(model)(rng()) for model in models)
     assert np.allclose(first.y, second.y)
 
 
