@@ -13,7 +13,7 @@ from ..linear.covariance import Covariance
 from ..model.abilities import ROBUST
 from ..model.leave_out import refuse_nested, without_leverage_one
 from ..model.model import Model, prepare
-from ..model.rebuilt import clustered_by
+from ..model.rebuilt import clustered_by, with_time
 from .inversion import RobustTest, in_powers
 from .moments import Moments
 from .reduced_form import EXACT_FIT
@@ -75,10 +75,7 @@ def _in_parts(model: Model, covariance: Covariance) -> Model:
         coarse, fine = (clustered_by(model, pd.Series(codes, name=name)) for name, codes in ways)
         refuse_nested(fine.sample, fine.clusters, METHOD)
         return coarse
-    periods = data.periods
-    if periods is None:  # the rows follow one another, or their dates do
-        periods = data.index.argsort().argsort() if covariance.ways else np.arange(data.rows)
-    places = np.unique(periods, return_inverse=True)[1]
+    places = model.sample.places()
     length = min(2 * (covariance.lags + 1), (places.max() + 1) // FEWEST_BLOCKS)
     return clustered_by(model, pd.Series(places // max(length, 1), name="blocks of periods"))
 
@@ -109,6 +106,9 @@ class _UjiveScore(RobustTest):
 
     def __init__(self, given: Model, cov: str, lags: int | None) -> None:
         model = without_leverage_one(given, prepare(given, METHOD, cov, lags)[0], METHOD)
+        if cov == "hac" and model is not given and given.sample.data.periods is None:
+            timed = with_time(given)
+            model = without_leverage_one(timed, prepare(timed, METHOD, cov, lags)[0], METHOD)
         covariance = prepare(model, METHOD, str(cov), lags)[1]
         if covariance.two_way or cov == "hac":
             leave_out = LeaveOut(_in_parts(model, covariance), METHOD, "clustered")

@@ -32,6 +32,11 @@ def clustered_by(model: Model, clusters: np.ndarray | pd.Series | None) -> Model
     return _rebuilt(model, clusters=clusters)
 
 
+def with_time(model: Model) -> Model:
+    """The model with its rows' places as their time, which rows that leave then do not change."""
+    return _rebuilt(model, time=model.sample.places())
+
+
 def stage(model: Model, outcome: Block, counts_singletons: bool = True) -> Model:
     """The model of `outcome` on the controls and instruments, whose design is built once."""
     design = model.sample.shared("stages", lambda: regression_on_instruments(model))

@@ -254,6 +254,11 @@ class Sample:
         twin._shared, twin._origin = self._shared, self.origin
         return twin
 
+    def places(self) -> Codes:
+        """Each row's period as HAC errors order them, counted from zero without gaps."""
+        ways = self.covariance("hac", lags=0).ways
+        return ways[0][1] if ways else np.arange(self.rows)
+
     def informative(self) -> Sample:
         """The sample without its singletons, or this one if it has none.
 

@@ -91,6 +91,15 @@ def test_rounding_does_not_choose_among_tied_residuals_to_lend():
     assert np.allclose(first.y, second.y)
 
 
+def test_a_series_with_a_singleton_is_calibrated_alike_with_and_without_its_time():
+    data = frame().assign(effect=lambda d: d.t.where(d.row != 50, 9))
+    models = [Model.from_formula(FORMULA, data, absorb="effect", time=t) for t in (None, "row")]
+    first, second = (calibrate(model, cov="hac")(rng()) for model in models)
+    assert np.allclose(first.y, second.y)
+    first, second = (ivkit.ujive_score(model, cov="hac") for model in models)
+    assert first.statistic() == pytest.approx(second.statistic())
+
+
 def test_a_curved_first_stage_is_kept():
     with pytest.warns(ivkit.IVWarning, match="very weak"):
         world = calibrate(designs.curved_first_stage()(rng()))

@@ -43,7 +43,7 @@ class Units:
         if covariance.kind == "clustered":
             self.groups, self.noun = model.clusters, "clusters"
         if covariance.kind == "hac":
-            places = _places(model, covariance)
+            places = model.sample.places()
             if places.max() + 1 == len(places) >= SHORTEST:
                 self.places = places
             self.groups = _blocks(places, covariance.lags)
@@ -159,14 +159,6 @@ def _refuse_unsupported(model: Model, covariance: Covariance) -> None:
             "calibrate does not support frequency weights without clusters, since each repeated "
             "row needs an error of its own. Repeat the rows: data.loc[data.index.repeat(counts)]."
         )
-
-
-def _places(model: Model, covariance: Covariance) -> Codes:
-    """Each row's period, counted from zero without gaps."""
-    periods = model.sample.data.periods
-    if periods is None:
-        periods = covariance.ways[0][1] if covariance.ways else np.arange(model.sample.rows)
-    return np.unique(periods, return_inverse=True)[1]
 
 
 def _blocks(places: Codes, lags: int) -> Codes:
