@@ -151,12 +151,10 @@ def _read_binary(kind: str, content: bytes, sheet: str | None, header: int | Non
     except ImportError as error:
         raise IVError(f"{error} Or save the sheet as .xlsx or CSV.") from error
     except Exception as error:  # a damaged file can fail anywhere in a reader
-        raise IVError(
-            f"It is damaged, locked, or no {kind} file ({type(error).__name__}: {error}). "
-            + "It may hold an object that cannot be parsed: saveRDS() the table alone. "
-            * (kind == "R")
-            + "Save it again, perhaps as CSV."
-        ) from error
+        cause = f"It is damaged, locked, or no {kind} file ({type(error).__name__}: {error})."
+        if kind == "R":
+            cause += " It may hold an object that cannot be parsed: saveRDS() the table alone."
+        raise IVError(f"{cause} Save it again, perhaps as CSV.") from error
     finally:
         for warning in caught:
             if warning.category is IVWarning:

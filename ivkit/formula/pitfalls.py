@@ -123,8 +123,9 @@ def _uses(node: ast.AST, back: int = 0) -> Iterator[tuple[str, int]]:
     if isinstance(node, ast.Name) and re.fullmatch(ALIAS, node.id):
         yield node.id, back
     elif isinstance(node, ast.Call) and name in ("lag", "shift", "roll", "lead"):
-        method = isinstance(node.func, ast.Attribute) and chain(node)[-1] != "np"
-        given = [*[node.func] * method, *node.args, *(word.value for word in node.keywords)]
+        given = [*node.args, *(word.value for word in node.keywords)]
+        if isinstance(node.func, ast.Attribute) and chain(node)[-1] != "np":  # as x.shift(1)
+            given.insert(0, node.func)
         steps = re.fullmatch(r"-?\d+", ast.unparse(given[1])) if len(given) > 1 else None
         back += (-1 if name == "lead" else 1) * (int(steps[0]) if steps else 1)
         children = list(given[:1])

@@ -93,9 +93,9 @@ def shift_share(model: Model, shares: Any, sector_clusters: Any = None) -> Shift
     (first, reduced), ((unit, centre), (_, scale)) = form.explained[0], form.triangle
     a = np.array([-reduced / first, 1.0]) * scale
     variance = ((scores @ a) ** 2).sum() / (first * unit) ** 2 / form.covariance.shrinkage
-    label = f"AKM ({len(names)} sectors" + f" in {len(scores)} clusters" * (
-        len(scores) < len(names)
-    )
+    label = f"AKM ({len(names)} sectors"
+    if len(scores) < len(names):
+        label += f" in {len(scores)} clusters"
     test = _NullImposed(form, scores, [f"Covariance: {label}).", *notes])
     if form.covariance.shrinkage < 1:
         notes.append(f"For the many controls, variances are over {form.covariance.shrinkage:.3f}.")
@@ -205,4 +205,4 @@ def _shocks(form: ReducedForm, exposure: Array, names: list[str]) -> tuple[Array
         "Check that the shares are the instrument's own, and in the order of the data's rows."
     )
     shocks = solve_triangular(factor[:count, :count], factor[:count, count])
-    return shocks, [doubt] * bool(foreign > FOREIGN)
+    return shocks, [doubt] if foreign > FOREIGN else []

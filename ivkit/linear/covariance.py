@@ -240,10 +240,12 @@ class Covariance:
     @property
     def shrinkage_notes(self) -> list[str]:
         """What a test should say when `shrinkage` applies."""
+        if self.shrinkage == 1:
+            return []
         return [
             f"Regressors and effects number {1 - self.shrinkage:.0%} of the rows, so p-values and "
             f"sets come from the statistic times {self.shrinkage:.3f}."
-        ] * (self.shrinkage < 1)
+        ]
 
     def narrow_effects(self) -> list[str]:
         """What a summary should say of effects whose levels each span only a few clusters.
@@ -300,13 +302,13 @@ class Covariance:
 
     def singular(self, method: str) -> IVError:
         """The error for moment conditions whose covariance cannot be inverted."""
-        two_way = " A two-way covariance can also be indefinite: then cluster one way."
-        return IVError(
+        message = (
             f"{method} cannot invert the {self.label} covariance of the moment conditions: some "
             "instruments vary in too few rows or clusters. Remove or merge them."
-            + two_way
-            * self.two_way
         )
+        if self.two_way:
+            message += " A two-way covariance can also be indefinite: then cluster one way."
+        return IVError(message)
 
     def _windows(self, rows: Array) -> Array:
         if not self.lags:

@@ -203,7 +203,8 @@ class Observations:
 
     @property
     def param_names(self) -> list[str]:
-        return ["Intercept"] * self.intercept + self.names["exog"] + self.names["endog"]
+        intercept = ["Intercept"] if self.intercept else []
+        return intercept + self.names["exog"] + self.names["endog"]
 
     @property
     def index(self) -> pd.Index:

@@ -140,7 +140,7 @@ def refuse_collinear(data: Observations, dependent: dict[int, list[int]]) -> Non
 
 def _precision(data: Observations, roles: Sequence[str]) -> Array:
     """The relative rounding of the intercept and of each column of `roles`."""
-    single = [False] * data.intercept
+    single = [False] if data.intercept else []
     for role in roles:
         array = data.arrays[role]
         if isinstance(array, np.ndarray):

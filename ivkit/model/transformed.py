@@ -68,8 +68,10 @@ class Transformed:
 
     def means(self, roles: Sequence[str]) -> Array:
         """What centring takes from `columns`: the means, if there is an intercept to hold them."""
-        means = np.concatenate([[0.0] * self.data.intercept, *map(self.data.means.get, roles)])
-        return means if self.data.intercept else np.zeros_like(means)
+        means = [self.data.means[role] for role in roles]
+        if self.data.intercept:
+            return np.concatenate([[0.0], *means])
+        return np.zeros(sum(map(len, means)))
 
     def columns(self, roles: Sequence[str]) -> Columns:
         """The intercept, if any, followed by the columns of `roles`."""
@@ -78,7 +80,8 @@ class Transformed:
         if data.intercept:
             parts.insert(0, np.ones((data.rows, 1)) if self.root is None else self.root[:, None])
         if self._removed:
-            removed = np.concatenate([[0.0] * data.intercept, *map(self._removed.get, roles)])
+            of_intercept = [0.0] if data.intercept else []
+            removed = np.concatenate([of_intercept, *map(self._removed.get, roles)])
             shift = np.zeros_like(removed)
         else:
             shift = self.means(roles)

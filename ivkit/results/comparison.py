@@ -155,7 +155,8 @@ class Comparison:
         groups = {tuple(self.fits): ["Standard errors in parentheses."]}
         for note, labels in owners.items():
             groups.setdefault(tuple(labels), []).append(note)
-        return [
-            f"{', '.join(labels)}: " * (len(labels) < len(self.fits)) + " ".join(notes)
-            for labels, notes in groups.items()
-        ]
+        lines = []
+        for named, notes in groups.items():
+            whose = f"{', '.join(named)}: " if len(named) < len(self.fits) else ""
+            lines.append(whose + " ".join(notes))
+        return lines

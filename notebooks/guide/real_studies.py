@@ -89,7 +89,7 @@ for name, s in studies.items():
         "rows": f"{s.model.nobs:,}",
         "instruments": f"{s.model.sample.rank:,}",
         "published": printed or "none",
-        "ours": f"{fit.params[s.term]:.{decimals}f}" + f" ({method})" * (method != "tsls"),
+        "ours": f"{fit.params[s.term]:.{decimals}f}" + ("" if method == "tsls" else f" ({method})"),
         "source": s.published.get("kind", ""),
     }
     if printed:  # each gap is in standard errors, beyond the rounding of the printed number
@@ -306,7 +306,9 @@ section.results(scores.drop(columns="reps"))
 
 # %%
 weak = [name for name in order if worlds[name].very_weak]
-marked = [label + " *" * (name in weak) for name, label in zip(order, labels, strict=True)]
+marked = [
+    f"{label} *" if name in weak else label for name, label in zip(order, labels, strict=True)
+]
 raced = [method for method in RACED if method in scores.index.levels[1]]
 error = scores["error"].unstack().reindex(index=order, columns=raced[1:])
 verdict = scores["verdict"].unstack().reindex(index=order, columns=raced[1:])
@@ -350,7 +352,7 @@ left.set_yticks(places, marked)
 show(
     fig,
     f"The race on each study's design, with {scores['reps'].max():,.0f} samples"
-    + f", and {scores['reps'].min():,.0f} for the largest" * (not study and large)
+    + (f", and {scores['reps'].min():,.0f} for the largest" if large and not study else "")
     + ". Blue gains; red harms, or fails. A blank was not raced. A star marks instruments so weak that the race may flatter every method.",
 )
 show(
@@ -458,10 +460,10 @@ if counted:
     enough = [name for name in counted if not bettered[name] and not tsls_fails[name]]
     word = "Rarely" if helped.mean() < 1 / 3 else "Sometimes" if helped.mean() < 2 / 3 else "Mostly"
     say(f"""
-    {f"**{word}.** " * (len(counted) >= 10)}We raced the estimators on the designs of {len(counted)} published specification{"s" * (len(counted) > 1)}. 2SLS is good enough in {len(enough) or "none"} of them,
+    {f"**{word}.** " if len(counted) >= 10 else ""}We raced the estimators on the designs of {len(counted)} published specification{"s" * (len(counted) > 1)}. 2SLS is good enough in {len(enough) or "none"} of them,
     meaning that its interval holds and no other estimator clearly comes closer to the truth.
     {" ".join(f"{PAPERS[method]} `{method}` {tally(method)}." for method in theirs)}
-    {"With so few replications, only large gaps show." * (reps < 100)}
+    {"With so few replications, only large gaps show." if reps < 100 else ""}
     """)
     exceptions = []
     for name in [name for name in counted if tsls_fails[name]]:

@@ -251,12 +251,10 @@ def _first_step(
     )
     failed = {row: end for end in failures for row in end.starts}
     if failed:
-        lower = any(end.objective < best.objective for end in failures)
-        _caution(
-            notes,
-            f"{len(failed)} of {len(h.starts)} starts did not converge; see details['failures']."
-            + " One went below the estimate, which is thus not the global minimum." * lower,
-        )
+        note = f"{len(failed)} of {len(h.starts)} starts did not converge; see details['failures']."
+        if any(end.objective < best.objective for end in failures):
+            note += " One went below the estimate, which is thus not the global minimum."
+        _caution(notes, note)
     if len(minima) > 1 and level(h, weights[-1], best, minima[1].objective):
         _caution(
             notes,
@@ -385,9 +383,10 @@ def _inverse(matrix: Array, singular: float, h: Residual, best: End, symptom: st
     left, values, right = np.linalg.svd(padded, full_matrices=False)
     if not values[-1] > singular * values[0]:
         names = [h.names[j] for j in np.flatnonzero(np.abs(right[-1]) > 0.01)]
+        which = f"some combination of {quoted(names)}" if len(names) > 1 else quoted(names)
         raise IVError(
             f"The parameters are not identified at {best.theta}: {symptom} with "
-            f"{'some combination of ' * (len(names) > 1)}{quoted(names)}. Remove a parameter, "
+            f"{which}. Remove a parameter, "
             "add conditioning variables, or bound a search that runs away."
         )
     return np.asarray((right.T / values) @ left.T / lengths[:, None])

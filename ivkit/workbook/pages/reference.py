@@ -78,7 +78,7 @@ def public() -> dict[str, Any]:
             if ours and returned not in queue:
                 # On macOS and Windows, TF.html would be the same file as tf.html.
                 clash = returned.__name__.lower() in map(str.lower, found)
-                found[returned.__name__ + "-class" * clash] = returned
+                found[f"{returned.__name__}-class" if clash else returned.__name__] = returned
                 queue.append(returned)
     return found
 

@@ -137,7 +137,8 @@ class Run:
         notes = []
         for file, number, line in frames if len(frames) < 3 else [frames[0], frames[-1]]:
             place = f"{Path(file).name}, " if os.path.isfile(file) else ""
-            notes += [f"{place}line {number}: {line}"] * bool(line)
+            if line:
+                notes.append(f"{place}line {number}: {line}")
         notes += [
             f"{path.name}, beside the notebook, has the name of a library. Rename it."
             for path in self._namesakes()
