@@ -366,7 +366,7 @@ show(
 say(f"""
 The recommended set covers between {record["set covers"].min():.0%} and {record["set covers"].max():.0%}, where the plain interval of 2SLS falls to {record["2SLS covers"].min():.0%}. The advice misleads in at
 most {record["misled"].max():.0%} of a design's samples. Safety has a price: the set is {record["width"].median():.1f} times as wide as the spread of the estimates in
-the median design. It is widest in `{record["width"].idxmax()}`, and an infinite width means that it is usually unbounded.
+the median design. It is widest in `{record["width"].idxmax()}`, at {record["width"].max():.1f}. An infinite width means that it is usually unbounded.
 The claims below make the build of this book fail if the advice decays.
 """)
 section.claim(
@@ -401,6 +401,15 @@ section.claim(
     control=3 * record["width"].median(),
     control_is="sets three times as long",
 )
+if widths > 30:  # a third of some designs' sets are unbounded, so a median of a few is too noisy
+    section.claim(
+        "In no design is the recommended set needlessly wide",
+        record["width"].max(),
+        "under four times the range of the estimates",
+        test=lambda ratio: ratio < 4,
+        control=3 * record["width"].max(),
+        control_is="sets three times as long",
+    )
 
 # %% [markdown]
 # ## The answer, and its limits
