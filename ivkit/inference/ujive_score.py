@@ -3,7 +3,6 @@
 from dataclasses import dataclass
 
 import numpy as np
-import pandas as pd
 from scipy.special import chdtrc, chdtri
 
 from ..core.arrays import Array
@@ -11,15 +10,14 @@ from ..core.errors import IVError
 from ..estimators.leave_out import LeaveOut
 from ..linear.covariance import Covariance
 from ..model.abilities import ROBUST
-from ..model.leave_out import refuse_nested, without_leverage_one
+from ..model.leave_out import in_parts, without_leverage_one
 from ..model.model import Model, prepare
-from ..model.rebuilt import clustered_by, with_time
+from ..model.rebuilt import with_time
 from .inversion import RobustTest, in_powers
 from .moments import Moments
 from .reduced_form import EXACT_FIT
 
 METHOD = "ujive_score"
-FEWEST_BLOCKS = 10
 
 
 def ujive_score(model: Model, *, cov: str = ROBUST, lags: int | None = None) -> RobustTest:
@@ -66,20 +64,6 @@ def ujive_score(model: Model, *, cov: str = ROBUST, lags: int | None = None) -> 
     return _UjiveScore(model, cov, lags)
 
 
-def _in_parts(model: Model, covariance: Covariance) -> Model:
-    """The model whose one-way clusters are the parts to leave out, for two-way or HAC errors."""
-    data = model.sample.data
-    if covariance.two_way:
-        # The coarser comes first. If the counts are equal, the order is the user's.
-        ways = sorted(data.clusters.items(), key=lambda way: way[1].max())
-        coarse, fine = (clustered_by(model, pd.Series(codes, name=name)) for name, codes in ways)
-        refuse_nested(fine.sample, fine.clusters, METHOD)
-        return coarse
-    places = model.sample.places()
-    length = min(2 * (covariance.lags + 1), (places.max() + 1) // FEWEST_BLOCKS)
-    return clustered_by(model, pd.Series(places // max(length, 1), name="blocks of periods"))
-
-
 @dataclass
 class _Form:
     """Stands in for a `ReducedForm`, which would factorise thousands of judges' dummies."""
@@ -106,12 +90,12 @@ class _UjiveScore(RobustTest):
 
     def __init__(self, given: Model, cov: str, lags: int | None) -> None:
         model = without_leverage_one(given, prepare(given, METHOD, cov, lags)[0], METHOD)
-        if cov == "hac" and model is not given and given.sample.data.periods is None:
+        if cov == "hac" and model is not given:
             timed = with_time(given)
             model = without_leverage_one(timed, prepare(timed, METHOD, cov, lags)[0], METHOD)
         covariance = prepare(model, METHOD, str(cov), lags)[1]
         if covariance.two_way or cov == "hac":
-            leave_out = LeaveOut(_in_parts(model, covariance), METHOD, "clustered")
+            leave_out = LeaveOut(in_parts(model, covariance, METHOD), METHOD, "clustered")
         else:
             leave_out = LeaveOut(model, METHOD, str(cov))
         basis, G, z, k = leave_out.basis, leave_out.G, leave_out.z, leave_out.sample.controls

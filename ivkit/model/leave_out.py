@@ -1,20 +1,24 @@
 """What a model must satisfy before its rows, or its clusters, can be predicted from the others."""
 
 import numpy as np
+import pandas as pd
 from scipy import sparse
 
 from ..core.arrays import Array, Codes
 from ..core.errors import IVError, quoted
 from ..linear.basis import Basis
+from ..linear.covariance import Covariance
 from ..linear.leave_out import LeaveOutMatrix
 from ..linear.leverage import is_fitted_exactly
 from ..linear.residual_maker import first_stage_maker, instruments_are_an_effect
 from .identification import project
 from .model import Model, on_rows, prepare
+from .rebuilt import clustered_by
 from .sample import Sample
 
 WHY_DROPPED = "having leverage one"
 SURELY_ENDOGENOUS = 0.01  # a first-stage residual, against its regressor, that needs no closer look
+FEWEST_BLOCKS = 10  # of periods, however long the lags
 UNPREDICTABLE = 1e-4  # what must be lost of a standard normal column to show a singular block
 
 
@@ -69,6 +73,19 @@ def refuse_unpredictable(model: Model, sample: Sample, G: LeaveOutMatrix, method
             f"is nested in the cluster of {quoted(sample.data.clusters)} that holds row "
             f"{model.index[lost.argmax()]}. Use finer clusters, or remove its rows."
         )
+
+
+def in_parts(model: Model, covariance: Covariance, method: str) -> Model:
+    """The model whose one-way clusters are the parts to leave out, for two-way or HAC errors."""
+    if covariance.two_way:
+        # The coarser comes first. If the counts are equal, the order is the user's.
+        ways = sorted(model.sample.data.clusters.items(), key=lambda way: way[1].max())
+        coarse, fine = (clustered_by(model, pd.Series(codes, name=name)) for name, codes in ways)
+        refuse_nested(fine.sample, fine.clusters, method)
+        return coarse
+    places = model.sample.places()
+    length = min(2 * (covariance.lags + 1), (places.max() + 1) // FEWEST_BLOCKS)
+    return clustered_by(model, pd.Series(places // max(length, 1), name="blocks of periods"))
 
 
 def without_leverage_one(model: Model, sample: Sample, method: str) -> Model:

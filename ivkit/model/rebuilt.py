@@ -33,7 +33,9 @@ def clustered_by(model: Model, clusters: np.ndarray | pd.Series | None) -> Model
 
 
 def with_time(model: Model) -> Model:
-    """The model with its rows' places as their time, which rows that leave then do not change."""
+    """The model with a time, by default its rows' places, which stay as they are if rows leave."""
+    if model.sample.data.periods is not None:
+        return model
     return _rebuilt(model, time=model.sample.places())
 
 
