@@ -9,7 +9,7 @@ from ivkit.montecarlo import Estimate
 from ivkit.papers import PAPERS, published
 from ivkit.workbook import Section
 from ivkit.workbook.judging import judge
-from ivkit.workbook.pages import publish, render
+from ivkit.workbook.pages import findings, render
 
 CELL = (1, "model=M1;n=250;phi=0;q=3", "WCIV", "range_05_95")  # printed as 0.8347
 
@@ -90,7 +90,7 @@ def test_a_wrong_constant_fails_and_enters_no_match_rate():
 
 
 def test_the_scorecard_has_one_row_per_printed_number():
-    card = publish.scorecard([])
+    card = findings.Findings([]).tables()["scorecard.csv"]
     assert card.groupby("paper").size().to_dict() == {
         paper: len(published(paper)) for paper in PAPERS if len(published(paper))
     }
