@@ -66,7 +66,8 @@ def _idle_contrasts(sample: Sample) -> tuple[Codes, Array]:
     what = f"Checking that {k:,} controls and instruments do not span a regressor"
     check_cost(what, seconds=k**3 / 3e10, gigabytes=32e-9 * k**2)
     rows = np.linspace(0, sample.rows - 1, k + SPARE_ROWS).astype(np.intp)
-    order, lower, _ = lu(columns.take(rows), p_indices=True, overwrite_a=True, check_finite=False)
+    # With overwrite_a, SciPy 1.18 returns wrong factors of a tall array in Fortran's order.
+    order, lower, _ = lu(columns.take(rows), p_indices=True, check_finite=False)
     head = solve_triangular(lower[:k], lower[k:].T, trans="T", lower=True, check_finite=False)
     contrasts = np.vstack([-head, np.eye(SPARE_ROWS)])[order]
     return rows, np.linalg.qr(contrasts)[0]
