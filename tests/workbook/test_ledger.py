@@ -85,10 +85,9 @@ def test_papermill_and_nbval_fail(tmp_path, command):
     kernel = {"name": "python3", "language": "python", "display_name": "Python"}
     document = nbformat.v4.new_notebook(cells=cells, metadata={"kernelspec": kernel})
     nbformat.write(document, tmp_path / "a.ipynb")
-    done = subprocess.run(
-        [sys.executable, "-m", *command], cwd=tmp_path, capture_output=True, encoding="utf-8"
-    )
-    assert done.returncode == 1 and "Never closed does not hold" in done.stdout + done.stderr
+    # Not as text: on Windows these programs print paths in the local code page.
+    done = subprocess.run([sys.executable, "-m", *command], cwd=tmp_path, capture_output=True)
+    assert done.returncode == 1 and b"Never closed does not hold" in done.stdout + done.stderr
 
 
 def test_a_build_names_every_false_claim_and_still_writes_its_report(tmp_path):
