@@ -1,6 +1,5 @@
 """Compute the estimates that `influence` reports, without each cluster or row in turn."""
 
-import os
 import time
 from collections.abc import Callable
 
@@ -13,7 +12,7 @@ from ..core.limits import CostError, check_cost
 from ..model.deletion import Deletions
 from ..model.model import Model
 from ..model.rebuilt import clustered_by, without, without_one
-from ..montecarlo.workers import SHARE_FILE
+from ..montecarlo.workers import is_unattended
 from ..results.result import Result
 
 K_CLASS = ("ols", "tsls", "liml", "fuller", "b2sls", "kclass")
@@ -116,7 +115,7 @@ def _refit(
     """
     what = f"Refitting {fit.method} {len(units):,} times"
     started = time.process_time()
-    progress = tqdm(units, unit="fit", delay=2, leave=False, disable=SHARE_FILE in os.environ)
+    progress = tqdm(units, unit="fit", delay=2, leave=False, disable=is_unattended())
     for done, unit in enumerate(progress, 1):
         try:
             if codes is None:

@@ -141,7 +141,7 @@ def _replicate(
     work = Work(task, _entropy(seed), streams.generators_in(task), compared, np.geterr(), filters)
     own = streams.private(work.generators)
     before = streams.states(own)
-    quiet, remote = workers.SHARE_FILE in os.environ, workers.SCHEDULER in os.environ
+    quiet, remote = workers.is_unattended(), workers.SCHEDULER in os.environ
     results: list[T] = []
     size, obstacle = 1, ""
     with tqdm(total=reps, unit="rep", delay=2, leave=False, disable=quiet) as progress:

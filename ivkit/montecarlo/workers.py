@@ -56,6 +56,11 @@ def default_jobs() -> int:
     return int(joblib.cpu_count())
 
 
+def is_unattended() -> bool:
+    """Whether a build or nbval runs this. A progress bar would then count as a cell's output."""
+    return SHARE_FILE in os.environ or "PYTEST_CURRENT_TEST" in os.environ
+
+
 @contextlib.contextmanager
 def one_thread() -> Iterator[None]:
     """BLAS and our kernels use one thread here: workers then share cores, and sums keep an order.

@@ -8,6 +8,7 @@ import numpy as np
 import pytest
 from matplotlib.figure import Figure
 from pandas.testing import assert_frame_equal
+from tqdm import tqdm
 
 import ivkit
 from ivkit import montecarlo
@@ -145,3 +146,12 @@ def test_a_warning_that_the_user_has_silenced_is_counted_but_not_reported():
         warnings.filterwarnings("ignore", "The model has clusters")
         study = ivkit.simulate(six_clusters, {"OLS": ivkit.ols}, 3, 0)
     assert study.summary().loc["OLS", "warned"] == 3
+
+
+def test_progress_is_shown_but_not_where_nbval_would_compare_it(monkeypatch, capsys):
+    monkeypatch.setattr("ivkit.montecarlo.engine.tqdm", lambda **own: tqdm(**own | {"delay": 0}))
+    montecarlo.replicate(design, 3, 0)
+    assert not capsys.readouterr().err
+    monkeypatch.delenv("PYTEST_CURRENT_TEST")
+    montecarlo.replicate(design, 3, 0)
+    assert "0/3" in capsys.readouterr().err
