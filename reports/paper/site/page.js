@@ -16,7 +16,7 @@
     table.classList.toggle("scrolls", share() < 1);
     frame.tabIndex = share() < 1 ? 0 : -1;
   });
-  all("tr.design th").forEach(title => title.append(make("span", {}, ...title.childNodes)));
+  all("tbody th[colspan]").forEach(title => title.append(make("span", {}, ...title.childNodes)));
   for (const event of ["load", "resize", "toggle"]) addEventListener(event, fit, true);
   addEventListener("beforeprint", () => all("details.table, details.solution").forEach(fold => fold.open = true));
 
@@ -61,6 +61,9 @@
   const words = text => text.match(/[\p{L}\p{M}\p{N}]+/gu) ?? [];
   // "Table 1" is one term, so that it finds neither Table 3 nor Table 10.
   const LABEL = /\b(tab|fig|th|lem|cor|prop|ass|rem|ex|sec)(?:le|ure|eorem|m|ma|ollary|osition|umption|ark|ample|tion)?s?\.?\s*([a-z]?)\.?(\d+(?:\.\d+)*)/gi;
+  // What a citation holds besides names and a label, as in "Smith et al. (2024), Lemma 2 as printed".
+  const FILLER = /^(and|of|in|et|al|as|printed|(19|20)\d\d)$/i;
+  const stem = word => fold(word).replace(/^(\p{L}{4,}?)(ing|ed|s)$/u, "$1");
   const labels = text => [...text.matchAll(LABEL)].map(([, kind, letter, number]) => `${kind}#${letter}${number}`);
   const load = () => loading ??= new Promise((resolve, reject) => document.head.append(make("script", {
     src: form.dataset.root + "site/search.js",
@@ -87,18 +90,22 @@
     const named = query.replace(/^ivkit\.|\(\)$|['’]s\b/g, ""), wanted = labels(named).map(fold), count = {};
     const options = {
       combineWith: "AND",
-      tokenize: text => [...words(text.replace(LABEL, " ")).filter(word => !wanted.length || !/^(and|of|in)$/i.test(word)), ...labels(text)],
+      tokenize: text => [...words(text.replace(LABEL, " ")).filter(word => !wanted.length || !FILLER.test(word)), ...labels(text)],
       prefix: term => term.length > 2 && !term.includes("#"),
       boost: { group: 0.5, page: 2, heading: 3 },
       // The top of a page comes before its parts.
       boostDocument: id => ivkitSections[id].heading ? 1 : 1.3,
     };
+    // The words as typed come first, then their other forms: "clustering" also finds "clusters".
     let hits = index.search(named, options);
+    const exact = new Set(hits.map(hit => hit.id));
+    hits.push(...index.search(named, { ...options, processTerm: stem }).filter(hit => !exact.has(hit.id)));
     if (!hits.length) hits = index.search(named, { ...options, fuzzy: term => !term.includes("#") && 0.2 });
     hits = hits.map(hit => ({ ...ivkitSections[hit.id], terms: hit.terms }));
 
     // A label leads to that result first, and a method to its reference page and then its chapter.
-    const name = fold(named).replace(/[\s-]+/g, "_").replace(/^2sls$/, "tsls");
+    const typed = fold(named).replace(/[\s–-]+/g, "_").replace(/^2sls/, "tsls");
+    const name = [typed.replace(/(_test|_estimator)?s?$/, ""), typed].findLast(form => form in ivkitChapters) ?? typed;
     const top = test => ivkitSections.filter(section => !section.heading && test(section)).map(section => ({ ...section, terms: [name] }));
     const first = [
       ...hits.filter(({ result }) => result && labels(result).some(label => wanted.includes(fold(label)))),
